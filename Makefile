@@ -1,0 +1,49 @@
+# Every target uses the active Firedrake if there is one, and otherwise builds its own, once.
+OWN_VENV ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/firedrake-netdg/venv
+ACTIVE := $(shell python3 -c 'import importlib.util as u, sys; u.find_spec("firedrake") and print(sys.executable)' 2>/dev/null)
+PYTHON := $(or $(ACTIVE),$(OWN_VENV)/bin/python)
+JOBS ?= 2
+
+export PATH := $(dir $(PYTHON)):$(PATH)
+export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+export OMP_NUM_THREADS := 1
+# Open MPI wants leave to run as root, and to run three ranks on two cores.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+
+PYTEST := $(PYTHON) -m pytest
+# A rank that waits for an idle one must not take its core.
+MPIEXEC := OMPI_MCA_mpi_yield_when_idle=1 mpiexec
+
+.PHONY: demo test lint validate bench install dependencies firedrake
+
+demo: dependencies
+	$(PYTHON) -m firedrake_netdg demo
+
+test: dependencies
+	$(PYTEST) -q -n $(JOBS) --dist worksteal -m 'not parallel and not validation'
+	$(MPIEXEC) -n 2 $(PYTEST) -q -p no:cacheprovider -m 'parallel[2]' tests/test_parallel.py
+	$(MPIEXEC) -n 3 $(PYTEST) -q -p no:cacheprovider -m 'parallel[3]' tests/test_parallel.py
+
+lint: dependencies
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+validate: dependencies
+	$(PYTEST) -q -m validation
+	for script in examples/paper_*.py; do $(PYTHON) $$script || exit 1; done
+
+bench: dependencies
+	$(PYTHON) benchmarks/run.py $(ONLY)
+
+install: firedrake
+	$(PYTHON) -m pip install -q '.[fractures]'
+	@echo "Installed firedrake_netdg and netdg.$(if $(ACTIVE),, Activate with: . $(OWN_VENV)/bin/activate)"
+
+dependencies: firedrake
+	@$(PYTHON) scripts/install_dependencies.py
+
+firedrake:
+	@$(if $(ACTIVE),true,scripts/install-firedrake.sh '$(OWN_VENV)')

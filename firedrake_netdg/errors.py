@@ -1,0 +1,37 @@
+"""The errors and warnings that bad input gives."""
+
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+
+
+class NetworkError(ValueError):
+    """Input that cannot be used. The message names the cause, the place and the remedy."""
+
+
+class NetworkWarning(UserWarning):
+    """Input that was used, but not quite as it was given."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, NetworkWarning, stacklevel=3)
+
+
+def listing(items: Iterable[object], total: int | None = None, most: int = 5) -> str:
+    """Join the first few of `total` items for a message."""
+    if total is None:
+        items = list(items)
+        total = len(items)
+    shown = ", ".join(printable(item) for item in islice(items, most))
+    return shown + (f" and {total - most:,} more" if total > most else "")
+
+
+def printable(item: object, width: int = 120) -> str:
+    """Text from a user's file, shortened and without the power to control a terminal."""
+    text = str(item)
+    text = text if len(text) <= width else text[:width] + "..."
+    return text if text.isprintable() else repr(text)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""Networks as plain NumPy arrays. Nothing here imports Firedrake."""

@@ -1,0 +1,128 @@
+"""Checks and measures of single polygons and traces, each an array of corners."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import NetworkError, listing, printable, warn
+from ..geometry import norms
+
+#: A polygon may leave its plane by this fraction of its diameter.
+MOST_WARP = 0.02
+
+
+def _refuse(name: Any, cause: str) -> NetworkError:
+    return NetworkError(f"Fracture {printable(name)} {cause}. Correct or remove it.")
+
+
+def checked(shape: ArrayLike, dimension: int, name: Any) -> np.ndarray:
+    expected = "two ends (x, y)" if dimension == 1 else "three or more corners (x, y, z)"
+    try:
+        corners = np.array(shape, dtype=float)
+    except (TypeError, ValueError):
+        raise _refuse(name, f"needs {expected} as numbers") from None
+    if dimension == 1 and corners.shape == (4,):
+        corners = corners.reshape(2, 2)
+    fits = (
+        corners.shape == (2, 2)
+        if dimension == 1
+        else corners.shape[1:] == (3,) and len(corners) > 2
+    )
+    if not fits:
+        raise _refuse(name, f"needs {expected}, but has the shape {corners.shape}")
+    if not (np.abs(corners) < 1e50).all():
+        raise _refuse(name, "has NaN or infinite coordinates")
+    return corners
+
+
+def checked_box(box: ArrayLike | None, corners: np.ndarray) -> np.ndarray:
+    if box is None:
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+    limits = np.array(box, dtype=float).ravel()
+    low, high = np.array_split(limits, 2)
+    if len(limits) != 2 * corners.shape[1] or not ((low < high) & (high - low < 1e50)).all():
+        raise NetworkError(
+            f"The box {limits.tolist()} must be its lowest corner and then its highest, "
+            f"with {corners.shape[1]} coordinates each."
+        )
+    return np.array([low, high])
+
+
+def cleaned(
+    shapes: list[np.ndarray], names: np.ndarray, box: np.ndarray, reach: float
+) -> list[np.ndarray]:
+    """The shapes without repeated corners, and each exactly in its plane."""
+    result, moves = [], np.zeros(len(shapes))
+    for index, (corners, name) in enumerate(zip(shapes, names, strict=True)):
+        corners = corners[norms(corners - np.roll(corners, 1, axis=0)) > reach]
+        if len(corners) < corners.shape[1]:
+            raise _refuse(name, "has no size")
+        if corners.shape[1] == 3:
+            flat = _flattened(corners, name, box, reach)
+            corners, moves[index] = flat, norms(flat - corners).max()
+        result.append(corners)
+    if (warped := moves > reach).any():
+        warn(
+            f"Fracture {listing(names[warped])} is not planar, so corners were moved by up to "
+            f"{moves.max():.2g}. Raise the tolerance if that opens a gap to another fracture."
+        )
+    return result
+
+
+def _flattened(corners: np.ndarray, name: Any, box: np.ndarray, reach: float) -> np.ndarray:
+    centred = corners - corners.mean(axis=0)
+    axes = np.linalg.svd(centred, full_matrices=False)[2]
+    local = centred @ axes.T
+    if np.abs(local[:, 2]).max() > MOST_WARP * 2 * norms(centred).max():
+        raise _refuse(
+            name, f"is not planar: a corner is {np.abs(local[:, 2]).max():.3g} off its plane"
+        )
+    if _crosses_itself(local[:, :2]):
+        raise _refuse(name, "crosses itself; its corners must go round it in order")
+    if _area(corners) <= reach * rim(corners):
+        raise _refuse(name, "has no area")
+    # A corner on a side of the box moves within that side, so that it keeps its tag.
+    direction = np.where((np.abs(corners[:, None] - box) <= reach).any(axis=1), 0, axes[2])
+    direction[norms(direction) < 0.1] = axes[2]
+    return corners - (local[:, 2] / (direction @ axes[2]))[:, None] * direction
+
+
+def _crosses_itself(corners: np.ndarray) -> bool:
+    along = np.roll(corners, -1, axis=0) - corners
+    offset = corners[None] - corners[:, None]
+    side = along[:, None, 0] * offset[..., 1] - along[:, None, 1] * offset[..., 0]
+    side[np.abs(side) < 1e-12 * np.abs(side).max()] = 0
+    straddles = side * np.roll(side, -1, axis=1) < 0
+    return bool((straddles & straddles.T).any())
+
+
+def _area(corners: np.ndarray) -> float:
+    spokes = corners - corners[:1]
+    return float(norms(np.cross(spokes, np.roll(spokes, -1, axis=0)).sum(axis=0)) / 2)
+
+
+def _perimeter(corners: np.ndarray) -> float:
+    return float(norms(corners - np.roll(corners, 1, axis=0)).sum())
+
+
+def rim(corners: np.ndarray) -> float:
+    """The measure of a shape's boundary: its perimeter, or a trace's two ends."""
+    return _perimeter(corners) if corners.shape[1] == 3 else 2.0
+
+
+def sticks_out(corners: np.ndarray, box: np.ndarray, reach: float) -> bool:
+    return bool(((corners < box[0] - reach) | (corners > box[1] + reach)).any())
+
+
+def clipped_measure(corners: np.ndarray, box: np.ndarray) -> float:
+    """The area or length inside the box, by Sutherland-Hodgman clipping and so without Gmsh."""
+    margin = 1e-12 * float(norms(box[1] - box[0]))  # keeps a shape that lies in a side
+    for end, axis in np.ndindex(box.shape) if sticks_out(corners, box, margin) else ():
+        depth = (corners[:, axis] - box[end, axis]) * (1 - 2 * end) + margin
+        following, next_depth = np.roll(corners, -1, axis=0), np.roll(depth, -1)
+        crosses = (depth >= 0) != (next_depth >= 0)
+        fraction = depth / np.where(crosses, depth - next_depth, 1)
+        both = np.stack([corners, corners + fraction[:, None] * (following - corners)], axis=1)
+        corners = both[np.column_stack([depth >= 0, crosses])]
+    return _area(corners) if corners.shape[1] == 3 else _perimeter(corners) / 2

@@ -1,0 +1,188 @@
+"""The health check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..errors import NetworkError, counted, listing
+from . import geometry, repair
+from .topology import repeated_cells
+
+if TYPE_CHECKING:
+    from .network import Network
+
+POOR_QUALITY = 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One kind of defect. A `fatal` one stops a mesh from being made."""
+
+    kind: str
+    count: int
+    place: str
+    remedy: str
+    fatal: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.kind} ({self.count:,}): {self.place}. {self.remedy}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What ``Network.check`` found. Print it, or read its attributes."""
+
+    dimension: int
+    nodes: int
+    cells: int
+    domains: int
+    #: Nodes, or lines between the same domains, where three or more cells meet.
+    junctions: int
+    #: The number of cells in each component, largest first.
+    components: list[int]
+    #: The number of facets with each number of cells.
+    valence: dict[int, int]
+    #: The smallest, median and largest cell diameter.
+    cell_size: tuple[float, ...]
+    #: The same for the shape of triangles: 1 is equilateral, 0 is flat.
+    quality: tuple[float, ...] | None
+    findings: list[Finding]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the network can be meshed as it is."""
+        return not any(finding.fatal for finding in self.findings)
+
+    def __str__(self) -> str:
+        spread = "min {:.3g}, median {:.3g}, max {:.3g}".format
+        lines = [
+            f"{counted(self.cells, 'segment' if self.dimension == 1 else 'triangle')}, "
+            f"{counted(self.nodes, 'node')}, {counted(self.domains, 'domain')}, "
+            f"{counted(self.junctions, 'junction')}",
+            f"components  {len(self.components):,} (cells: {listing(self.components)})",
+            "valence     " + ", ".join(f"{n}: {count:,}" for n, count in self.valence.items()),
+            f"cell size   {spread(*self.cell_size)}",
+        ]
+        if self.quality:
+            lines.append(f"quality     {spread(*self.quality)}")
+        lines += [f"{'error' if f.fatal else 'note':<12}{f}" for f in self.findings]
+        return "\n".join(lines if self.findings else [*lines, "No defects found."])
+
+
+def check(network: Network, tolerance: float) -> Report:
+    topology, corners = network.topology, network.points[network.cells]
+    valence, counts = np.unique(topology.valence, return_counts=True)
+    planar = network.dimension == 2
+    return Report(
+        dimension=network.dimension,
+        nodes=len(network.points),
+        cells=len(network.cells),
+        domains=network.num_domains,
+        junctions=_count_junctions(network),
+        components=np.sort(np.bincount(topology.components))[::-1].tolist(),
+        valence=dict(zip(valence.tolist(), counts.tolist(), strict=True)),
+        cell_size=_spread(
+            geometry.edge_lengths(corners).max(axis=1) if planar else network.measures
+        ),
+        quality=_spread(geometry.quality(corners)) if planar else None,
+        findings=[
+            *_fatal_findings(network),
+            *_node_findings(network, repair.absolute(network, tolerance)),
+            *_cell_findings(network),
+            *_data_findings(network),
+        ],
+    )
+
+
+def require_meshable(network: Network) -> None:
+    for finding in _fatal_findings(network):
+        raise NetworkError(f"The network has {finding}")
+
+
+def _spread(values: np.ndarray) -> tuple[float, ...]:
+    return tuple(np.quantile(values, [0, 0.5, 1]).tolist())
+
+
+def _count_junctions(network: Network) -> int:
+    topology = network.topology
+    junctions = topology.valence > 2
+    if network.dimension == 1:
+        return int(junctions.sum())
+    # Sums of random 64-bit numbers tell sets of domains apart.
+    marks = np.random.default_rng(0).integers(2**64, size=network.num_domains, dtype=np.uint64)
+    sums = np.zeros(len(junctions), dtype=np.uint64)
+    np.add.at(sums, topology.cell_facets, marks[network.domains, None])
+    return len(np.unique(sums[junctions]))
+
+
+def _at_cells(
+    network: Network, kind: str, cells: np.ndarray, remedy: str, fatal: bool = False
+) -> Iterator[Finding]:
+    if cells.size:
+        yield Finding(kind, cells.size, network.describe_cells(cells), remedy, fatal)
+
+
+def _at_nodes(network: Network, kind: str, nodes: np.ndarray, remedy: str) -> Iterator[Finding]:
+    if nodes.size:
+        yield Finding(kind, nodes.size, network.describe_nodes(nodes), remedy)
+
+
+def _fatal_findings(network: Network) -> Iterator[Finding]:
+    remedy = "Remove them with network.collapse() or --collapse."
+    yield from _at_cells(network, "zero-size cells", repair.zero_size_cells(network), remedy, True)
+    if network.dimension == 2:
+        yield from _at_cells(
+            network, "duplicate cells", repeated_cells(network.cells), remedy, True
+        )
+
+
+def _node_findings(network: Network, reach: float) -> Iterator[Finding]:
+    every = np.arange(len(network.points))
+    remedy = "If they are meant to be connected, join them with network.weld() or --weld."
+    doubled = np.flatnonzero(repair.coincident(network.points, reach) != every)
+    yield from _at_nodes(network, "coincident or nearly coincident nodes", doubled, remedy)
+    hanging = np.unique(repair.hanging_nodes(network, reach)[:, 2])
+    yield from _at_nodes(network, "nodes that touch an edge", hanging, remedy)
+    remedy = "They get no value; network.collapse() or --collapse removes them."
+    yield from _at_nodes(network, "unused nodes", np.setdiff1d(every, network.cells), remedy)
+
+
+def _cell_findings(network: Network) -> Iterator[Finding]:
+    components = network.topology.components
+    yield from _at_cells(
+        network,
+        "cells apart from the largest component",
+        np.flatnonzero(components != np.bincount(components, network.measures).argmax()),
+        "That is fine if a condition anchors each component. Otherwise use "
+        "network.keep_anchored() or keep_largest(), --keep-anchored or --keep-largest.",
+    )
+    if network.dimension == 1:
+        remedy = "They are solved as parallel vessels; delete any that is listed twice by mistake."
+        yield from _at_cells(network, "duplicate cells", repeated_cells(network.cells), remedy)
+        remedy = "The chord is used; check that lengths and coordinates have the same units."
+        yield from _at_cells(
+            network, "lengths below the chord", network.shorter_than_chord(), remedy
+        )
+    else:
+        poor = np.flatnonzero(geometry.quality(network.points[network.cells]) < POOR_QUALITY)
+        remedy = "They cost iterations; mesh again, or use network.collapse(tolerance)."
+        yield from _at_cells(network, "thin triangles", poor, remedy)
+
+
+def _data_findings(network: Network) -> Iterator[Finding]:
+    for name, plural in [("radius", "radii"), ("aperture", "apertures")]:
+        remedy = f"A conductivity needs them positive: correct the data, or use --min-{name}."
+        kind = f"non-positive {plural}"
+        yield from _at_cells(network, kind, _not_positive(network.cell_data.get(name)), remedy)
+        nodes = _not_positive(network.point_data.get(name))
+        yield from _at_nodes(network, f"{kind} at nodes", nodes, remedy)
+
+
+def _not_positive(values: np.ndarray | None) -> np.ndarray:
+    if values is None or values.dtype.kind not in "fiu" or values.ndim != 1:
+        return np.empty(0, dtype=int)
+    return np.flatnonzero(~(values > 0))

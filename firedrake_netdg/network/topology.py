@@ -1,0 +1,92 @@
+"""Which cells share which facets."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+#: The corners of each local facet, by corners per cell. Firedrake numbers them alike.
+FACET_CORNERS = {2: np.array([[0], [1]]), 3: np.array([[1, 2], [0, 2], [0, 1]])}
+
+
+class Topology:
+    """The facets of some cells: points of segments, or edges of triangles.
+
+    Attributes
+    ----------
+    facets : (F, d) array
+        The sorted points of each facet.
+    cell_facets : (C, d + 1) array
+        The facets of each cell.
+    valence : (F,) array
+        The number of cells at each facet.
+    """
+
+    def __init__(self, cells: np.ndarray, num_points: int) -> None:
+        self._num_points = num_points
+        sides = cells[:, FACET_CORNERS[cells.shape[1]]].reshape(cells.size, -1)
+        self._keys, inverse, self.valence = np.unique(
+            self._key(sides), return_inverse=True, return_counts=True
+        )
+        self.cell_facets = inverse.reshape(cells.shape)
+        self.facets = np.column_stack(np.divmod(self._keys, num_points))[:, : sides.shape[1]]
+
+    def _key(self, facets: np.ndarray) -> np.ndarray:
+        first, last = facets[:, 0].astype(np.int64), facets[:, -1]
+        return np.minimum(first, last) * self._num_points + np.maximum(first, last)
+
+    def find(self, facets: np.ndarray) -> np.ndarray:
+        """The number of each facet, given by its points, or -1 if there is none."""
+        keys = self._key(facets)
+        found = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        return np.where(self._keys[found] == keys, found, -1)
+
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """The facets that have one cell."""
+        return np.flatnonzero(self.valence == 1)
+
+    @cached_property
+    def facet_cell(self) -> np.ndarray:
+        """One cell of each facet."""
+        cell = np.empty(len(self.facets), dtype=int)
+        cell[self.cell_facets] = np.arange(len(self.cell_facets))[:, None]
+        return cell
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """The component of each cell. Triangles that share only a point are not joined."""
+        return self._groups(np.ones(self.cell_facets.shape, dtype=bool))
+
+    def domains(self, labels: np.ndarray | None) -> np.ndarray:
+        """The domain of each cell, numbered by label and then by first cell."""
+        joins = self.valence[self.cell_facets] == 2
+        if labels is None:
+            return self._groups(joins)
+        rank = np.unique(labels, return_inverse=True)[1]
+        groups = self._groups(joins & (rank[self.facet_cell[self.cell_facets]] == rank[:, None]))
+        return np.unique(rank * len(groups) + groups, return_inverse=True)[1]
+
+    def _groups(self, joins: np.ndarray) -> np.ndarray:
+        cells = np.nonzero(joins)[0]
+        return join(len(joins), cells, self.facet_cell[self.cell_facets[joins]])
+
+
+def join(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The group of each of `count` items, when `first[k]` is joined to `second[k]`."""
+    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1].astype(int)
+
+
+def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All (i, k) with 0 <= k < counts[i], as two arrays."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def repeated_cells(cells: np.ndarray) -> np.ndarray:
+    """The cells that have the same points as an earlier one."""
+    corners = np.sort(cells, axis=1)
+    order = np.lexsort(corners.T)
+    return np.sort(order[1:][(corners[order[1:]] == corners[order[:-1]]).all(axis=1)])

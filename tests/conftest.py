@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # or PETSc complains of pytest's options
+# Open MPI wants leave to run as root, and to run three ranks on two cores.
+for name in ("ALLOW_RUN_AS_ROOT", "ALLOW_RUN_AS_ROOT_CONFIRM", "MCA_rmaps_base_oversubscribe"):
+    os.environ.setdefault(f"OMPI_{name}", "1")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    """The folder of other people's networks, which docs/install.md lists."""
+    if not os.environ.get("NETDG_DATA"):
+        pytest.skip("NETDG_DATA does not name the folder of real networks")
+    return Path(os.environ["NETDG_DATA"])
+
+
+@pytest.fixture
+def in_tmp(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def petsc_options():
+    """Set options as the command line does, for one test."""
+    from firedrake import PETSc
+
+    options, names = PETSc.Options(), []
+
+    def give(**values):
+        for name, value in values.items():
+            options[name] = value
+            names.append(name)
+
+    yield give
+    for name in names:
+        options.delValue(name)
