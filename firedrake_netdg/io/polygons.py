@@ -1,0 +1,15 @@
+"""What the readers of fracture lists return."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass
+class Fractures:
+    """Polygons in 3D or traces in 2D, not yet meshed."""
+
+    shapes: list[np.ndarray]
+    names: list[int | str] | None = None
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+    box: np.ndarray | None = None

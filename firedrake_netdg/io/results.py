@@ -1,0 +1,69 @@
+"""Writing results: ParaView files and CSV tables. Names from users' files stay text in both."""
+
+import csv
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..network.geometry import in_space
+
+
+def write_vtu(
+    path: Path,
+    points: np.ndarray,
+    cells: np.ndarray,
+    point_data: Mapping[str, np.ndarray],
+    cell_data: Mapping[str, np.ndarray],
+) -> None:
+    import meshio
+
+    mesh = meshio.Mesh(
+        in_space(points),
+        [("line" if cells.shape[1] == 2 else "triangle", cells)],
+        point_data={_xml_text(name): _flat(values) for name, values in point_data.items()},
+        cell_data={_xml_text(name): [_flat(values)] for name, values in cell_data.items()},
+    )
+    meshio.vtu.write(str(path), mesh)
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    return values.reshape(len(values), -1) if values.ndim > 2 else values
+
+
+def _xml_text(name: Any) -> str:
+    """meshio writes names as they are. Those characters that XML forbids become U+FFFD."""
+    text = re.sub("[\0-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(name))
+    return re.sub("""[&<>"'\x7f-\U0010ffff]""", lambda match: f"&#{ord(match.group())};", text)
+
+
+def write_pvd(path: Path, files: Mapping[float, str]) -> None:
+    """An index of files by time."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for time, name in files.items():
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Numbers with all their digits, and text that a spreadsheet will not run."""
+    values = [
+        column.tolist() if column.dtype.kind in "fiub" else list(map(_cell, column.tolist()))
+        for column in columns.values()
+    ]
+    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(map(_cell, columns))
+        writer.writerows(zip(*values, strict=True))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, int | float):
+        return value
+    text = str(value)
+    return "'" + text if re.match(r"[\t\r]|\s*[=+\-@]", text) else text
