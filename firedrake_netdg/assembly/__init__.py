@@ -1,0 +1,1 @@
+"""Matrices and vectors of the two layouts, from the same UFL forms."""

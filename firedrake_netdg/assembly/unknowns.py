@@ -1,0 +1,131 @@
+"""Where each cell's unknowns are in PETSc's vectors and matrices."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from ..mesh import internals
+from ..mesh.elements import change_of_basis
+
+
+class Unknowns:
+    """The numbering of a DG space on one mesh, or of a mixed one on submeshes that tile it.
+
+    Attributes
+    ----------
+    mesh
+        The mesh with all cells.
+    elements, kind
+        The distinct elements, and which of them each cell has.
+    cells
+        For each part of the space, its cells in `mesh`.
+    local, numbers : (cells, n) arrays
+        Each cell's unknowns in the space's local and global numbering, padded with -1.
+    start, size
+        The first global number that this rank owns, and how many it owns.
+    """
+
+    def __init__(self, space: Any) -> None:
+        self.space = space
+        parts = list(space)
+        self.mesh = parts[0].mesh()
+        if space.ufl_element().family() == "Mixed":
+            self.mesh = self.mesh.submesh_parent
+            self.cells = internals.parent_cells(self.mesh, [part.mesh() for part in parts])
+        else:
+            self.cells = [np.arange(self.mesh.num_cells())]
+        self.comm, self.owned_cells = self.mesh.comm, self.mesh.cell_set.size
+        self.elements = sorted({part.ufl_element() for part in parts}, key=lambda e: e.degree())
+        width = max(part.finat_element.space_dimension() for part in parts)
+        self.local = np.full((self.mesh.num_cells(), width), -1, dtype=PETSc.IntType)
+        self.kind = np.zeros(len(self.local), dtype=np.int8)
+        self.local_size = 0
+        for part, cells in zip(parts, self.cells, strict=True):
+            nodes = part.cell_node_list
+            self.local[cells, : nodes.shape[1]] = nodes + self.local_size
+            self.kind[cells] = self.elements.index(part.ufl_element())
+            self.local_size += part.node_set.total_size
+        self.lgmap = space.dof_dset.lgmap
+        self.numbers = np.append(self.lgmap.indices, PETSc.IntType(-1))[self.local]
+        self.start, end = space.dof_dset.layout_vec.getOwnershipRange()
+        self.size, self.global_size = end - self.start, space.dof_dset.layout_vec.getSize()
+
+    def vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
+
+    def blocks(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+        """For each element: itself, its owned cells, and their rows on this rank."""
+        for index, element in enumerate(self.elements):
+            cells = np.flatnonzero(self.kind[: self.owned_cells] == index)
+            yield element, cells, self.numbers[cells, : node_count(element)] - self.start
+
+    def by_row(self, cell_values: np.ndarray) -> np.ndarray:
+        """A value for each cell, as a value for each owned row."""
+        values = np.empty(self.size, dtype=cell_values.dtype)
+        for _, cells, rows in self.blocks():
+            values[rows] = cell_values[cells, None]
+        return values
+
+    @cached_property
+    def whole_space(self) -> Any:
+        """The DG space on `mesh` that contains this one."""
+        return fd.FunctionSpace(self.mesh, "DG", self.elements[-1].degree())
+
+    def function(self, vector: PETSc.Vec) -> Any:
+        """A vector of unknowns as a Function in `whole_space`."""
+        space = self.whole_space
+        function = fd.Function(space, name="u")
+        data = function.dat.data_wo
+        for element, cells, rows in self.blocks():
+            basis = change_of_basis(element, space.ufl_element())
+            data[space.cell_node_list[cells]] = vector.array_r[rows] @ basis
+        return function
+
+    def values(self, function: Any) -> np.ndarray:
+        """The owned unknowns of a Function in `whole_space` that this space contains."""
+        space, values = function.function_space(), np.empty(self.size)
+        for element, cells, rows in self.blocks():
+            basis = np.linalg.pinv(change_of_basis(element, space.ufl_element()))
+            values[rows] = function.dat.data_ro[space.cell_node_list[cells]] @ basis
+        return values
+
+    def matrix(self, pair_cells: np.ndarray) -> PETSc.Mat:
+        """An empty matrix with room for a dense block for each cell and each pair of cells."""
+        width = (self.local >= 0).sum(axis=1)
+        cell, neighbour = pair_cells.ravel(), pair_cells[:, ::-1].ravel()
+        here = neighbour < self.owned_cells
+        own = width + np.bincount(cell, width[neighbour] * here, len(width))
+        other = np.bincount(cell, width[neighbour] * ~here, len(width))
+        limits = [(own, self.size), (other, self.global_size - self.size)]
+        room = [self.by_row(np.minimum(n, most).astype(PETSc.IntType)) for n, most in limits]
+        sizes = ((self.size, self.global_size),) * 2
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=room if self.size else 0, comm=self.comm)
+        matrix.setLGMap(self.lgmap, self.lgmap)
+        return matrix
+
+    def embedding(self, degree: int) -> PETSc.Mat:
+        """The matrix that takes the continuous space of a degree into this one."""
+        space = fd.FunctionSpace(self.mesh, "CG", degree)
+        numbers = space.dof_dset.lgmap.indices[space.cell_node_list]
+        entries = []
+        for element, cells, rows in self.blocks():
+            basis = change_of_basis(space.ufl_element(), element)
+            source, target = np.nonzero(basis)
+            weights = np.tile(basis[source, target], len(rows))
+            entries.append((weights, rows[:, target].ravel(), numbers[cells][:, source].ravel()))
+        weights, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+        sizes = space.dof_dset.layout_vec.getSizes()
+        local = csr_array((weights, (rows, columns)), shape=(self.size, sizes[1]))
+        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+        return PETSc.Mat().createAIJ(
+            ((self.size, self.global_size), sizes), csr=csr, comm=self.comm
+        )
+
+
+def node_count(element: Any) -> int:
+    return len(change_of_basis(element, element))

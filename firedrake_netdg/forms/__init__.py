@@ -1,0 +1,1 @@
+"""The n-way operators and the terms of the weak forms, in UFL."""

@@ -1,0 +1,150 @@
+"""Boundary conditions, gathered by kind into a few fields on facets."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..errors import NetworkError, counted
+from ..mesh.network_mesh import NetworkMesh
+from ..network.conditions import Condition, Dirichlet, Inflow, Robin
+from ..network.geometry import format_point
+from .coefficients import as_numbers, as_scalar, is_zero
+
+
+class Region:
+    """Some facets, on the boundary or inside, to integrate over."""
+
+    def __init__(self, mesh: NetworkMesh, chosen: np.ndarray) -> None:
+        self.mesh, self.chosen = mesh, chosen
+        valence = mesh._fine.topology.valence[chosen]
+        self.on_boundary, self.inside = bool((valence == 1).any()), bool((valence > 1).any())
+        self.indicator: Any = mesh._facet_function(chosen) if valence.size else None
+
+    def __bool__(self) -> bool:
+        return self.indicator is not None
+
+    def integrate(self, integrand: Any, degree: int) -> ufl.Form:
+        """The integral of a one-sided expression, summed over each cell at each facet."""
+        form = ufl.Form([])
+        if is_zero(integrand) or not self:
+            return form
+        options = {"domain": self.mesh.whole, "degree": degree}
+        masked = self.indicator * integrand
+        if self.on_boundary:
+            form += masked * ufl.ds(**options)
+        if self.inside:  # each of the n cells is in n - 1 pairs
+            form += (masked("+") + masked("-")) / (self.mesh.valence("+") - 1) * ufl.dS(**options)
+        return form
+
+
+class Boundary:
+    """The conditions of one problem.
+
+    Numbers share one field for each kind, so a thousand conditions make no larger a form than one.
+
+    Attributes
+    ----------
+    dirichlet, inflow, robin : Region
+    dirichlet_value, inflow_value, robin_value, robin_coefficient : UFL expressions
+    dirichlet_parts
+        Each Dirichlet condition's facets, with its numbers or its expression.
+    """
+
+    def __init__(
+        self,
+        mesh: NetworkMesh,
+        bcs: Condition | Iterable[Condition] | None,
+        prepare: Callable[[Any], Any] = lambda expression: expression,
+    ) -> None:
+        self._mesh, self._prepare = mesh, prepare
+        self._count = len(mesh._fine.topology.facets)
+        conditions = as_conditions(bcs)
+        placed = list(zip(conditions, mesh._place(conditions), strict=True))
+        parts = {
+            kind: [
+                (facets, self._value(bc.value, facets, bc))
+                for bc, facets in placed
+                if isinstance(bc, kind)
+            ]
+            for kind in (Dirichlet, Inflow, Robin)
+        }
+        self.dirichlet, self.inflow, self.robin = (self._region(part) for part in parts.values())
+        self._require_no_conflict(parts)
+        self.dirichlet_parts = parts[Dirichlet]
+        self.dirichlet_value = self._combine(parts[Dirichlet])
+        self.inflow_value = self._combine(parts[Inflow], add=True)
+        self.robin_value = self._combine(parts[Robin])
+        self.robin_coefficient = self._combine(
+            [(f, self._value(bc.coefficient, f, bc)) for bc, f in placed if isinstance(bc, Robin)]
+        )
+
+    def _value(self, value: Any, facets: np.ndarray, bc: Condition) -> Any:
+        """One number for each facet, or a UFL expression."""
+        name = f"The {type(bc).__name__} condition's value"
+        if isinstance(value, ufl.classes.Expr | Mapping | str):
+            return self._prepare(as_scalar(self._mesh, value, name))
+        numbers = as_numbers(value, name)
+        if numbers.shape not in [(), facets.shape]:
+            raise NetworkError(
+                f"{name} has {counted(numbers.size, 'number')} for {counted(len(facets), 'facet')}."
+                " Give one number, or one for each node label in `where`."
+            )
+        return np.broadcast_to(numbers, facets.shape)
+
+    def _region(self, parts: list[tuple[np.ndarray, Any]]) -> Region:
+        chosen = np.zeros(self._count, dtype=bool)
+        for facets, _ in parts:
+            chosen[facets] = True
+        return Region(self._mesh, chosen)
+
+    def _require_no_conflict(self, parts: dict[Any, list[tuple[np.ndarray, Any]]]) -> None:
+        """Inflows add up, and equal Dirichlet numbers agree. Nothing else may overlap."""
+        claims = self.inflow.chosen.astype(int)
+        low, high = np.full(self._count, np.inf), np.full(self._count, -np.inf)
+        for kind in (Dirichlet, Robin):
+            for facets, value in parts[kind]:
+                if kind is Dirichlet and isinstance(value, np.ndarray):
+                    np.minimum.at(low, facets, value)
+                    np.maximum.at(high, facets, value)
+                else:
+                    claims[facets] += 1
+        clash = np.flatnonzero(claims + (low <= high) + (low < high) > 1)
+        if clash.size:
+            raise NetworkError(
+                f"Two conditions disagree at {counted(clash.size, 'facet')}, the first at "
+                f"{self._describe(clash[0])}. Give each place one condition."
+            )
+
+    def _describe(self, facet: int) -> str:
+        fine, network = self._mesh._fine, self._mesh.network
+        points = fine.topology.facets[facet]
+        if network.dimension == 1:
+            return network.describe_nodes(points)
+        return format_point(fine.points[points].mean(axis=0))
+
+    def _combine(self, parts: list[tuple[np.ndarray, Any]], add: bool = False) -> Any:
+        if not parts:
+            return ufl.zero()
+        numbers, expression = np.zeros(self._count), ufl.zero()
+        for facets, value in parts:
+            if not isinstance(value, np.ndarray):
+                if (indicator := self._region([(facets, value)]).indicator) is not None:
+                    expression += ufl.conditional(indicator > 0.5, value, 0)
+            elif add:
+                np.add.at(numbers, facets, value)
+            else:
+                numbers[facets] = value
+        return self._mesh._facet_function(numbers) + expression
+
+
+def as_conditions(bcs: Condition | Iterable[Condition] | None) -> list[Condition]:
+    conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs] * (bcs is not None)
+    for bc in conditions:
+        if not isinstance(bc, Dirichlet | Inflow | Robin):
+            raise NetworkError(
+                f"bcs must be a list of firedrake_netdg's Dirichlet, Inflow and Robin, not "
+                f"{type(bc).__name__}: DG imposes its conditions weakly."
+            )
+    return conditions  # type: ignore[return-value]

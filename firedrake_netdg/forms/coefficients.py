@@ -1,0 +1,163 @@
+"""Turning what users give as a coefficient into UFL on ``mesh.whole``."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.checks import is_cellwise_constant
+from ufl.domain import extract_domains
+
+from ..errors import NetworkError, counted, listing
+from ..mesh.internals import constants_in
+from ..mesh.network_mesh import NetworkMesh, cell_values
+
+
+def is_zero(value: Any) -> bool:
+    return isinstance(value, ufl.classes.Zero) or (isinstance(value, int | float) and value == 0)
+
+
+def as_coefficient(mesh: NetworkMesh, value: Any, name: str, default: float | None = 0) -> Any:
+    """UFL for a number, tensor, field name, expression, array by cell, or dict by domain.
+
+    Domains that a dict leaves out get the `default`, if there is one.
+    """
+    if isinstance(value, str):
+        return mesh.field(value)
+    if isinstance(value, Mapping):
+        return _by_domain(mesh, value, name, default)
+    if isinstance(value, ufl.classes.Expr):
+        if any(domain is not mesh.whole for domain in extract_domains(value)):
+            raise NetworkError(f"{name} is defined on another mesh. Define it on mesh.whole.")
+        return value
+    numbers = as_numbers(value, name)
+    if numbers.ndim == 0:  # as a field, so that numbers and cell data share their kernels
+        return mesh._cell_function(np.full(mesh._owned, numbers), name)
+    if numbers.ndim > 1:
+        return fd.Constant(numbers)
+    if len(numbers) != len(mesh.network.cells):
+        raise NetworkError(
+            f"{name} has {counted(len(numbers), 'value')}, but needs one for each of the "
+            f"network's {counted(len(mesh.network.cells), 'cell')}."
+        )
+    return mesh._cell_function(mesh._local(numbers), name)
+
+
+def as_scalar(mesh: NetworkMesh, value: Any, name: str) -> Any:
+    """Like `as_coefficient`, for scalars. A plain 0 becomes UFL's zero, so its term vanishes."""
+    coefficient = ufl.zero() if is_zero(value) else as_coefficient(mesh, value, name)
+    if coefficient.ufl_shape:
+        raise NetworkError(f"{name} must be a scalar, but has the shape {coefficient.ufl_shape}.")
+    return coefficient
+
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    try:
+        numbers = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise NetworkError(
+            f"{name} must be a number, a UFL expression on mesh.whole, a field's name or a dict "
+            f"by domain, not {type(value).__name__}."
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise NetworkError(
+            f"{name} must be finite, but is {listing(numbers[~np.isfinite(numbers)])}."
+        )
+    return numbers
+
+
+def domain_keys(
+    mesh: NetworkMesh, values: Mapping[Any, Any], name: str, complete: bool
+) -> np.ndarray:
+    """For each of the network's cells, the position of its key in a dict by domain, or -1.
+
+    Keys are the labels that were given as ``domains``, or else domain numbers.
+    """
+    labels = mesh.network.domain_labels
+    if labels is None or not set(values) <= set(np.unique(labels).tolist()):
+        labels = mesh.network.domains
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    position = dict.fromkeys(distinct.tolist(), -1)
+    if unknown := [key for key in values if key not in position]:
+        raise NetworkError(
+            f"{name} names no domain in {listing(unknown)}. Use {listing(position)}."
+        )
+    position.update({key: index for index, key in enumerate(values)})
+    if complete and (missing := [key for key, index in position.items() if index < 0]):
+        raise NetworkError(f"{name} has no value for domain {listing(missing)}. Give each one.")
+    return np.array(list(position.values()))[inverse]
+
+
+def _by_domain(mesh: NetworkMesh, values: Mapping[Any, Any], name: str, default: Any) -> Any:
+    key = mesh._local(domain_keys(mesh, values, name, complete=default is None))
+    # Numbers share one field, so that the form does not grow with their count.
+    numbers, expressions = np.full(len(values) + 1, default or 0.0), {}
+    for index, (domain, value) in enumerate(values.items()):
+        if isinstance(value, int | float | np.number):
+            numbers[index] = as_numbers(value, f"{name}[{domain!r}]")
+        else:
+            expressions[index] = as_coefficient(mesh, value, f"{name}[{domain!r}]")
+    result = mesh._cell_function(numbers[key], name)
+    which = mesh._cell_function(key)
+    for index, expression in expressions.items():
+        if len(result.ufl_shape) + len(expression.ufl_shape) == 2:  # a scalar beside a tensor
+            identity = ufl.Identity(mesh.whole.geometric_dimension)
+            result, expression = (e if e.ufl_shape else e * identity for e in (result, expression))
+        result = ufl.conditional(ufl.eq(which, index), expression, result)
+    return result
+
+
+def one_sided(mesh: NetworkMesh, expression: Any) -> Any:
+    """Decide conditions such as ``x[0] < 1`` just inside each cell.
+
+    Otherwise both cells at a facet on x = 1 would see the same branch there.
+    """
+    x = ufl.SpatialCoordinate(mesh.whole)
+    tests = extract_type(
+        expression, (ufl.classes.LT, ufl.classes.LE, ufl.classes.GT, ufl.classes.GE)
+    )
+    tests = [test for test in tests if extract_type(test, ufl.classes.SpatialCoordinate)]
+    if not tests:
+        return expression
+    inside = x + 1e-6 * (mesh._cell_function(mesh._corners().mean(axis=1)) - x)
+    return ufl.replace(expression, {test: ufl.replace(test, {x: inside}) for test in tests})
+
+
+@no_annotations
+def sample(mesh: NetworkMesh, expression: Any) -> np.ndarray:
+    """Values in each cell on this rank: one if it is constant there, else also on its rim."""
+    shape = expression.ufl_shape
+    if isinstance(expression, fd.Constant):
+        return np.broadcast_to(
+            expression.dat.data_ro.reshape(shape), (len(mesh._cell_ids), 1, *shape)
+        )
+    space = mesh._space("DG", 0, shape)
+    if not is_cellwise_constant(expression):
+        space = space.reconstruct(degree=2, variant="equispaced")
+    if not (isinstance(expression, fd.Function) and expression.function_space() == space):
+        expression = fd.Function(space).interpolate(expression)
+    return cell_values(expression)
+
+
+def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
+    """Raise on every rank, naming the network's cells, unless `holds` in each local cell."""
+    failed = np.unique(np.concatenate(mesh.comm.allgather(np.unique(mesh._parents[~holds]))))
+    if failed.size:
+        raise NetworkError(
+            f"{problem} in {counted(failed.size, 'cell')}: "
+            f"{mesh.network.describe_cells(failed)}. {remedy}"
+        )
+
+
+@no_annotations
+def frozen(expression: Any) -> Any:
+    """The expression with copies of its Functions and Constants, so later changes pass it by."""
+    copies = {f: f.copy(deepcopy=True) for f in extract_coefficients(expression)}
+    copies |= {
+        c: fd.Constant(c.dat.data_ro.reshape(c.ufl_shape).copy()) for c in constants_in(expression)
+    }
+    return ufl.replace(expression, copies) if copies else expression

@@ -1,0 +1,198 @@
+"""The weak form of -div(κ grad u) + r u = f, one method for each term."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.domain import extract_domains
+
+from ..errors import NetworkError
+from ..mesh.network_mesh import NetworkMesh
+from ..network.conditions import Condition
+from .boundary import Boundary, Region
+from .coefficients import as_coefficient, is_zero, one_sided
+from .operators import jump
+from .scheme import InteriorPenalty, penalties
+
+ZERO = ufl.zero()
+
+
+def quadrature_degree(basis: int, *coefficients: Any) -> int:
+    """Set by the data alone, so that matrix, residual and fluxes integrate alike."""
+    return basis + min(max(map(estimate_total_polynomial_degree, coefficients), default=0), 6)
+
+
+class DiffusionForms:
+    """The terms of one problem. With s(w) = κ ∇w·n, and sums over the pairs i < j at a facet.
+
+    `degree` is one number, or one for each local cell.
+    """
+
+    def __init__(
+        self,
+        mesh: NetworkMesh,
+        degree: Any,
+        kappa: Any,
+        boundary: Boundary,
+        scheme: InteriorPenalty | None = None,
+        source: Any = ZERO,
+        reaction: Any = ZERO,
+        junction_source: Any = ZERO,
+    ) -> None:
+        self.mesh, self.boundary, self.scheme = mesh, boundary, scheme or InteriorPenalty()
+        if not isinstance(self.scheme, InteriorPenalty):
+            raise NetworkError(f"scheme is {scheme!r}. Give one such as InteriorPenalty('NIPG').")
+        self.kappa = one_sided(mesh, kappa)
+        self.source, self.reaction, self.junction_source = source, reaction, junction_source
+        self._epsilon = fd.Constant(self.scheme.epsilon)  # so the variants share their kernels
+        self.penalties = penalties(mesh, self.scheme, self.kappa, degree)
+        self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=1))))
+        junctions = (mesh._fine.topology.valence > 2) & ~boundary.dirichlet.chosen
+        self._fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
+
+    def _quadrature(self, *coefficients: Any) -> int:
+        return quadrature_degree(2 * self.degree, *coefficients)
+
+    def _in_cells(self, integrand: Any, coefficient: Any) -> ufl.Form:
+        if is_zero(integrand):
+            return ufl.Form([])
+        return integrand * ufl.dx(domain=self.mesh.whole, degree=self._quadrature(coefficient))
+
+    def _s(self, w: Any) -> Any:
+        return ufl.dot(self.kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
+
+    def cells(self, u: Any, v: Any) -> ufl.Form:
+        """∫ κ ∇u·∇v + r u v."""
+        stiffness = ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v))
+        return self._in_cells(stiffness, self.kappa) + self.reactions(u, v)
+
+    def reactions(self, u: Any, v: Any) -> ufl.Form:
+        """∫ r u v."""
+        return self._in_cells(self.reaction * u * v, self.reaction)
+
+    def sources(self, v: Any) -> ufl.Form:
+        """∫ f v."""
+        return self._in_cells(self.source * v, self.source)
+
+    def pairs(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+        """Σ ∫ -(ω_j s_i(u) - ω_i s_j(u)) [v] - ε (ω_j s_i(v) - ω_i s_j(v)) [u] + σ [u] [v]."""
+        weight, dirichlet = self.penalties.weight, self.boundary.dirichlet
+
+        def average(s: Any) -> Any:
+            return weight("-") * s("+") - weight("+") * s("-")
+
+        integrand = (self.penalties.pair * jump(u) - average(s_u)) * jump(v)
+        integrand -= average(s_v) * jump(u)
+        if dirichlet.inside:  # a given value cuts the cells round a facet apart
+            integrand *= 1 - dirichlet.indicator("+")
+        return integrand * ufl.dS(domain=self.mesh.whole, degree=self._quadrature(self.kappa))
+
+    def dirichlet(self, misfit: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+        """∫ -s(u) v - ε s(v) (u - g) + τ (u - g) v, where `misfit` is u - g."""
+        integrand = (self.penalties.one_sided * misfit - s_u) * v - s_v * misfit
+        degree = self._quadrature(self.kappa, self.boundary.dirichlet_value)
+        return self.boundary.dirichlet.integrate(integrand, degree)
+
+    def robin(self, excess: Any, v: Any) -> ufl.Form:
+        """∫ α (u - g) ω v, where `excess` is u - g."""
+        alpha = self.boundary.robin_coefficient
+        degree = self._quadrature(alpha, self.boundary.robin_value)
+        return self.boundary.robin.integrate(alpha * excess * self.penalties.weight * v, degree)
+
+    def inflows(self, v: Any) -> ufl.Form:
+        """∫ g ω v, for Inflow conditions and for the junction source."""
+        share, inflow, source = (
+            self.penalties.weight * v,
+            self.boundary.inflow_value,
+            self.junction_source,
+        )
+        return self.boundary.inflow.integrate(
+            inflow * share, self._quadrature(inflow)
+        ) + self._fed_junctions.integrate(source * share, self._quadrature(source))
+
+    def _facets(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+        return self.pairs(u, v, s_u, s_v) + self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
+
+    def _facet_data(self, v: Any, s_v: Any) -> ufl.Form:
+        given = self.dirichlet(self.boundary.dirichlet_value, v, ZERO, s_v)
+        return given + self.robin(self.boundary.robin_value, v) + self.inflows(v)
+
+    def operator(self, u: Any, v: Any) -> ufl.Form:
+        """The bilinear form a(u, v)."""
+        return self.cells(u, v) + self._facets(u, v, self._s(u), self._epsilon * self._s(v))
+
+    def load(self, v: Any) -> ufl.Form:
+        """The right-hand side."""
+        return self.sources(v) + self._facet_data(v, self._epsilon * self._s(v))
+
+    def natural_load(self, v: Any) -> ufl.Form:
+        """The right-hand side without its Dirichlet terms."""
+        return self.sources(v) + self.robin(self.boundary.robin_value, v) + self.inflows(v)
+
+    def boundary_loss(self, u: Any) -> ufl.Form:
+        """a(u, 1) without the reaction, in which only boundary terms remain."""
+        return self.dirichlet(u, 1, self._s(u), ZERO) + self.robin(u, 1)
+
+    @property
+    def open_facets(self) -> np.ndarray:
+        """The fine facets at which anything can enter or leave the network."""
+        boundary = self.boundary
+        regions = (boundary.dirichlet, boundary.inflow, boundary.robin, self._fed_junctions)
+        return np.flatnonzero(np.any([region.chosen for region in regions], axis=0))
+
+    def residual(self, u: Any, v: Any) -> ufl.Form:
+        return self.operator(u, v) - self.load(v)
+
+    def inner_product(self, u: Any, v: Any) -> ufl.Form:
+        """The inner product of the DG norm: a(u, v) without its flux terms."""
+        return self.cells(u, v) + self._facets(u, v, ZERO, ZERO)
+
+    def outflow(self, u: Any, side: Any) -> ufl.Form:
+        """What leaves a cell through a facet, where the test function `side` is 1.
+
+        These are the scheme's own facet terms for v = 1 on that cell, so they balance exactly.
+        """
+        return self._facets(u, side, self._s(u), ZERO) - self._facet_data(side, ZERO)
+
+
+def interior_penalty(
+    u: Any,
+    v: Any,
+    mesh: NetworkMesh,
+    kappa: Any = 1,
+    bcs: Iterable[Condition] = (),
+    scheme: InteriorPenalty | None = None,
+) -> ufl.Form:
+    """The residual of -div(κ grad u), with its junction and boundary terms, as plain UFL.
+
+    Parameters
+    ----------
+    u, v
+        A Function or trial function and a test function in a DG space on ``mesh.whole``,
+        or scalar parts of such.
+    mesh, kappa, bcs, scheme
+        As for `Diffusion`. κ may depend on `u`, and must be positive when this is called.
+
+    Examples
+    --------
+    >>> import firedrake as fd, firedrake_netdg as nd
+    >>> mesh = nd.NetworkMesh(nd.Network([[0, 0], [2, 0]], [[0, 1]]), h=1)
+    >>> V = fd.FunctionSpace(mesh.whole, "DG", 2)
+    >>> u, v = fd.Function(V), fd.TestFunction(V)
+    >>> fd.solve(nd.interior_penalty(u, v, mesh, bcs=[nd.Dirichlet(0)]) - 3 * v * fd.dx == 0, u)
+    >>> round(float(fd.assemble(u * fd.dx)), 10)
+    2.0
+    """
+    if not isinstance(mesh, NetworkMesh) or any(d is not mesh.whole for d in extract_domains(v)):
+        raise NetworkError("interior_penalty needs a NetworkMesh, and u and v on its mesh.whole.")
+    degree = estimate_total_polynomial_degree(v)
+    if degree < 1 or u.ufl_shape or v.ufl_shape:
+        raise NetworkError(
+            "interior_penalty needs scalar u and v of degree 1 or more. "
+            "Call it once for each component of a vector or mixed function."
+        )
+    kappa = as_coefficient(mesh, kappa, "kappa", default=None)
+    return DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme).residual(u, v)

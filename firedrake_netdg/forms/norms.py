@@ -1,0 +1,25 @@
+"""The paper's DG norm."""
+
+from math import sqrt
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from ..mesh.network_mesh import NetworkMesh
+from .operators import jump
+from .scheme import facet_sizes
+
+
+def dg_norm(v: Any, mesh: NetworkMesh, penalty: float, degree: int | None = None) -> float:
+    """The root of ∫ |∇v|² + Σ η/h ∫ [v]² over all pairs + η/h ∫ v² on the boundary.
+
+    `penalty` is η, and `degree` that of the quadrature.
+    """
+    options = {"domain": mesh.whole, "degree": degree}
+    weight = mesh._facet_function(penalty / facet_sizes(mesh))
+    # UFL differentiates an expression in x across the network too.
+    gradient = ufl.Jacobian(mesh.whole) * (ufl.JacobianInverse(mesh.whole) * ufl.grad(v))
+    square = ufl.inner(gradient, gradient) * ufl.dx(**options)
+    square += weight("+") * jump(v) ** 2 * ufl.dS(**options) + weight * v**2 * ufl.ds(**options)
+    return sqrt(max(fd.assemble(square), 0))

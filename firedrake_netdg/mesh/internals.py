@@ -1,0 +1,323 @@
+"""The one module that relies on private parts of Firedrake and PyOP2.
+
+It makes a mesh's interior facets into pairs of cells, and opens up the few other things that
+assembly on separate meshes needs. Meshes that are not networks behave as before.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import functionspacedata, tsfc_interface
+from firedrake import mesh as fd_mesh
+from firedrake.petsc import PETSc
+from pyop2 import op2
+from tsfc import kernel_args
+
+from ..errors import NetworkError
+from .pairs import Pairs, find_pairs
+
+TESTED_FIREDRAKE = "2026.10"
+
+
+def require_known_firedrake() -> None:
+    """Refuse a Firedrake that lacks something which this module replaces or calls."""
+    needed = {
+        fd_mesh: ["_Facets.measure_set", "_Facets.subset", "_Facets._collect_unmarked_points"]
+        + ["MeshTopology._interior_facet_numbers_classes_set", "MeshTopology.cell_closure"]
+        + ["MeshGeometry.locate_cells_ref_coords_and_dists", "plex_from_cell_list"],
+        functionspacedata: ["get_facet_node_list", "get_map_cache", "get_entity_node_lists"],
+        tsfc_interface: ["compile_form", "extract_firedrake_constants"],
+        op2: ["Mat._init"],
+        fd: ["Function._at"],
+    }
+    for module, paths in needed.items():
+        for path in paths:
+            found = module
+            for name in path.split("."):
+                found = getattr(found, name, None)
+            if found is None:
+                raise _unknown_firedrake(f"{module.__name__}.{path} is missing")
+
+
+def _unknown_firedrake(cause: str) -> ImportError:
+    return ImportError(
+        f"The internals of Firedrake {version('firedrake')} differ from those that "
+        f"firedrake_netdg relies on: {cause}. Use Firedrake {TESTED_FIREDRAKE}."
+    )
+
+
+require_known_firedrake()
+
+
+class PairFacets(fd_mesh._Facets):
+    """Interior facets with one row for each pair of cells."""
+
+    def __init__(self, topology: Any, pairs: Pairs) -> None:
+        rows = op2.Set(pairs.classes, "FacetPairs", comm=topology.comm)
+        markers = topology.interior_facets.unique_markers
+        super().__init__(
+            topology, pairs.facets, pairs.classes, rows, "interior",
+            pairs.cells, pairs.local_facets, markers,
+        )  # fmt: skip
+        self._widened: dict[op2.Subset, op2.Subset] = {}
+
+    def measure_set(self, *args: Any, **kwargs: Any) -> op2.Set:
+        return self._all_pairs(super().measure_set(*args, **kwargs))
+
+    def subset(self, markers: Any) -> op2.Set:
+        return self._all_pairs(super().subset(markers))
+
+    def _all_pairs(self, rows: op2.Set) -> op2.Set:
+        """Firedrake's subsets keep one row of each facet."""
+        if rows is self.set:
+            return rows
+        if rows not in self._widened:
+            chosen = np.isin(self.facets, self.facets[rows.indices])
+            widened = op2.Subset(self.set, np.flatnonzero(chosen))
+            self._widened[rows] = self._widened[widened] = widened
+        return self._widened[rows]
+
+    @property
+    def point2facetnumber(self) -> np.ndarray:
+        raise NetworkError(
+            "PatchPC and PatchSNES know one pair of cells at each facet, so they cannot work on "
+            "a network. Use firedrake_netdg.TwoLevelPC or firedrake.ASMStarPC."
+        )
+
+
+_stock_facet_node_list = functionspacedata.get_facet_node_list
+
+
+def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any) -> np.ndarray:
+    facets = getattr(mesh, kind)
+    if isinstance(facets, PairFacets):
+        return cell_nodes[facets.facet_cell].reshape(-1, 2 * cell_nodes.shape[1])
+    if kind == "interior_facets" and _has_junctions(mesh):
+        raise NetworkError(
+            "This mesh has facets with three or more cells, but no NetworkMesh made it, so dS "
+            "would miss pairs of cells. In place of MeshHierarchy, RelabeledMesh, Submesh, "
+            "ExtrudedMesh or load_mesh, use Network.refine, tags, mesh.domains, "
+            "Network.extrude or firedrake_netdg.load."
+        )
+    return _stock_facet_node_list(mesh, kind, cell_nodes, offsets)
+
+
+def _has_junctions(topology: Any) -> bool:
+    plex = topology.topology_dm
+    return plex.getMaxSizes()[1] > 2 and _most_cells_at_a_facet(topology) > 2
+
+
+def _most_cells_at_a_facet(topology: Any) -> int:
+    start, end = topology.topology_dm.getHeightStratum(1)
+    points = topology.cell_closure
+    return int(np.bincount(points[(points >= start) & (points < end)]).max(initial=0))
+
+
+functionspacedata.get_facet_node_list = _facet_node_list
+
+
+def cell_facet_points(mesh: Any) -> np.ndarray:
+    """The DMPlex point of each local facet of each cell."""
+    dimension = mesh.topological_dimension
+    return mesh.cell_closure[:, -(dimension + 2) : -1]
+
+
+def expose_pairs(mesh: Any) -> Pairs:
+    """Make ``dS`` visit every pair of cells round each facet of a new mesh."""
+    topology = mesh.topology
+    stock = topology.interior_facets
+    pairs = find_pairs(cell_facet_points(mesh), stock.facets, stock.classes)
+    facets = topology.interior_facets = PairFacets(topology, pairs)
+    topology._interior_facet_numbers_classes_set = (pairs.facets, pairs.classes, facets.set)
+    # The coordinates' maps were prepared before the swap.
+    map_caches = topology._shared_data_cache["get_map_cache"].values()
+    if not map_caches or any(cache.pop(stock.set, True) is not None for cache in map_caches):
+        raise _unknown_firedrake("its caches of facet maps have changed")
+    for cache in map_caches:
+        cache[facets.set] = None
+    return pairs
+
+
+def distributed_mesh(
+    points: np.ndarray, cells: np.ndarray, comm: Any, **options: Any
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """A mesh, the input number of each of its cells, and those of each cell's corners."""
+    dimension = cells.shape[1] - 1
+    plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name="network_topology")
+    origin = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
+    mesh = fd.Mesh(plex, name="network", comm=comm, **options)
+    if comm.size > 1:
+        from mpi4py.util.dtlib import from_numpy_dtype
+
+        serial, origin = origin, np.empty(plex.getChart()[1], dtype=origin.dtype)
+        arguments = (from_numpy_dtype(origin.dtype), serial, origin, fd.MPI.REPLACE)
+        mesh.sfBC.bcastBegin(*arguments)
+        mesh.sfBC.bcastEnd(*arguments)
+    closure = mesh.cell_closure
+    return mesh, origin[closure[:, -1]], origin[closure[:, : dimension + 1]] - len(cells)
+
+
+def _set_label(mesh: Any, name: str, strata: dict[int, np.ndarray]) -> None:
+    mesh.topology_dm.createLabel(name)
+    label = mesh.topology_dm.getLabel(name)
+    for value, points in strata.items():
+        label.setStratumIS(value, PETSc.IS().createGeneral(np.unique(points), PETSc.COMM_SELF))
+
+
+def mark_facets(mesh: Any, sides: dict[int, np.ndarray]) -> None:
+    """Give markers to facets, each chosen by a mask over (cell, local facet)."""
+    points = cell_facet_points(mesh)
+    _set_label(mesh, "Face Sets", {marker: points[mask] for marker, mask in sides.items()})
+    # DirichletBC looks for the marker on a facet's vertices too.
+    mesh.topology_dm.labelComplete(mesh.topology_dm.getLabel("Face Sets"))
+    mesh.exterior_facets.unique_markers = mesh.interior_facets.unique_markers = sorted(sides)
+
+
+def submeshes(mesh: Any, groups: np.ndarray, count: int) -> Iterator[Any]:
+    """One mesh for each group of cells."""
+    cells = mesh.cell_closure[:, -1]
+    for group in range(count):
+        _set_label(mesh, "netdg_domain", {1: cells[groups == group]})
+        submesh = fd.Submesh(
+            mesh, subdomain_id=1, label_name="netdg_domain", name=f"domain_{group}", reorder=False
+        )
+        mesh.topology_dm.removeLabel("netdg_domain")
+        expose_pairs(submesh)  # a domain can meet itself at a junction
+        yield submesh
+
+
+def parent_cells(parent: Any, children: list[Any]) -> list[np.ndarray]:
+    """For each submesh, the parent's number of each of its cells."""
+    number = np.empty(parent.num_cells(), dtype=PETSc.IntType)
+    number[parent.cell_closure[:, -1]] = np.arange(len(number))
+    return [
+        number[child.topology_dm.getSubpointIS().indices[child.cell_closure[:, -1]]]
+        if child.num_cells()
+        else number[:0]
+        for child in children
+    ]
+
+
+def boundary_sides(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The cell and the local facet of each boundary facet that this rank owns, as columns."""
+    facets = mesh.exterior_facets
+    owned = facets.set.size
+    return facets.facet_cell[:owned], facets.local_facet_dat.data_ro.reshape(-1, 1)
+
+
+def use_locator(mesh: Any, locate: Callable[..., Any]) -> None:
+    """Replace the search behind PointEvaluator, VertexOnlyMesh and cross-mesh interpolation."""
+    mesh.locate_cells_ref_coords_and_dists = locate
+
+
+def local_corners(mesh: Any) -> np.ndarray:
+    """The coordinates of each cell's corners, read without communication."""
+    return mesh.coordinates.dat._data[mesh.coordinates.function_space().cell_node_list]
+
+
+_stock_at = fd.Function._at
+
+
+def _at(function: Any, point: Any, *more: Any, **options: Any) -> Any:
+    """``Function.at`` has a search of its own, so on networks it goes through PointEvaluator."""
+    mesh = function.function_space().mesh()
+    if "locate_cells_ref_coords_and_dists" not in vars(mesh):
+        return _stock_at(function, point, *more, **options)
+    points = np.array((point, *more) if more else point, dtype=float)
+    evaluator = fd.PointEvaluator(
+        mesh,
+        points.reshape(-1, points.shape[-1]),
+        tolerance=options.get("tolerance"),
+        missing_points_behaviour="ignore" if options.get("dont_raise") else "error",
+    )
+    found = evaluator.evaluate(function)
+    values = list(zip(*found, strict=True) if isinstance(found, tuple) else found)
+    values = [
+        None if np.isnan(np.hstack([*v] if np.iterable(v) else [v])).any() else v for v in values
+    ]
+    return values[0] if points.ndim == 1 else values
+
+
+fd.Function._at = _at
+
+
+class _AnyPattern(op2.Sparsity):
+    """Stands in for the sparsity that PyOP2 would spend most of a first assembly on."""
+
+    def __new__(cls, dataset: op2.DataSet) -> _AnyPattern:
+        return object.__new__(cls)
+
+    def __init__(self, dataset: op2.DataSet) -> None:
+        self._dsets, self._dims, self._blocks = (dataset, dataset), (((1, 1),),), [[self]]
+        self.comm = self.lcomm = self.rcomm = dataset.comm
+        self._nested = False
+
+    def __contains__(self, maps: object) -> bool:
+        return True
+
+
+class PreallocatedMat(op2.Mat):
+    """A PETSc matrix that parloops can add to, through maps into `dataset`."""
+
+    def __init__(self, handle: PETSc.Mat, dataset: op2.DataSet) -> None:
+        self.handle = handle
+        super().__init__(_AnyPattern(dataset), PETSc.ScalarType)
+
+    def _init(self) -> None:
+        self._blocks = [[self]]
+
+    def zero(self) -> None:
+        self.handle.zeroEntries()  # PyOP2 would assemble first, which frees the unused room
+
+
+def matrix_for(form: Any, mat: PreallocatedMat) -> Any:
+    """A tensor that Firedrake's ``assemble`` accepts for the form."""
+    return fd.matrix.Matrix(form, mat)
+
+
+@dataclass(frozen=True)
+class CompiledIntegral:
+    """A kernel ``(tensor, *inputs)``: inputs are "coordinates", "facets", or coefficients."""
+
+    kernel: Any
+    integral_type: str
+    inputs: list[Any]
+
+
+def compile_integrals(form: Any) -> Iterator[CompiledIntegral]:
+    """The element kernel of each integral type in a form."""
+    all_constants = tsfc_interface.extract_firedrake_constants(form)
+    for _, info in tsfc_interface.compile_form(form, "form"):
+        coefficients = (
+            form.coefficients()[number].subfunctions[part]
+            for number, parts in info.coefficient_numbers
+            for part in parts
+        )
+        constants = (all_constants[number] for number in info.constant_numbers)
+        inputs: list[Any] = []
+        for argument in info.arguments[1:]:
+            match argument:
+                case kernel_args.CoordinatesKernelArg():
+                    inputs.append("coordinates")
+                case kernel_args.CoefficientKernelArg():
+                    inputs.append(next(coefficients))
+                case kernel_args.ConstantKernelArg():
+                    inputs.append(next(constants))
+                case kernel_args.InteriorFacetKernelArg() | kernel_args.ExteriorFacetKernelArg():
+                    inputs.append("facets")
+                case _:
+                    raise NetworkError(
+                        f"A coefficient needs {type(argument).__name__}, which the domains layout "
+                        "cannot supply. Interpolate it into a Function, or use layout='whole'."
+                    )
+        yield CompiledIntegral(info.kernel, info.integral_type, inputs)
+
+
+def constants_in(expression: Any) -> list[Any]:
+    return list(tsfc_interface.extract_firedrake_constants(expression))

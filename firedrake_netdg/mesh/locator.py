@@ -1,0 +1,82 @@
+"""Finding the cell that a point lies on."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
+
+from ..errors import NetworkError
+from ..network import geometry
+from .elements import barycentric
+from .internals import local_corners
+
+
+class Locator:
+    """Finds the nearest cell in space.
+
+    Firedrake measures distance within a cell's own line or plane only, so on a network it
+    often settles on a neighbouring vessel or fracture that the point merely projects onto.
+    """
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh = mesh
+
+    def __call__(
+        self, xs: Any, tolerance: float | None = None, cells_ignore: Any = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each point's cell (or -1), reference coordinates, and distance from it."""
+        points = np.asarray(xs, dtype=float)
+        tolerance = self._mesh.tolerance if tolerance is None else tolerance
+        corners = local_corners(self._mesh)
+        if points.shape[1] != corners.shape[2]:
+            raise NetworkError(
+                f"Points need {corners.shape[2]} coordinates here, not {points.shape[1]}."
+            )
+        cells = np.full(len(points), -1, dtype=PETSc.IntType)
+        references, distances = np.zeros(points.shape), np.full(len(points), np.inf)
+        if not len(corners):
+            return cells, references, distances
+        centres, diameters = corners.mean(axis=1), geometry.edge_lengths(corners).max(axis=1)
+        ignored = np.array([[-1]] if cells_ignore is None else cells_ignore)
+        ignored = np.broadcast_to(ignored, (len(points), ignored.shape[1]))
+
+        def choose(point: np.ndarray, cell: np.ndarray, within: float) -> None:
+            reference, distance = _project(points[point], corners[cell])
+            near = distance <= max(within, 1e-12) * diameters[cell]
+            near &= (ignored[point] != cell[:, None]).all(axis=1)
+            order = np.flatnonzero(near)[np.argsort(distance[near])]
+            found, first = np.unique(point[order], return_index=True)
+            best = order[first]
+            cells[found], distances[found] = cell[best], distance[best]
+            references[found, : reference.shape[1]] = reference[best]
+
+        # Most points lie on the cell with the nearest centre, and need no wider search.
+        choose(np.arange(len(points)), KDTree(centres).query(points)[1], 0)
+        for rest in np.array_split(np.flatnonzero(cells < 0), len(points) // 50_000 + 1):
+            point, cell = _candidates(points[rest], centres, (1 + tolerance) * diameters)
+            choose(rest[point], cell, tolerance)
+        distances[distances < 1e-12 * diameters[cells]] = 0  # so that ranks agree on a tie
+        return cells, references, distances
+
+
+def _candidates(points: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The (point, cell) pairs that may be within reach, searched by octave of cell size."""
+    tree, octaves = KDTree(points), np.ceil(np.log2(reach))
+    pairs = [np.empty((2, 0), dtype=int)]
+    for octave in np.unique(octaves):
+        cells = np.flatnonzero(octaves == octave)
+        near = tree.sparse_distance_matrix(
+            KDTree(centres[cells]), reach[cells].max(), output_type="ndarray"
+        )
+        pairs.append(np.array([near["i"], cells[near["j"]]]))
+    return np.hstack(pairs)
+
+
+def _project(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Reference coordinates of a close point in each cell, and the distance to it."""
+    edges, offset = corners[:, 1:] - corners[:, :1], points - corners[:, 0]
+    reference = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ offset[..., None])
+    weights = barycentric(reference[..., 0]).clip(min=0)
+    inside = (weights / weights.sum(axis=1, keepdims=True))[:, 1:]
+    return inside, geometry.norms(offset - np.einsum("ck,ckx->cx", inside, edges))

@@ -1,0 +1,1 @@
+"""The problems that users solve, and their solutions."""

@@ -1,0 +1,123 @@
+"""Components in which nothing fixes the level of the solution."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..assembly.unknowns import Unknowns
+from ..errors import NetworkError, counted
+from ..forms.coefficients import is_zero
+from ..forms.diffusion import DiffusionForms
+from ..mesh.network_mesh import NetworkMesh
+from ..parallel import total_by
+
+#: Inflows must cancel to this fraction of their size. Files round theirs to about six digits.
+BALANCE_TOLERANCE = 1e-6
+
+
+def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
+    """The components with no Dirichlet or Robin condition and no reaction, if any are `allowed`."""
+    mesh, boundary = forms.mesh, forms.boundary
+    components = mesh.network.topology.components
+    anchored = np.zeros(components.max() + 1, dtype=bool)
+    cells = mesh._fine.topology.facet_cell[boundary.dirichlet.chosen]
+    anchored[components[mesh._fine.parent[cells]]] = True
+    if not anchored.all() and (boundary.robin or not is_zero(forms.reaction)):
+        v = fd.TestFunction(mesh._space("DG", 0))
+        loss = fd.assemble(forms.reactions(1, v) + forms.robin(1, v)).dat.data_ro
+        anchored |= by_component(mesh, np.abs(loss)) > 0
+    floating = np.flatnonzero(~anchored)
+    if floating.size and not allowed:
+        raise _unanchored(mesh, floating)
+    return floating
+
+
+def by_component(mesh: NetworkMesh, owned_values: np.ndarray) -> np.ndarray:
+    components = mesh.network.topology.components
+    owned = mesh._local(components)[: mesh._owned]
+    return total_by(mesh.comm, owned, owned_values, components.max() + 1)
+
+
+def _describe(mesh: NetworkMesh, component: int) -> str:
+    cells = np.flatnonzero(mesh.network.topology.components == component)
+    examples = mesh.network.describe_cells(cells)
+    return f"component {component} ({counted(cells.size, 'cell')}: {examples})"
+
+
+def _unanchored(mesh: NetworkMesh, floating: np.ndarray) -> NetworkError:
+    named = "; ".join(_describe(mesh, component) for component in floating[:3])
+    more = f"; and {floating.size - 3:,} more" if floating.size > 3 else ""
+    own = " The network's own conditions apply with bcs=network.bcs." if mesh.network.bcs else ""
+    return NetworkError(
+        f"No Dirichlet or Robin condition anchors {named}{more}. The solution there has no fixed "
+        "level. Add a condition, fix the mean with mean=0 (--mean 0), or remove such components "
+        f"with network.keep_anchored(bcs) (--keep-anchored).{own}"
+    )
+
+
+def require_balance(mesh: NetworkMesh, net: np.ndarray, gross: np.ndarray) -> None:
+    """Compare each component's net load with the sum of its loads' sizes."""
+    for component in np.flatnonzero(np.abs(net) > BALANCE_TOLERANCE * gross).tolist():
+        raise NetworkError(
+            f"The inflows and sources of {_describe(mesh, component)} do not balance: "
+            f"they add up to {net[component]:.6g}, of {gross[component]:.6g} in all, so there "
+            "is no steady state. Correct them, or add a Dirichlet condition."
+        )
+
+
+class FixedMean:
+    """Solves for a given mean in floating components, with no null space for the solver to mind.
+
+    One unknown in each is tied to 0 by a spring. Under a balanced load the spring carries no
+    force, so the answer solves the original equations, and only its level is left to set.
+    """
+
+    def __init__(
+        self,
+        mesh: NetworkMesh,
+        unknowns: Unknowns,
+        floating: np.ndarray,
+        volumes: PETSc.Vec,
+        mean: float,
+    ) -> None:
+        self._mesh, self._mean = mesh, mean
+        components = mesh.network.topology.components
+        self._count = components.max() + 1
+        component = unknowns.by_row(mesh._local(components))
+        self._rows = np.flatnonzero(np.isin(component, floating))
+        self._component = component[self._rows]
+        # The basis sums to 1, so these are each unknown's share in its component's mean.
+        self._shares = volumes.array_r[self._rows]
+        self._shares /= self._sums(self._shares)[self._component]
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return total_by(self._mesh.comm, self._component, values, self._count)
+
+    def tie(self, matrix: PETSc.Mat) -> None:
+        """Double each component's largest diagonal entry, which holds it most firmly."""
+        diagonal = matrix.getDiagonal()
+        entries = diagonal.array[self._rows]
+        order = np.argsort(-entries)
+        present, first = np.unique(self._component[order], return_index=True)
+        largest = np.zeros(self._count)
+        largest[present] = entries[order[first]]
+        ours = np.argmax(self._mesh.comm.allgather(largest), axis=0) == self._mesh.comm.rank
+        diagonal.array[self._rows[order[first[ours[present]]]]] *= 2
+        matrix.setDiagonal(diagonal)
+
+    def require_balance(self, load: PETSc.Vec) -> None:
+        values = load.array_r[self._rows]
+        require_balance(self._mesh, self._sums(values), self._sums(np.abs(values)))
+
+    def balanced(self, load: PETSc.Vec) -> PETSc.Vec:
+        """Spread what rounding leaves of the net inflow evenly."""
+        load.array[self._rows] -= (
+            self._sums(load.array_r[self._rows])[self._component] * self._shares
+        )
+        return load
+
+    def shift(self, x: Any) -> None:
+        means = self._sums(self._shares * x.array_r[self._rows])
+        x.array[self._rows] += self._mean - means[self._component]

@@ -1,0 +1,54 @@
+"""Removing from a flow's fluxes the imbalance that its solver's tolerance and rounding leave."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..assembly.unknowns import Unknowns
+from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..solvers.linear import LinearSolver
+from .fluxes import Fluxes
+
+
+def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
+    """The nearest outflows that cancel at each closed facet and add up to each cell's source.
+
+    Without this, a uniform concentration would drift by the flow's residual.
+    """
+    is_open = np.zeros(len(mesh._fine.topology.facets), dtype=bool)
+    is_open[fluxes.open_facets] = True
+    # The weight of each cell at a facet in the mean over that facet, if it is closed.
+    weight = (~is_open / mesh._fine.topology.valence)[mesh._facet_ids]
+
+    def closed(sides: np.ndarray) -> np.ndarray:
+        return sides - weight * cell_values(mesh._sum_round_facets(sides))
+
+    outflows = closed(fluxes.outflows)
+    unknowns = Unknowns(mesh._space("DG", 0))
+    defect = unknowns.vector()
+    defect.array = (fluxes.sources - outflows.sum(axis=1))[: mesh._owned]
+    solver = LinearSolver(
+        unknowns, {"pc_type": "hypre", "ksp_rtol": 1e-8}, "balance_", True, "hypre"
+    )
+    solver.set_matrix(_laplacian(mesh, unknowns, weight, is_open))
+    potential = cell_values(mesh._cell_function(solver.solve(defect).array_r))
+    solver.destroy()
+    return outflows + closed(np.broadcast_to(potential, outflows.shape))
+
+
+def _laplacian(
+    mesh: NetworkMesh, unknowns: Unknowns, weight: np.ndarray, is_open: np.ndarray
+) -> PETSc.Mat:
+    """What each cell loses when each side carries its cell's potential, less the facet's mean."""
+    pairs, number, owned = mesh._pairs, unknowns.numbers, mesh._owned
+    component = mesh.network.topology.components[mesh._fine.parent]
+    sealed = np.unique(component, return_index=True)[1]
+    sealed = np.delete(sealed, component[mesh._fine.topology.facet_cell[is_open]])
+    diagonal = (1 - weight).sum(axis=1) + np.isin(mesh._cell_ids, sealed)
+    cells, others = pairs.cells.ravel(), pairs.cells[:, ::-1].ravel()
+    ours = cells < owned
+    coupling = -weight[cells, pairs.local_facets.ravel()][ours]
+    matrix = unknowns.matrix(pairs.cells)
+    matrix.setValuesRCV(number[:owned], number[:owned], diagonal[:owned, None], addv=True)
+    matrix.setValuesRCV(number[cells[ours]], number[others[ours]], coupling[:, None], addv=True)
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,120 @@
+"""Saving and loading a solution with its mesh. docs/results.md describes the format."""
+
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..errors import NetworkError
+from ..io.archive import pack, unpack
+from ..io.atomic import draft_of, explained
+from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..parallel import on_root
+from .fluxes import Fluxes
+from .solution import Solution
+
+FORMAT_VERSION = 1
+_GROUP = "firedrake_netdg"
+
+
+def _side_order(mesh: NetworkMesh) -> np.ndarray:
+    """Where each local facet is among its fine cell's, whose order no partition changes."""
+    fine_facets = mesh._fine.topology.cell_facets[mesh._cell_ids]
+    return (mesh._facet_ids[:, :, None] == fine_facets[:, None, :]).argmax(axis=2)
+
+
+@no_annotations
+def save(solution: Solution, path: Path) -> None:
+    mesh, fluxes = solution.mesh, solution._fluxes
+    points = fd.Function(mesh._space("CG", 1))
+    points.dat.data_wo_with_halos[points.function_space().cell_node_list] = mesh._corner_ids
+    outflows = np.empty_like(fluxes.outflows)
+    np.put_along_axis(outflows, _side_order(mesh), fluxes.outflows, axis=1)
+    functions = {
+        "u": solution.u,
+        "point_number": points,
+        "cell_number": mesh._cell_function(mesh._cell_ids),
+        "outflows": mesh._cell_function(outflows),
+        "sources": mesh._cell_function(fluxes.sources),
+    }
+
+    def start() -> Path:
+        with explained(path):
+            draft = draft_of(path)
+            draft.touch()
+        return draft
+
+    def finish() -> None:
+        with explained(path):
+            with h5py.File(draft, "r+") as file:
+                group = file.create_group(_GROUP)
+                group.attrs.update(
+                    format_version=FORMAT_VERSION,
+                    iterations=solution.iterations,
+                    solver=solution.solver,
+                    penalty=solution._penalty or 0.0,
+                )
+                group["network"] = np.frombuffer(pack(mesh.network, mesh._fine), dtype=np.uint8)
+                group["degrees"], group["open_facets"] = solution._degrees, fluxes.open_facets
+            os.replace(draft, path)
+
+    draft = on_root(mesh.comm, start)
+    try:
+        with fd.CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+            file.save_mesh(mesh.whole)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
+        on_root(mesh.comm, finish)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@no_annotations
+def load(path: str | PathLike[str], comm: Any = fd.COMM_WORLD) -> Solution:
+    """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
+    stored = on_root(comm, lambda: _read_group(Path(path)))
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        whole = file.load_mesh("network")
+
+        def numbers(name: str) -> np.ndarray:
+            return cell_values(file.load_function(whole, name))
+
+        mesh = NetworkMesh.__new__(NetworkMesh)
+        cell_ids, corner_ids = (
+            np.rint(numbers(n)).astype(int) for n in ("cell_number", "point_number")
+        )
+        mesh._adopt(*stored["network"], whole, cell_ids[:, 0], corner_ids)
+        u = file.load_function(whole, "u")
+        outflows = np.take_along_axis(numbers("outflows")[:, 0], _side_order(mesh), axis=1)
+        sources = numbers("sources")[:, 0]
+    return Solution(
+        mesh,
+        u,
+        Fluxes(mesh, stored["open_facets"], lambda: (outflows, sources)),
+        degrees=stored["degrees"],
+        iterations=int(stored["iterations"]),
+        solver=stored["solver"],
+        penalty=float(stored["penalty"]) or None,
+    )
+
+
+def _read_group(path: Path) -> dict[str, Any]:
+    try:
+        with h5py.File(path, "r") as file:
+            group = file[_GROUP]
+            if (version := group.attrs["format_version"]) > FORMAT_VERSION:
+                raise NetworkError(
+                    f"{path} has the format version {version}, and this firedrake_netdg reads up "
+                    f"to {FORMAT_VERSION}. Upgrade firedrake_netdg."
+                )
+            stored = dict(group.attrs) | {name: group[name][()] for name in group}
+    except (OSError, KeyError) as error:
+        raise NetworkError(
+            f"{path} is not a whole checkpoint from Solution.write('name.h5'): {error}"
+        ) from None
+    return stored | {"network": unpack(stored["network"].tobytes())}

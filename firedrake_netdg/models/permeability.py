@@ -1,0 +1,47 @@
+"""A fracture network as an equivalent porous medium."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import NetworkError
+from ..mesh.network_mesh import NetworkMesh
+from ..network.conditions import Dirichlet
+from ..network.laws import cubic_law
+from ..network.selection import named_facets
+from .diffusion import Diffusion, require_mesh
+
+
+def equivalent_permeability(
+    mesh: NetworkMesh, axis: int | str, kappa: Any = None, degree: int = 1, **options: Any
+) -> float:
+    """Q L / (A Δp), for a pressure drop across the network's box with its other sides closed.
+
+    It is 0 if no cluster connects the two sides.
+
+    Parameters
+    ----------
+    axis
+        0, 1, 2 or "x", "y", "z".
+    kappa
+        By default the cubic law of the field "aperture", which gives a permeability (length²).
+        A transmissivity gives a hydraulic conductivity.
+    options
+        For `Diffusion.solve`.
+    """
+    network = require_mesh(mesh).network
+    extent = network.box[1] - network.box[0]
+    names = "xyz"[: len(extent)]
+    if axis not in (*names, *range(len(names))) or not extent.all():
+        raise NetworkError(f"Give an axis out of {', '.join(names)}, and a box that is not flat.")
+    index = names.index(axis) if isinstance(axis, str) else axis
+    inlet, outlet = f"{names[index]}min", f"{names[index]}max"
+    kappa = cubic_law(mesh.field("aperture")) if kappa is None else kappa
+    topology = network.topology
+    facets = (topology.find(named_facets(network, side)) for side in (inlet, outlet))
+    at_inlet, at_outlet = (topology.components[topology.facet_cell[side]] for side in facets)
+    if not np.isin(at_inlet, at_outlet).any():
+        return 0.0
+    bcs = [Dirichlet(1, inlet), Dirichlet(0, outlet)]
+    flow = Diffusion(mesh, degree, kappa, bcs=bcs, layout="whole", mean=0).solve(**options)
+    return float(flow.flux(outlet) * extent[index] ** 2 / extent.prod())

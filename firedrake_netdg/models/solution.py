@@ -1,0 +1,137 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from math import sqrt
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+
+from ..assembly.domains import mixed_space
+from ..assembly.unknowns import Unknowns
+from ..errors import NetworkError
+from ..forms.coefficients import as_scalar, domain_keys
+from ..forms.norms import dg_norm
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.sampling import node_values
+from .fluxes import Fluxes
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Solution:
+    """A solved problem. Under MPI, all ranks must ask for the same things, and all get them.
+
+    Attributes
+    ----------
+    mesh : NetworkMesh
+    u : Function
+        The solution in the DG space on ``mesh.whole``.
+    iterations : int
+    solver : str
+        The Krylov method and the preconditioner.
+    """
+
+    def __init__(
+        self,
+        mesh: NetworkMesh,
+        u: Any,
+        fluxes: Fluxes,
+        degrees: np.ndarray,
+        iterations: int,
+        solver: str,
+        penalty: float | None,
+    ) -> None:
+        self.mesh, self.u, self.iterations, self.solver = mesh, u, iterations, solver
+        self._fluxes, self._degrees, self._penalty = fluxes, degrees, penalty
+
+    @cached_property
+    def mixed(self) -> Any:
+        """The solution in the mixed space, with one part for each of ``mesh.domains``."""
+        space = mixed_space(self.mesh, self._degrees.tolist())
+        mixed = fd.Function(space, name="u")
+        values = Unknowns(space).values(self.u)
+        with mixed.dat.vec_wo as vector:
+            vector.array = values
+        return mixed
+
+    def flux(self, where: Any = None, domain: Any = None) -> float:
+        """The total that leaves the network at `where`, which is as in a condition.
+
+        With `domain`, it is what leaves that domain there: ``flux("junctions", domain=3)``.
+        """
+        cells = None
+        if domain is not None:
+            cells = self.mesh._local(domain_keys(self.mesh, {domain: 0}, "domain", False)) == 0
+        return self._fluxes.through(self.mesh._select(where), cells)
+
+    @cached_property
+    def balance(self) -> dict[str, float]:
+        """The total "inflow", "outflow" and "sources", and their relative "imbalance"."""
+        return self._fluxes.balance()
+
+    @cached_property
+    def node_values(self) -> np.ndarray:
+        """u at each of the network's points, averaged over the cells there; NaN if unused."""
+        return node_values(self.mesh, self.u)
+
+    @cached_property
+    def end_fluxes(self) -> np.ndarray:
+        """For each of the network's segments, what leaves it at its first and second node."""
+        if self.mesh.network.dimension != 1:
+            raise NetworkError("Only segments have ends and flows. On planes, use flux(where).")
+        return self._fluxes.at_segment_ends()
+
+    @property
+    def edge_flows(self) -> np.ndarray:
+        """The flow along each segment from its first node to its second: the mean of both ends."""
+        return (self.end_fluxes[:, 1] - self.end_fluxes[:, 0]) / 2
+
+    def error(self, exact: Any, norm: str = "L2") -> float:
+        """The "L2" or "DG" norm of u - exact, where `exact` is given like a coefficient.
+
+        The DG norm takes the scheme's η, or else the paper's: 10 p on segments, 20 p on planes.
+        """
+        difference = self.u - as_scalar(self.mesh, exact, "exact")
+        p = int(self._degrees.max())
+        if norm == "L2":
+            return sqrt(fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)))
+        if norm == "DG":
+            penalty = self._penalty or 10 * p * self.mesh.network.dimension
+            return dg_norm(difference, self.mesh, penalty, degree=2 * p + 6)
+        raise NetworkError(f"There is no norm {norm!r}. Use 'L2' or 'DG'.")
+
+    def norm(self, norm: str = "L2") -> float:
+        """The "L2" or "DG" norm of u."""
+        return self.error(0, norm)
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write ParaView files (.pvd, .vtu), tables (.csv), or a checkpoint for `load` (.h5).
+
+        "flow.csv" stands for the two files flow_nodes.csv and flow_edges.csv.
+        """
+        from .export import write_solution
+
+        write_solution(self, path)
+
+    def to_networkx(self, graph: nx.Graph | None = None) -> nx.Graph:
+        """Set the node attribute "u" and the edge attribute "flow", on `graph` or on a new one.
+
+        A flow is positive from the edge's attribute "from" to its other end.
+        """
+        from .export import onto_graph
+
+        return onto_graph(self, graph)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw u. Returns the matplotlib axes on rank 0, and None on other ranks."""
+        from ..plot import plot_function
+
+        return plot_function(self.mesh, self.u, **options)
+
+    def __repr__(self) -> str:
+        return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"

@@ -1,0 +1,1 @@
+"""PETSc presets, the two-level preconditioner, and a solve that checks its answer."""

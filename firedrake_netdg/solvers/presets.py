@@ -1,0 +1,73 @@
+"""Named sets of PETSc options, and how they combine with a user's own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from ..errors import NetworkError
+
+TWO_LEVEL = "firedrake_netdg.TwoLevelPC"
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "direct": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    "hypre": {"pc_type": "hypre"},
+    "riesz": {"pc_type": "hypre"},
+    "fieldsplit": {
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "additive",
+        "fieldsplit_ksp_type": "preonly",
+        "fieldsplit_pc_type": "hypre",
+        "ksp_max_it": 10_000,  # with no coarse space, the count grows under refinement
+    },
+    "two-level": {"pc_type": "python", "pc_python_type": TWO_LEVEL},
+    "two-level-fieldsplit": {
+        "pc_type": "python",
+        "pc_python_type": TWO_LEVEL,
+        "twolevel_mg_levels_pc_type": "fieldsplit",
+    },
+}
+_PRESET_OF_PC = {
+    "lu": "direct",
+    "cholesky": "direct",
+    "hypre": "hypre",
+    "fieldsplit": "fieldsplit",
+    "python": "two-level",
+}
+
+
+def solver_options(
+    parameters: str | Mapping[str, Any] | None, prefix: str, symmetric: bool, default: str
+) -> dict[str, Any]:
+    """A preset or a dict, completed with defaults that suit the preconditioner finally chosen."""
+    name, given = default, {}
+    if isinstance(parameters, Mapping):
+        given = flatten_parameters(dict(parameters))
+    elif isinstance(parameters, str) and parameters in _PRESETS:
+        name = parameters
+    elif parameters is not None:
+        raise NetworkError(
+            f"There is no solver preset {parameters!r}. "
+            f"Use a dict of PETSc options, or one of: {', '.join(_PRESETS)}."
+        )
+    if given.pop("mat_type", "aij") != "aij":
+        raise NetworkError(
+            "This solver assembles an aij matrix. For another mat_type, "
+            "pass interior_penalty's form to Firedrake's solve."
+        )
+    preset = _PRESETS[name]
+    # -pc_type jacobi must not inherit the direct preset's single application.
+    pc = PETSc.Options(prefix).getString("pc_type", given.get("pc_type", preset["pc_type"]))
+    if pc != preset["pc_type"]:
+        preset = _PRESETS.get(_PRESET_OF_PC.get(pc, ""), {"ksp_max_it": 10_000})
+    elif pc == "lu" and symmetric and "pc_type" not in given:
+        preset = preset | {"pc_type": "cholesky"}
+    krylov = {
+        "ksp_type": "cg" if symmetric else "gmres",
+        "ksp_rtol": 1e-10,
+        "ksp_atol": 0.0,  # any other value would depend on the units
+        "ksp_max_it": 1000,
+    }
+    options = krylov | preset | given
+    return ({"ksp_gmres_restart": 100} if options["ksp_type"] == "gmres" else {}) | options

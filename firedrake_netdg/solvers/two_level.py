@@ -1,0 +1,119 @@
+"""The two-level preconditioner."""
+
+from typing import Any
+
+import firedrake as fd
+from firedrake.dmhooks import get_function_space
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..assembly.unknowns import Unknowns
+from ..errors import NetworkError
+from .scaling import largest_diagonal, safe_scale
+from .splits import set_splits
+
+_DEFAULTS = {
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "hypre",
+}
+_FIELDSPLIT_DEFAULTS = {
+    "mg_levels_pc_fieldsplit_type": "symmetric_multiplicative",
+    "mg_levels_fieldsplit_ksp_type": "preonly",
+    "mg_levels_fieldsplit_pc_type": "sor",
+}
+
+
+class TwoLevelPC(fd.PCBase):
+    """A smoother on the DG matrix, then hypre on its projection to the continuous space.
+
+    Select it with ``-pc_type python -pc_python_type firedrake_netdg.TwoLevelPC``. It is a PCMG
+    under the prefix ``twolevel_``, so ``-twolevel_mg_levels_pc_type`` sets the smoother and
+    ``-twolevel_mg_coarse_pc_type`` the coarse solver. ``-twolevel_degree`` is that of the
+    continuous space, by default the DG space's lowest.
+    """
+
+    @PETSc.Log.EventDecorator("NetDGTwoLevelSetUp")
+    def initialize(self, pc: PETSc.PC) -> None:
+        self._unknowns = unknowns = _unknowns(pc)
+        prefix = pc.getOptionsPrefix() or ""
+        options = PETSc.Options(prefix + "twolevel_")
+        lowest = unknowns.elements[0].degree()
+        degree = options.getInt("degree", lowest)
+        if not 1 <= degree <= lowest:
+            raise NetworkError(f"twolevel_degree is {degree}, but must be from 1 to {lowest}.")
+        by_splits = options.getString("mg_levels_pc_type", "") == "fieldsplit"
+        defaults = _DEFAULTS | (_FIELDSPLIT_DEFAULTS if by_splits else {})
+        self._options = OptionsManager(defaults, prefix + "twolevel_")
+        self.pc = PETSc.PC().create(comm=pc.comm)
+        self.pc.incrementTabLevel(1, parent=pc)
+        self.pc.setOptionsPrefix(prefix + "twolevel_")
+        self.pc.setType("mg")
+        self.pc.setMGLevels(2)
+        self.pc.setMGInterpolation(1, unknowns.embedding(degree))
+        self._options.set_from_options(self.pc)
+        self._copy: PETSc.Mat | None = None
+        self._set_matrix(pc)
+        if by_splits:
+            smoother = self.pc.getMGSmoother(1)
+            smoother.setOperators(*self.pc.getOperators())
+            smoother.pc.setType("fieldsplit")
+            with self._options.inserted_options():
+                set_splits(smoother.pc, unknowns, prefix)
+        self._set_up()
+
+    @PETSc.Log.EventDecorator("NetDGTwoLevelSetUp")
+    def update(self, pc: PETSc.PC) -> None:
+        self._set_matrix(pc)
+        self._set_up()
+
+    def _set_matrix(self, pc: PETSc.PC) -> None:
+        """A matrix in SI units is too small for SOR and hypre, so they get a scaled copy."""
+        matrix, self._scale = pc.getOperators()[1], 1.0
+        largest = largest_diagonal(matrix)
+        if largest < 1e-3 or self._copy is not None:
+            matrix = self._copy = matrix.copy(self._copy)
+            self._scale = safe_scale(largest)
+            matrix.scale(self._scale)
+        self.pc.setOperators(matrix, matrix)
+
+    def _set_up(self) -> None:
+        with self._options.inserted_options():
+            self.pc.setUp()
+            self.pc.setUpOnBlocks()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.pc.apply(x, y)
+        y.scale(self._scale)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.pc.applyTranspose(x, y)
+        y.scale(self._scale)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        super().view(pc, viewer)
+        if hasattr(self, "pc"):
+            self.pc.view(viewer)
+
+
+def _unknowns(pc: PETSc.PC) -> Any:
+    """The numbering that our own solver attaches, or that of the space in a user's solve."""
+    matrix = pc.getOperators()[1]
+    if (attached := matrix.getAttr("netdg_unknowns")) is not None:
+        return attached
+    space = get_function_space(pc.getDM())
+    element = space.ufl_element()
+    if element.family() != "Discontinuous Lagrange" or space.value_shape or element.degree() < 1:
+        raise NetworkError(
+            "TwoLevelPC needs a scalar DG space of degree 1 or more. "
+            "For a mixed system, use it inside each split of a fieldsplit."
+        )
+    if not matrix.getType().endswith("aij"):
+        raise NetworkError(
+            "TwoLevelPC needs an assembled matrix. In a matrix-free solve, set "
+            "pmat_type to 'aij', or use it inside firedrake.AssembledPC."
+        )
+    return Unknowns(space)

@@ -1,0 +1,197 @@
+"""Results on 2 and 3 ranks equal the serial ones, however the cells are dealt out."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from references import LAYOUTS, capillary_bed, star, star_or_sheets, tip_conditions
+
+import firedrake_netdg as nd
+
+WORLD = fd.COMM_WORLD
+SAMPLES = Path(__file__).parent / "samples"
+TIPS = [3.0, -1.0, 7.0, 0.5]
+
+#: The rank of each cell.
+PARTITIONS = {
+    "petsc": None,
+    # The junction is on every partition boundary, and each rank lacks some domain.
+    "by domain": lambda network: network.domains % WORLD.size,
+    "scattered": lambda network: np.random.default_rng(0).integers(
+        WORLD.size, size=len(network.cells)
+    ),
+    "last rank empty": lambda network: network.domains % (WORLD.size - 1),
+    "first rank empty": lambda network: 1 + network.domains % (WORLD.size - 1),
+}
+
+
+def distributed(network, partition="petsc"):
+    parameters = None
+    if PARTITIONS[partition]:
+        ranks = PARTITIONS[partition](network)[: None if WORLD.rank == 0 else 0]
+        shell = np.bincount(ranks, minlength=WORLD.size), np.argsort(ranks, kind="stable")
+        parameters = {"partition": tuple(part.astype(fd.PETSc.IntType) for part in shell)}
+    mesh = nd.NetworkMesh(network if WORLD.rank == 0 else None, distribution_parameters=parameters)
+    if PARTITIONS[partition]:
+        expected = np.bincount(PARTITIONS[partition](network), minlength=WORLD.size)
+        assert WORLD.allgather(mesh.whole.cell_set.size) == expected.tolist()
+    return mesh
+
+
+def serial(network):
+    return nd.NetworkMesh(network, comm=fd.COMM_SELF)
+
+
+def problem(mesh, layout="whole", degree=1):
+    bcs = [*tip_conditions(TIPS[:3]), nd.Inflow(2, "tip3")]
+    return nd.Diffusion(mesh, degree, {0: 1, 1: 30, 2: 0.02, 3: 4}, 1, 0, 2, bcs, layout=layout)
+
+
+def summary(solution):
+    fluxes = [solution.flux(f"tip{k}") for k in range(4)] + [solution.flux("hub", domain=1)]
+    return np.concatenate([solution.node_values, fluxes])
+
+
+def assert_equal(found, expected):
+    assert np.abs(found - expected).max() < 1e-9 * np.abs(expected).max()
+
+
+@pytest.fixture
+def shared_folder():
+    folder = WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)
+    yield Path(folder)
+    WORLD.barrier()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_any_partition_in_both_layouts(dimension):
+    network = star_or_sheets(dimension, 3)
+    expected = summary(problem(serial(network)).solve())
+    for partition in PARTITIONS:
+        mesh = distributed(network, partition)
+        assert fd.assemble(
+            fd.Constant(1) * fd.dS(mesh.markers["hub"], domain=mesh.whole)
+        ) == pytest.approx(6)
+        for layout in LAYOUTS:
+            for preset in ("direct", "two-level", "two-level-fieldsplit", "fieldsplit", "riesz"):
+                solution = problem(mesh, layout).solve(preset)
+                assert_equal(summary(solution), expected)
+        part = solution.mixed.subfunctions[1]
+        on_part = fd.conditional(fd.eq(mesh.field("domain"), 1), solution.u, 0)
+        assert fd.assemble(part * fd.dx) == pytest.approx(fd.assemble(on_part * fd.dx))
+
+
+@pytest.mark.parallel([2, 3])
+def test_mixed_degrees_fixed_means_and_continuous_elements():
+    network, degrees = star_or_sheets(1, 3), {0: 2, 1: 1, 2: 1, 3: 2}
+    results = []
+    for mesh in (
+        serial(network),
+        distributed(network, "scattered"),
+        distributed(network, "first rank empty"),
+    ):
+        floating = nd.Diffusion(mesh, bcs=[nd.Inflow(1, "tip0"), nd.Inflow(-1, "hub")], mean=3)
+        mixed = problem(mesh, "domains", degrees).solve()
+        references = [
+            floating.solve_continuous(),
+            problem(mesh).solve_continuous(),
+            nd.enrich(mixed.u),
+        ]
+        norms = [fd.norm(function) for function in references]
+        results.append(
+            np.concatenate([summary(mixed), floating.solve().node_values, mixed.edge_flows, norms])
+        )
+    assert_equal(np.array(results[1:]), results[0])
+
+
+@pytest.mark.parallel([2, 3])
+def test_errors_reach_every_rank(shared_folder):
+    mesh = distributed(star_or_sheets(1), "by domain")
+
+    def fails_on_one_rank(x):
+        if WORLD.rank == 1:
+            raise KeyError("only here")
+        return x[0] > 0
+
+    with pytest.raises(KeyError, match="only here"):
+        nd.Diffusion(mesh, bcs=[nd.Dirichlet(0, fails_on_one_rank)]).solve()
+    with pytest.raises(nd.NetworkError, match="kappa is not positive in 4 cells"):
+        nd.Diffusion(mesh, kappa={0: 1, 1: -1, 2: 1, 3: 1}, bcs=[nd.Dirichlet(0)]).solve()
+    with pytest.raises(nd.NetworkError, match="NaN"):
+        source = fd.sqrt(
+            0.5
+            - mesh.field("domain") * (mesh.field("domain") - 2) ** 2 * (3 - mesh.field("domain"))
+        )
+        nd.Diffusion(mesh, source=source, bcs=[nd.Dirichlet(0)], layout="whole").solve()
+    with pytest.raises(fd.ConvergenceError):
+        problem(mesh).solve({"pc_type": "none", "ksp_max_it": 1})
+    with pytest.raises(nd.NetworkError, match="zero-size"):
+        nd.NetworkMesh(star([1, 0, 1]) if WORLD.rank == 0 else None)
+    with pytest.raises(nd.NetworkError, match="No such file"):
+        nd.read(shared_folder / "none.swc", comm=WORLD)
+    solution = problem(mesh).solve()
+    for name in ("a.pvd", "a.csv", "a.h5"):
+        with pytest.raises(nd.NetworkError, match="Cannot write"):
+            solution.write(SAMPLES / "fork.swc" / name)
+    with pytest.raises(nd.NetworkError, match="Cannot write"):
+        solution.plot(save=SAMPLES / "fork.swc" / "a.png")
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_files_do_not_depend_on_the_number_of_ranks(dimension, shared_folder):
+    network = star_or_sheets(dimension, 3)
+    alone, together = (
+        problem(serial(network)).solve(),
+        problem(distributed(network, "scattered")).solve(),
+    )
+    for suffix in ("h5", "vtu"):
+        alone.write(shared_folder / f"alone{WORLD.rank}.{suffix}")
+        together.write(shared_folder / f"together.{suffix}")
+    WORLD.barrier()
+    spread = nd.load(shared_folder / "alone0.h5")
+    for loaded in (
+        spread,
+        nd.load(shared_folder / "together.h5"),
+        nd.load(shared_folder / "together.h5", fd.COMM_SELF),
+    ):
+        assert_equal(summary(loaded), summary(alone))
+        assert_equal(summary(problem(loaded.mesh, "domains").solve()), summary(alone))
+    first, second = (nd.read(shared_folder / name) for name in ("alone0.vtu", "together.vtu"))
+    assert_equal(*(np.sort(written.point_data["u"][written.cells]) for written in (first, second)))
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_transport_and_time_stepping(dimension):
+    network, results = star_or_sheets(dimension, 3), []
+    for mesh in (
+        serial(network),
+        distributed(network, "scattered"),
+        distributed(network, "last rank empty"),
+    ):
+        flow = nd.Diffusion(mesh, bcs=tip_conditions(TIPS), layout="whole").solve()
+        transport = nd.Transport(flow, diffusion=0.01, bcs=[nd.Dirichlet(1, "tip2")], bounds=(0, 1))
+        curve = transport.run(1, 0.1)
+        assert transport.mass == pytest.approx(transport.added - transport.left, rel=1e-10)
+        heat = nd.TransientDiffusion(mesh, bcs=tip_conditions(TIPS))
+        heat.run(0.2, 0.1)
+        probes = fd.PointEvaluator(mesh.whole, network.points[network.cells].mean(axis=1))
+        results.append(
+            np.concatenate([transport.node_values, curve.concentrations, probes.evaluate(heat.u)])
+        )
+    assert_equal(np.array(results[1:]), results[0])
+
+
+@pytest.mark.parallel([2, 3])
+def test_two_level_iterations_stay_bounded():
+    for network, bcs in [(nd.cube_network(6), None), (capillary_bed(8), ["inlet"])]:
+        problem = nd.Diffusion(
+            distributed(network), source=1, bcs=[nd.Dirichlet(0, bcs)], layout="whole"
+        )
+        assert problem.solve("two-level").iterations <= 15

@@ -1,0 +1,131 @@
+"""Other people's networks, against their own results. NETDG_DATA names their folder."""
+
+import firedrake as fd
+import meshio
+import numpy as np
+import pytest
+from references import graph_laplacian
+from scipy.spatial import KDTree
+
+import firedrake_netdg as nd
+
+BRAIN, MESENTERY = "vascular/secomb_brain_gagnon2015_solved.dat", "vascular/secomb_mesentery546.dat"
+
+
+@pytest.mark.parametrize("preset", ["direct", "two-level"])
+def test_secombs_flows(data, preset):
+    network = nd.read(data / BRAIN)
+    mesh = nd.NetworkMesh(network)
+    flow = nd.Diffusion(mesh, kappa=mesh.field("diameter") ** 4, bcs=network.bcs, mean=0).solve(
+        preset
+    )
+    assert len(flow.edge_flows) == 4881
+    assert np.abs(flow.edge_flows - network.cell_data["flow"]).max() < 1e-3
+
+
+@pytest.mark.parametrize("name", [BRAIN, MESENTERY])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_two_level_iterations_on_secombs_networks(data, name, degree):
+    network = nd.read(data / name)
+    for h in (None, 8):
+        kappa = network.cell_data["diameter"] ** 4
+        problem = nd.Diffusion(nd.NetworkMesh(network, h), degree, kappa, bcs=network.bcs, mean=0)
+        assert problem.solve("two-level").iterations <= 15
+
+
+@pytest.mark.parametrize(
+    "name, nodes, cells",
+    [
+        (BRAIN, 4104, 4881),
+        (MESENTERY, 972, 1130),
+        ("vascular/dumux_cortex.dgf", 1746, 1735),
+        ("vascular/brain_arteries_smooth.vtk", 12709, 12708),
+        ("vascular/vesselgraph_nodes.csv", 2970, 3062),
+        ("neurons/neuromorpho_NMO_49821.swc", 5799, 5798),
+        ("neurons/flywire_720575940661214849.swc", 2559, 2558),
+        ("neurons/neurom_Neuron.swc", 847, 846),
+    ],
+)
+def test_every_network_of_segments_matches_the_graph_laplacian(data, name, nodes, cells):
+    network = nd.read(data / name)
+    assert (len(network.points), len(network.cells)) == (nodes, cells)
+    network = network if network.check().ok else network.collapse()
+    kappa = network.cell_data["radius"] ** 4
+    solution = nd.Diffusion(
+        nd.NetworkMesh(network), 2, kappa, 1, bcs=[nd.Dirichlet(0)], layout="whole"
+    ).solve()
+    leaves = network.topology.facets[network.topology.boundary, 0]
+    exact = graph_laplacian(network, kappa, dict.fromkeys(leaves, 0), source=1)
+    assert np.abs(solution.node_values - exact).max() < 1e-8 * exact.max()
+
+
+def test_dumux_pressures(data):
+    network = nd.read(data / "fractures/dumux_fracture2d3d.msh")
+    mesh = nd.NetworkMesh(network)
+    problem = nd.Diffusion(mesh, bcs=[nd.Dirichlet(1e5, "xmin"), nd.Dirichlet(2e5, "xmax")])
+    reference = meshio.read(data / "fractures/dumux_fracture2d3d_box_reference.vtu")
+    nearest = KDTree(reference.points).query(mesh.whole.coordinates.dat.data_ro)[1]
+    assert (
+        np.abs(
+            problem.solve_continuous().dat.data_ro - reference.point_data["p"].ravel()[nearest]
+        ).max()
+        < 1
+    )
+    flow = problem.solve()
+    assert fd.assemble(flow.u * fd.dx) / network.measures.sum() == pytest.approx(145_281, rel=0.01)
+    assert flow.flux("xmin") == pytest.approx(-flow.flux("xmax"), rel=1e-8)
+
+
+def test_dfnworks_areas_and_intersections(data):
+    network = nd.read(data / "fractures/dfnworks_tpl_polygons.dat")
+    fracture, topology = network.cell_data["fracture"], network.topology
+    areas = np.loadtxt(data / "fractures/dfnworks_tpl_surface_area_Final.dat", skiprows=1)
+    assert [f"{a:.6g}" for a in np.bincount(fracture, network.measures)[1:]] == [
+        f"{a:.6g}" for a in areas
+    ]
+    listed = np.loadtxt(data / "fractures/dfnworks_tpl_intersection_list.dat", skiprows=1)
+    touches = np.zeros((len(topology.facets), len(areas) + 1))
+    touches[topology.cell_facets, fracture[:, None]] = 1
+    lengths = np.linalg.norm(np.diff(network.points[topology.facets], axis=1)[:, 0], axis=1)
+    shared = np.triu(touches.T @ (lengths[:, None] * touches), 1)
+    expected = np.zeros_like(shared)
+    first, second = np.sort(listed[listed[:, 1] > 0, :2].astype(int), axis=1).T
+    expected[first, second] = listed[listed[:, 1] > 0, 5]
+    assert shared == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
+@pytest.mark.parametrize(
+    "name, axis",
+    [("berre_case2.csv", "x"), ("berre_case4.csv", "y"), ("flemisch_sotra_2d.csv", "x")]
+    + [("porepy_example3_connected.fab", "y")],
+)
+def test_benchmark_fractures(data, name, axis):
+    bcs = [nd.Dirichlet(1, f"{axis}min"), nd.Dirichlet(0, f"{axis}max")]
+    network, differences = nd.read(data / "fractures" / name).keep_anchored(bcs), []
+    for times, degree in [(0, 2), (0, 1), (1, 1)]:
+        mesh = nd.NetworkMesh(network.refine(times))
+        # The source and the reaction keep traces from being solved exactly.
+        rate = 10 / network.size**2
+        problem = nd.Diffusion(mesh, degree, 1, rate, rate, bcs=bcs, layout="whole")
+        solution = problem.solve("two-level")
+        assert solution.iterations <= 30 and solution.balance["imbalance"] < 1e-8
+        differences.append(solution.error(problem.solve_continuous()) / solution.norm())
+    assert differences[2] < 0.6 * differences[1] < 0.01
+
+
+def test_berre_case4_has_its_published_area(data):
+    assert nd.read(data / "fractures/berre_case4.csv").measures.sum() == pytest.approx(
+        6_074_075.005, abs=1e-3
+    )
+
+
+@pytest.mark.validation
+def test_a_thousand_fractures(data):
+    bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+    network = nd.read(data / "fractures/fracman_1000.fab", h=10)
+    assert len(set(network.cell_data["fracture"])) == 1000
+    flow = nd.Diffusion(
+        nd.NetworkMesh(network.keep_anchored(bcs)), kappa="transmissivity", bcs=bcs
+    ).solve()
+    assert flow.flux("xmax") / -flow.flux("xmin") == pytest.approx(1, rel=1e-7)
