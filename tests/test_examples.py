@@ -1,0 +1,44 @@
+"""The examples beyond the paper's, each with a check of its numbers."""
+
+import cable
+import fracture_flow
+import fracture_tracer
+import inverse_conductance
+import own_form
+import pytest
+import vessel_bolus
+
+
+@pytest.fixture(autouse=True)
+def draws_a_picture(in_tmp):
+    yield
+    assert list(in_tmp.glob("example-output/*.png"))
+
+
+def test_the_scheme_by_hand_matches_diffusion():
+    assert own_form.main() < 1e-12
+
+
+def test_the_neuron_matches_ralls_cylinder():
+    assert cable.main() < 1e-3
+
+
+def test_the_bolus_takes_volume_over_flow():
+    measured, expected = vessel_bolus.main()
+    assert measured == pytest.approx(expected, rel=0.01)
+
+
+def test_conductances_are_recovered():
+    assert inverse_conductance.main() == pytest.approx(inverse_conductance.TRUE_FACTORS, rel=1e-3)
+
+
+def test_fracture_flow_obeys_darcys_law():
+    flow, permeability = fracture_flow.main(h=8)
+    darcy = permeability / 1e-3 * 100**2 * 1e4 / 100
+    assert flow.flux("xmax") / darcy == pytest.approx(1) == -flow.flux("xmin") / darcy
+
+
+def test_the_tracer_breaks_through():
+    tracer, curve = fracture_tracer.main(h=8)
+    assert 0 <= curve.concentrations[0] < 0.5 < curve.concentrations[-1] <= 1
+    assert tracer.mass == pytest.approx(tracer.added - tracer.left, rel=1e-10)
