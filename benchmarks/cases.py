@@ -1,0 +1,238 @@
+"""The measurements that run.py compares. Each warms its kernels on a small problem first."""
+
+import gc
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import firedrake as fd
+import networkx as nx
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse.linalg import spsolve
+
+import firedrake_netdg as nd
+from firedrake_netdg.io.fracman import read_fab
+
+DATA = Path(os.environ.get("NETDG_DATA", ""))
+ZERO = [nd.Dirichlet(0)]
+REPEATS = 3
+
+
+def timed(task):
+    gc.collect()
+    fd.COMM_WORLD.barrier()
+    start = time.perf_counter()
+    result = task()
+    fd.COMM_WORLD.barrier()
+    return time.perf_counter() - start, result
+
+
+def best(task):
+    return min(timed(task)[0] for _ in range(REPEATS))
+
+
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def cube(cells, layout, preset):
+    """The paper's cube and penalty. Each repeat has a new mesh, so no map or pattern is reused."""
+
+    def build(n):
+        mesh = nd.NetworkMesh(nd.cube_network(n))
+        return mesh, layout == "domains" and mesh.domains
+
+    def solve(mesh):
+        scheme = nd.InteriorPenalty(penalty=20)
+        return nd.Diffusion(mesh, source=1, bcs=ZERO, scheme=scheme, layout=layout).solve(preset)
+
+    imported, runs = peak_memory(), []
+    PETSc.Log.begin()
+    solve(build(2)[0])
+    events = {
+        name: PETSc.Log.Event(f"NetDG{name}")
+        for name in ("Forms", "Assembly", "SolverSetUp", "Solve")
+    }
+    for _ in range(2):
+        mesh_time, (mesh, _) = timed(lambda: build(cells))
+        before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
+        solve_time, solution = timed(lambda mesh=mesh: solve(mesh))
+        runs.append(
+            {
+                "mesh": mesh_time,
+                "solve": solve_time,
+                "events": {
+                    name: e.getPerfInfo()["time"] - before[name] for name, e in events.items()
+                },
+                "iterations": solution.iterations,
+                "unknowns": solution.u.function_space().dim(),
+                "memory": peak_memory() - imported,
+            }
+        )
+        del mesh, solution
+    return min(runs, key=lambda run: run["solve"]) | {"memory": runs[0]["memory"]}
+
+
+def iterations(name):
+    if name == "cube":
+        meshes, data = (
+            [nd.NetworkMesh(nd.cube_network(n)) for n in (2, 4, 8, 16, 32)],
+            {"source": 1, "bcs": ZERO},
+        )
+    else:
+        network = nd.read(DATA / f"vascular/secomb_{name}.dat")
+        meshes = [nd.NetworkMesh(network, h) for h in (None, 16, 8, 4, 2)]
+        data = {"kappa": network.cell_data["diameter"] ** 4, "bcs": network.bcs, "mean": 0}
+    return [
+        [
+            nd.Diffusion(mesh, p, **data, layout="whole").solve("two-level").iterations
+            for mesh in meshes
+        ]
+        for p in (1, 2, 3)
+    ]
+
+
+def assembly():
+    """Our default scheme on the cube, and textbook SIPG on a square: 110,592 cells each."""
+
+    def ours():
+        problem = nd.Diffusion(nd.NetworkMesh(nd.cube_network(32)), bcs=ZERO, layout="whole")
+        return lambda matrix=None: problem._layout.matrix(problem._forms().operator, matrix)
+
+    def stock():
+        mesh = fd.UnitSquareMesh(216, 256)
+
+        def assemble(matrix=None):
+            space = fd.FunctionSpace(mesh, "DG", 1)
+            u, v = fd.TrialFunction(space), fd.TestFunction(space)
+            n, penalty = fd.FacetNormal(mesh), 20 / fd.FacetArea(mesh)
+            a = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+            a -= fd.dot(fd.avg(fd.grad(u)), fd.jump(v, n)) * fd.dS
+            a -= fd.dot(fd.avg(fd.grad(v)), fd.jump(u, n)) * fd.dS
+            a += penalty * fd.jump(u) * fd.jump(v) * fd.dS
+            a += (penalty * u * v - fd.dot(fd.grad(u), n) * v - fd.dot(fd.grad(v), n) * u) * fd.ds
+            return fd.assemble(a, tensor=matrix)
+
+        return assemble
+
+    times = {}
+    for _ in range(1 + REPEATS):
+        for prefix, make in [("", ours), ("stock ", stock)]:
+            assemble = make()
+            first, matrix = timed(assemble)
+            times.setdefault(prefix + "first", []).append(first)
+            times.setdefault(prefix + "again", []).append(best(lambda a=assemble, m=matrix: a(m)))
+    return {name: min(values) for name, values in times.items()}
+
+
+def networkx_tree():
+    tree = nd.vessel_tree(16)
+    graph = nd.Network(
+        tree.points, tree.cells, cell_data={"weight": 1 / tree.measures}
+    ).to_networkx()
+    leaves = tree.tags["outlets"].ravel()
+
+    def ours():
+        mesh = nd.NetworkMesh(nd.Network.from_networkx(graph))
+        return (
+            nd.Diffusion(mesh, bcs=[nd.Dirichlet(1, [0]), nd.Dirichlet(0, leaves)])
+            .solve()
+            .node_values
+        )
+
+    def scipy():
+        laplacian, free = nx.laplacian_matrix(graph), np.arange(1, leaves[0])
+        return spsolve(laplacian[free][:, free], -laplacian[free][:, [0]].toarray().ravel())
+
+    assert np.allclose(ours()[1 : leaves[0]], scipy(), rtol=0, atol=1e-8)
+    return {"ours": best(ours), "scipy": best(scipy)}
+
+
+def large_network(shape, edges):
+    """From arrays to the solution, on a binary tree or on a cubic lattice full of cycles."""
+
+    def solve(count, preset=None):
+        if shape == "tree":
+            tree = nd.vessel_tree(int(np.log2(count)) + 1)
+            points, cells = tree.points[: count + 1], tree.cells[:count]
+        else:
+            n = int(np.cbrt(count / 3)) + 2
+            index = np.arange(n**3).reshape(n, n, n)
+            ends = [[np.delete(index, end, axis).ravel() for end in (-1, 0)] for axis in range(3)]
+            cells = np.hstack(ends).T
+            points, cells = (
+                np.argwhere(index >= 0),
+                cells[np.argsort(cells[:, 1], kind="stable")[:count]],
+            )
+        bcs = [nd.Dirichlet([1, 0], [0, int(cells[-1, 1])])]
+        return timed(
+            lambda: nd.Diffusion(nd.NetworkMesh(nd.Network(points, cells)), bcs=bcs).solve(preset)
+        )[0]
+
+    solve(2000), solve(2000, "two-level")
+    before = peak_memory()
+    first, memory = solve(edges), peak_memory() - before
+    return {"time": min(first, solve(edges)), "memory": memory}
+
+
+def reading(nodes):
+    number = np.arange(1, nodes + 1)
+    table = np.column_stack(
+        [number, 0 * number, np.random.default_rng(0).random((nodes, 4)), number // 2]
+    )
+    with tempfile.NamedTemporaryFile(suffix=".swc") as file:
+        np.savetxt(file.name, table, "%d %d %.6f %.6f %.6f %.6f %d")
+        return best(lambda: nd.read(file.name))
+
+
+def fracman():
+    bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+
+    def fluxes(network):
+        mesh = nd.NetworkMesh(network.keep_anchored(bcs))
+        flow = nd.Diffusion(mesh, kappa="transmissivity", bcs=bcs, layout="whole").solve()
+        return {"iterations": flow.iterations, "in": -flow.flux("xmin"), "out": flow.flux("xmax")}
+
+    small = nd.cube_network(8)
+    small.cell_data["transmissivity"] = np.ones(len(small.cells))
+    fluxes(small)
+    meshing, network = timed(lambda: nd.read(DATA / "fractures/fracman_1000.fab", h=10))
+    solving, result = timed(lambda: fluxes(network))
+    return {"time": meshing + solving, "meshing": meshing, "triangles": len(network.cells)} | result
+
+
+def gmsh_alone():
+    import gmsh
+
+    path = DATA / "fractures/fracman_1000.fab"
+    polygons = read_fab(path, path.read_text()).shapes
+
+    def mesh():
+        occ, surfaces = gmsh.model.occ, []
+        for polygon in polygons:
+            points = [occ.addPoint(*corner) for corner in polygon]
+            lines = [occ.addLine(a, b) for a, b in zip(points, np.roll(points, -1), strict=True)]
+            surfaces.append((2, occ.addPlaneSurface([occ.addCurveLoop(lines)])))
+        occ.fragment(surfaces, [])
+        occ.synchronize()
+        gmsh.model.mesh.generate(2)
+        return len(gmsh.model.mesh.getElementsByType(2)[0])
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 10)
+    return dict(zip(["time", "triangles"], timed(mesh), strict=True))
+
+
+def first_run(shape):
+    network = nd.vessel_tree(8) if shape == "tree" else nd.cube_network(2)
+    return timed(lambda: nd.Diffusion(nd.NetworkMesh(network), source=1, bcs=ZERO).solve())[0]
+
+
+if __name__ == "__main__":
+    PETSc.Sys.Print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

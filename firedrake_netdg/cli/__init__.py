@@ -1,0 +1,43 @@
+"""The ``netdg`` command: a thin layer over the library."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..errors import NetworkError
+from .arguments import parse
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments, petsc_options = parse(sys.argv[1:] if argv is None else argv)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if "-options_left" not in petsc_options:  # we name unused options ourselves, in one line
+        os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+    sys.argv[1:] = petsc_options  # PETSc reads these when Firedrake is imported
+    from . import commands
+
+    errors: tuple[type[Exception], ...] = (NetworkError,)
+    speaks = True
+    if arguments.command != "check":
+        import firedrake
+
+        errors += (firedrake.ConvergenceError, firedrake.PETSc.Error)
+        speaks = firedrake.COMM_WORLD.rank == 0
+
+    def tell(kind: str, message: object) -> None:
+        if speaks:
+            print(f"netdg: {kind}: {commands.summary(message)}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+        try:
+            return getattr(commands, arguments.command)(arguments)
+        except errors as error:
+            tell("error", error)
+        except MemoryError:
+            tell("error", "Out of memory. Use a larger --h or a lower --degree.")
+        except KeyboardInterrupt:
+            return 130
+    return 1

@@ -1,0 +1,158 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from math import isfinite
+from pathlib import Path
+
+from .. import __version__
+
+OUTPUTS = (".pvd", ".vtu", ".csv", ".h5", ".png", ".pdf", ".svg")
+
+_SOLVE_NOTES = """\
+WHERE is a tag, a node, several of them with commas, a side of the bounding box (xmin to
+zmax), or "boundary". Write node:17 for a node whose name is also a tag's.
+
+Options with one dash go to PETSc, such as -ksp_monitor or -pc_type hypre.
+
+example:
+  netdg solve cortex.dgf --kappa poiseuille --dirichlet 17=8000 --dirichlet boundary=1300
+"""
+
+
+def _number(text: str) -> float:
+    try:
+        if isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
+
+
+def _positive(text: str) -> float:
+    if _number(text) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not positive")
+    return float(text)
+
+
+def _condition(text: str) -> tuple[str, float]:
+    where, _, value = text.rpartition("=")
+    if not where:
+        raise argparse.ArgumentTypeError(f"{text!r} is not WHERE=VALUE, such as xmin=1")
+    return where, _number(value)
+
+
+def _robin(text: str) -> tuple[str, float, float]:
+    condition, _, coefficient = text.rpartition(",")
+    if "=" not in condition:
+        raise argparse.ArgumentTypeError(f"{text!r} is not WHERE=VALUE,COEFFICIENT")
+    return *_condition(condition), _number(coefficient)
+
+
+def _output(text: str) -> Path:
+    if Path(text).suffix.lower() not in OUTPUTS:
+        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(OUTPUTS)}")
+    return Path(text)
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="a network, mesh or list of fractures"
+    )
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    add = parser.add_argument_group("input").add_argument
+    add("--h", type=_positive, help="the cell size")
+    add(
+        "--box",
+        type=_number,
+        nargs="+",
+        metavar="X",
+        help="clip fractures: lowest corner, highest corner",
+    )
+    add("--edges", type=Path, metavar="FILE", help="the CSV table of edges")
+    add("--encoding", help="that of the text, such as cp1250")
+    add = parser.add_argument_group("repairs").add_argument
+    add("--weld", action="store_true", help="join nodes and edges that touch")
+    add("--collapse", action="store_true", help="remove zero-size and duplicate cells")
+    add(
+        "--tolerance",
+        type=_number,
+        help="for those two, relative to the network's size (1e-6 and 0)",
+    )
+    add("--keep-largest", action="store_true", help="keep only the largest component")
+    add("--min-radius", type=_positive, metavar="R", help="raise smaller radii to R")
+    add("--min-aperture", type=_positive, metavar="B", help="raise smaller apertures to B")
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("problem").add_argument
+    add("--degree", type=int, default=1, help="the polynomial degree (1)")
+    add("--kappa", default="1", help="a number, a field, 'poiseuille' or 'cubic' (1)")
+    add("--viscosity", type=_positive, help="for 'poiseuille' and 'cubic' (1)")
+    add("--source", help="f: a number or a field")
+    repeated = {"action": "append", "default": [], "type": _condition, "metavar": "WHERE=VALUE"}
+    add("--dirichlet", **repeated, help="a given value")  # type: ignore[arg-type]
+    add("--inflow", **repeated, help="a given inflow")  # type: ignore[arg-type]
+    add("--robin", action="append", default=[], type=_robin, metavar="WHERE=VALUE,COEFFICIENT",
+        help="an outflow of COEFFICIENT (u - VALUE)")  # fmt: skip
+    add(
+        "--side-width",
+        type=_positive,
+        metavar="W",
+        help="widen xmin to zmax to W times the network's size",
+    )
+    add("--keep-anchored", action="store_true", help="remove components that no value reaches")
+    add("--mean", type=_number, help="or else give such components this mean")
+    add = parser.add_argument_group("solver and output").add_argument
+    add("--solver", help="direct, two-level, two-level-fieldsplit, hypre, fieldsplit or riesz")
+    add("--layout", choices=["domains", "whole"], help="by default, domains for up to 128 domains")
+    add("-o", "--output", action="append", default=[], type=_output, metavar="FILE",
+        help=f"write {', '.join(OUTPUTS)}; may be repeated")  # fmt: skip
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="netdg", description="Solve diffusion and flow on networks of segments or planes."
+    )
+    parser.add_argument("--version", action="version", version=f"netdg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_input(commands.add_parser("check", allow_abbrev=False, help="report on a file's health"))
+    solve = commands.add_parser(
+        "solve",
+        allow_abbrev=False,
+        help="solve -div(kappa grad u) = f on a file",
+        epilog=_SOLVE_NOTES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    _add_input(solve)
+    _add_problem(solve)
+    demo = commands.add_parser("demo", help="solve on a vessel tree and on the paper's cube")
+    demo.add_argument("-o", "--output", type=Path, default=Path("demo-output"), metavar="FOLDER")
+    return parser
+
+
+_NEGATIVE = re.compile(r"-\.?[0-9]")
+
+
+def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Our arguments, and those for PETSc."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
+    for word in argv:
+        if re.fullmatch(r"-[A-Za-z]\w[\w-]*", word) and ours and ours[0] != "check":
+            petsc.append(word)
+            takes_value = True
+            continue
+        is_value = not word.startswith("-") or _NEGATIVE.match(word)
+        # In "solve -ksp_view a.dgf", the file is ours.
+        is_input = len(ours) == 1 and ours[0] == "solve" and Path(word).is_file()
+        if takes_value and is_value and not is_input:
+            petsc.append(word)
+        else:  # argparse takes -1e-3 for an option, but not with a space before it
+            ours.append(" " + word if _NEGATIVE.match(word) else word)
+        takes_value = False
+    arguments = _parser().parse_args(ours)
+    arguments.petsc_options = [word for word in petsc if re.match("-[A-Za-z]", word)]
+    return arguments, petsc

@@ -1,0 +1,206 @@
+"""What ``netdg check``, ``solve`` and ``demo`` do."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+import firedrake_netdg as nd
+
+from ..errors import NetworkError, counted, printable, warn
+from ..io import read_unrefined
+from ..io.text import as_label
+from ..network import repair
+from ..network.conditions import Condition
+from ..network.network import Network
+from ..network.selection import SIDES, on_side
+from ..parallel import on_root
+from ..progress import stage
+
+
+def check(arguments: Namespace) -> int:
+    network, h = _network(arguments)
+    network = network if h is None else network.refine(h=h)
+    report = network.check(**_tolerance(arguments))
+    print(json.dumps(asdict(report) | {"ok": report.ok}, indent=2) if arguments.json else report)
+    return 0 if report.ok else 1
+
+
+def demo(arguments: Namespace) -> int:
+    from ..demo import run
+
+    run(arguments.output)
+    return 0
+
+
+def solve(arguments: Namespace) -> int:
+    from firedrake import COMM_WORLD, PETSc
+
+    show = COMM_WORLD.rank == 0
+    network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
+    with stage("Building the mesh", show):
+        mesh = nd.NetworkMesh(network, h)
+    with stage("Solving (a first run compiles kernels)", show):
+        problem = nd.Diffusion(
+            mesh,
+            arguments.degree,
+            _kappa(mesh, arguments),
+            _number_or_field(arguments.source or ("1" if notes.get("paper") else "0")),
+            bcs=list(bcs.values()),
+            layout=arguments.layout,
+            mean=0 if arguments.mean is None and notes.get("file") else arguments.mean,
+        )
+        solution = problem.solve(arguments.solver)
+        values = solution.node_values[solution.node_values == solution.node_values]
+        result = {
+            "notes": list(notes.values()),
+            "repairs": network.repairs,
+            "cells": len(mesh._fine.cells),
+            "domains": network.num_domains,
+            "unknowns": solution.u.function_space().dim(),
+            "ranks": COMM_WORLD.size,
+            "layout": problem.layout,
+            "solver": solution.solver,
+            "iterations": solution.iterations,
+            "range": [values.min(), values.max()],
+            "fluxes": _fluxes(solution, bcs),
+            "balance": solution.balance,
+            "written": [str(path) for path in arguments.output],
+        }
+    for path in arguments.output:
+        with stage(f"Writing {path}", show):
+            solution.plot(save=path) if path.suffix.lower() in _PICTURES else solution.write(path)
+    for option in arguments.petsc_options:
+        if not PETSc.Options().used(option) and not option.startswith(("-log_", "-options_")):
+            warn(
+                f"PETSc did not use {option}. Is it misspelt? netdg's own options have two dashes."
+            )
+    if show:
+        print(json.dumps(result, indent=2) if arguments.json else _format(result))
+    return 0
+
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def _tolerance(arguments: Namespace) -> dict[str, float]:
+    return {} if arguments.tolerance is None else {"tolerance": arguments.tolerance}
+
+
+def _network(arguments: Namespace) -> tuple[Network, float | None]:
+    """The file's network with the repairs made, and the h that it must still be refined to."""
+    network, h = read_unrefined(
+        arguments.file, arguments.h, arguments.box, arguments.edges, arguments.encoding
+    )
+    if arguments.weld:
+        network = network.weld(**_tolerance(arguments))
+    if arguments.collapse:
+        network = network.collapse(**_tolerance(arguments))
+    if arguments.keep_largest:
+        network = network.keep_largest()
+    for field in ("radius", "aperture"):
+        if (least := getattr(arguments, f"min_{field}")) is not None:
+            network = repair.at_least(network, field, least)
+    return network, h
+
+
+def _problem(
+    arguments: Namespace,
+) -> tuple[Network, float | None, dict[str, Condition], dict[str, str]]:
+    """The network, h, the conditions by the name of their place, and notes on what was chosen."""
+    network, h = _network(arguments)
+    if arguments.side_width:
+        boundary = network.topology.facets[network.topology.boundary]
+        network.tags |= {
+            s: boundary[on_side(network, s, boundary, arguments.side_width)] for s in SIDES
+        }
+
+    def conditions() -> dict[str, Condition]:
+        given: list[tuple[str, Condition]] = []
+        given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
+        given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
+        given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
+        if len(dict(given)) < len(given):
+            raise NetworkError("Two conditions name the same place. Give each place one.")
+        own = {f"the file's {type(bc).__name__} nodes": bc for bc in network.bcs}
+        return dict(given) or own or {"boundary": nd.Dirichlet(0)}
+
+    notes = {}
+    if arguments.dirichlet or arguments.inflow or arguments.robin:
+        if network.bcs:
+            notes["replaced"] = "The conditions given replace the file's own."
+    elif network.bcs:
+        notes["file"] = (
+            "Using the file's boundary conditions. Where they fix no value, "
+            f"the mean is {arguments.mean or 0:g}."
+        )
+    else:
+        notes["paper"] = (
+            "No boundary conditions given: solving the paper's problem, "
+            f"f = {arguments.source or 1} and u = 0 on the boundary."
+        )
+    if arguments.keep_anchored:
+        network = network.keep_anchored(list(conditions().values()))
+    return network, h, conditions(), notes
+
+
+def _where(text: str) -> Any:
+    text = text.strip()
+    if text == "boundary":
+        return None
+    names = [as_label(name.strip()) for name in text.removeprefix("node:").split(",")]
+    return names if len(names) > 1 or text.startswith("node:") else names[0]
+
+
+def _number_or_field(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _kappa(mesh: Any, arguments: Namespace) -> Any:
+    laws = {"poiseuille": (nd.poiseuille, "radius"), "cubic": (nd.cubic_law, "aperture")}
+    if arguments.kappa.lower() in laws:
+        law, field = laws[arguments.kappa.lower()]
+        return law(mesh.field(field), arguments.viscosity or 1.0)
+    if arguments.viscosity:
+        raise NetworkError("--viscosity needs --kappa poiseuille or --kappa cubic.")
+    return _number_or_field(arguments.kappa)
+
+
+def _fluxes(solution: Any, bcs: dict[str, Condition]) -> dict[str, float]:
+    """The outflow under each condition."""
+    leaving = solution._fluxes.by_facet()
+    placed = solution.mesh._place(list(bcs.values()))
+    return {
+        name.strip(): float(leaving[list(set(f.tolist()))].sum())
+        for name, f in zip(bcs, placed, strict=True)
+    }
+
+
+def _format(result: dict[str, Any]) -> str:
+    balance = (
+        "in {inflow:.6g}, out {outflow:.6g}, sources {sources:.6g}, relative error {imbalance:.1e}"
+    )
+    lines = [
+        *result["notes"],
+        f"size      {counted(result['cells'], 'cell')}, {counted(result['domains'], 'domain')}, "
+        f"{counted(result['unknowns'], 'unknown')}, {counted(result['ranks'], 'rank')}, "
+        f"{result['layout']} layout",
+        f"solver    {result['solver']}, {counted(result['iterations'], 'iteration')}",
+        "u         from {:.6g} to {:.6g} at the nodes".format(*result["range"]),
+        *(f"outflow   {flux:.6g} at {printable(name)}" for name, flux in result["fluxes"].items()),
+        f"balance   {balance.format(**result['balance'])}",
+        *(f"wrote     {path}" for path in result["written"]),
+    ]
+    return "\n".join(lines)
+
+
+def summary(message: object) -> str:
+    """A message, or for one of PETSc's, its cause without the stack of C functions."""
+    lines = str(message).split("\n")
+    if type(message).__module__.startswith("petsc4py"):
+        causes = [line.partition("] ")[2] for line in lines[1:] if "() at " not in line]
+        return f"PETSc: {' '.join(causes) or lines[0]}. Check the options with one dash."
+    return "\n".join(lines)

@@ -1,0 +1,35 @@
+"""The demo: flow through a vessel tree, and the paper's cube."""
+
+from pathlib import Path
+
+from firedrake.petsc import PETSc
+
+import firedrake_netdg as nd
+
+from .progress import stage
+
+
+def run(folder: Path) -> None:
+    say, show = PETSc.Sys.Print, PETSc.COMM_WORLD.rank == 0
+    with stage("Solving on a vessel tree (a first run compiles kernels)", show):
+        mesh = nd.NetworkMesh(nd.vessel_tree(generations=8, radius=100e-6))
+        flow = nd.Diffusion(
+            mesh,
+            kappa=nd.poiseuille(mesh.field("radius"), viscosity=3e-3),
+            bcs=[nd.Dirichlet(8000, "inlet"), nd.Dirichlet(3000, "outlets")],
+        ).solve()
+        inflow, outflow = -flow.flux("inlet"), flow.flux("outlets")
+    say(f"Vessel tree: {len(mesh.network.cells)} vessels, from 8000 Pa to 3000 Pa")
+    say(f"  in {inflow * 1e9:.4f} µl/s, out {outflow * 1e9:.4f} µl/s")
+    flow.write(folder / "vessel_tree.pvd")
+    flow.plot(label="pressure (Pa)", save=folder / "vessel_tree.png")
+
+    with stage("Solving on the cube", show):
+        mesh = nd.NetworkMesh(nd.cube_network(8))
+        cube = nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(0)]).solve()
+        outflow = cube.flux()
+    say(f"Cube: {len(mesh.domains)} planes, {cube.u.function_space().dim():,} unknowns, f = 1")
+    say(f"  {cube.iterations} iterations, sources {cube.balance['sources']:.6f}, out {outflow:.6f}")
+    cube.write(folder / "cube.pvd")
+    cube.plot(save=folder / "cube.png")
+    say(f"Wrote vessel_tree and cube, as .pvd and .png, to {folder}")
