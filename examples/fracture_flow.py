@@ -8,13 +8,13 @@ import firedrake_netdg as nd
 BCS = [nd.Dirichlet(1e4, "xmin"), nd.Dirichlet(0, "xmax")]  # Pa
 
 
-def random_fractures(count=22, h=4.0):
+def random_fractures(count=30, h=4.0):
     """Octagons in a box of 100 m, without the clusters that reach neither end."""
     random = np.random.default_rng(3)
     angles = np.linspace(0, 2 * np.pi, 8, endpoint=False)
     octagon = np.column_stack([np.cos(angles), np.sin(angles)])
     planes = np.linalg.qr(random.normal(size=(count, 3, 2)))[0].transpose(0, 2, 1)
-    radii = random.uniform(18, 36, (count, 1, 1))
+    radii = random.uniform(20, 40, (count, 1, 1))
     polygons = random.uniform(10, 90, (count, 1, 3)) + radii * octagon @ planes
     apertures = random.lognormal(np.log(2e-4), 0.3, count)
     network = nd.Network.from_polygons(

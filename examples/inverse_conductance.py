@@ -7,7 +7,7 @@ pressure at one node of each generation.
 import firedrake as fd
 import numpy as np
 from common import save, say, side_by_side
-from firedrake import adjoint
+from firedrake.adjoint import pyadjoint
 
 import firedrake_netdg as nd
 
@@ -26,8 +26,8 @@ def main():
     at_probes = fd.FunctionSpace(probes, "DG", 0)
     data = fd.Function(at_probes).interpolate(truth.u)
 
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
         logs = [fd.Function(fd.FunctionSpace(mesh.whole, "R", 0)) for _ in TRUE_FACTORS]
         exponent = sum(fd.conditional(fd.eq(generation, k), m, 0) for k, m in enumerate(logs))
         V = fd.FunctionSpace(mesh.whole, "DG", 1)
@@ -35,9 +35,9 @@ def main():
         p, v = fd.Function(V), fd.TestFunction(V)
         fd.solve(nd.interior_penalty(p, v, mesh, kappa, bcs) == 0, p)
         misfit = fd.assemble((fd.assemble(fd.interpolate(p, at_probes)) / data - 1) ** 2 * fd.dx)
-        functional = adjoint.ReducedFunctional(misfit, [adjoint.Control(m) for m in logs])
-        adjoint.pause_annotation()
-        best = adjoint.minimize(functional, options={"ftol": 1e-14, "gtol": 1e-8})
+        functional = pyadjoint.ReducedFunctional(misfit, [pyadjoint.Control(m) for m in logs])
+        pyadjoint.pause_annotation()
+        best = pyadjoint.minimize(functional, options={"ftol": 1e-14, "gtol": 1e-8})
     found = np.exp([float(m) for m in best])
     say("True factors     ", TRUE_FACTORS, "\nRecovered factors", found.round(4))
 

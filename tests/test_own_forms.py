@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 from references import WIDTHS, distance_from_hub, star_flows, star_or_sheets, tip_conditions
 
@@ -138,13 +139,11 @@ def test_irksome_reaches_the_order_of_its_method(dimension):
 @both_kinds
 def test_pyadjoint_through_kappa_and_the_penalty(dimension):
     mesh, u, v = setting(dimension)
-    from firedrake import adjoint
-
     random = np.random.default_rng(0)
     kappa, direction = (fd.Function(mesh.field("domain").function_space()) for _ in range(2))
     kappa.dat.data[:], direction.dat.data[:] = random.uniform(0.5, 2, (2, len(kappa.dat.data)))
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
         try:
             fd.solve(
                 nd.interior_penalty(u, v, mesh, kappa, tip_conditions(TIPS)) - v * fd.dx == 0, u
@@ -153,9 +152,9 @@ def test_pyadjoint_through_kappa_and_the_penalty(dimension):
             with pytest.raises(nd.NetworkError, match="pyadjoint cannot record"):
                 nd.Diffusion(mesh, bcs=tip_conditions(TIPS)).solve()
         finally:
-            adjoint.pause_annotation()
-        functional = adjoint.ReducedFunctional(objective, adjoint.Control(kappa))
-        assert adjoint.taylor_test(functional, kappa, direction) == pytest.approx(2, abs=0.05)
+            pyadjoint.pause_annotation()
+        functional = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(kappa))
+        assert pyadjoint.taylor_test(functional, kappa, direction) == pytest.approx(2, abs=0.05)
 
 
 @both_kinds
@@ -192,7 +191,7 @@ def test_point_evaluation_finds_the_right_one_of_close_branches(dimension):
     assert u.at(points) == pytest.approx(expected) and u.at(*points[1]) == pytest.approx(
         expected[1]
     )
-    assert u(points[2]) == pytest.approx(expected[2])
+    assert u(tuple(points[2])) == pytest.approx(expected[2])
     assert u.at(points[0] + 5, dont_raise=True) is None
     with pytest.raises(fd.PointNotInDomainError):
         u.at(points[0] + 5)
@@ -207,11 +206,13 @@ def test_a_domain_is_an_ordinary_mesh():
 def test_what_cannot_work_says_so():
     mesh, u, v = setting(2)
     residual = nd.interior_penalty(u, v, mesh, 1, tip_conditions(TIPS))
-    with pytest.raises(Exception) as caught:
+    patch = {"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}
+    patch |= {"patch_pc_patch_construct_type": "star", "patch_pc_patch_construct_dim": 0}
+    with pytest.raises(fd.PETSc.Error) as caught:
         fd.solve(
             residual == 0,
             u,
-            solver_parameters={"pc_type": "python", "pc_python_type": "firedrake.PatchPC"},
+            solver_parameters=patch,
         )
     assert "PatchPC and PatchSNES" in str(caught.value.__cause__)
     with pytest.raises(NotImplementedError, match="diagonal"):

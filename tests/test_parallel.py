@@ -69,7 +69,8 @@ def shared_folder():
 
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("dimension", [1, 2])
-def test_any_partition_in_both_layouts(dimension):
+def test_any_partition_in_both_layouts(dimension, petsc_options):
+    petsc_options(ksp_rtol=1e-12)  # a flux has the solver's error times the penalty
     network = star_or_sheets(dimension, 3)
     expected = summary(problem(serial(network)).solve())
     for partition in PARTITIONS:

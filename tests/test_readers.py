@@ -171,6 +171,21 @@ def test_fracture_files(name, sizes):
         ).all()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y1;x1;Aperture;x0;y0\n0,5;3;0,1;-1;0,5\n",
+        "-1,0,3,1\n7,-1,0.5,3,0.5\n",
+        "# FID,START_X,START_Y,END_X,END_Y\n-1,0,3,1\n7,-1,0.5,3,0.5\n",
+    ],
+)
+def test_traces_by_column_name_or_under_a_box(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    network = nd.read(tmp_path / "a.csv", h=1)
+    assert network.measures.sum() == 4 and (network.points[:, 1] == 0.5).all()
+    assert network.cell_data["aperture"][0] == 0.1 if ";" in text else network.box[1, 1] == 1
+
+
 def content(path):
     """All that is read from a file, short of meshing fractures, in a form to compare."""
     found = _read(path, None, None)
@@ -264,6 +279,9 @@ def test_files_as_people_save_them(name, tmp_path):
         ("tee.msh", "$EndElements", "", "line 23: .*cut short"),
         ("tee.msh", "1 2 5\n", "1 2 9\n", "missing node"),
         ("cross.csv", ",1,0.75", ",1", "line 3: a polygon needs"),
+        ("traces.csv", "4,0.0", "4,n/a", "line 2: the START_X is 'n/a'"),
+        ("traces.csv", ",END_Y", "", "line 2: there are 5 fields under 4"),
+        ("cross.csv", "0,0,0,1.5", "0,?,0,1.5", "line 1: the value is '\\?'"),
         ("cross.fab", "END FRACTURE", "", "line 23: END FRACTURE is missing"),
         ("cross.fab", "11    4", "11    3", "line 17: expected the normal"),
         ("polygons.dat", "nPolygons: 2", "nPolygons: 3", "line 3: the file ends after 2 of 3"),

@@ -88,10 +88,15 @@ def test_dfnworks_areas_and_intersections(data):
     touches[topology.cell_facets, fracture[:, None]] = 1
     lengths = np.linalg.norm(np.diff(network.points[topology.facets], axis=1)[:, 0], axis=1)
     shared = np.triu(touches.T @ (lengths[:, None] * touches), 1)
-    expected = np.zeros_like(shared)
-    first, second = np.sort(listed[listed[:, 1] > 0, :2].astype(int), axis=1).T
-    expected[first, second] = listed[listed[:, 1] > 0, 5]
-    assert shared == pytest.approx(expected, rel=1e-9)
+    listed = listed[listed[:, 1] > 0]
+    ours = shared[tuple(np.sort(listed[:, :2].astype(int), axis=1).T)]
+    assert np.count_nonzero(shared) == len(listed) == 19
+    # dfnWorks cuts a line into ceil(2 L / h) steps, with h = 0.1 here, and drops those steps
+    # that come too near an edge. It lists what is left.
+    steps = np.ceil(2 * ours / 0.1)
+    dropped = np.rint(steps * (1 - listed[:, 5] / ours))
+    assert dropped[dropped != 0].tolist() == [3, 5, 3, 5]
+    assert ours * (1 - dropped / steps) == pytest.approx(listed[:, 5], rel=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")

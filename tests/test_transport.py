@@ -94,7 +94,7 @@ def test_ogata_banks(degree):
         behind = np.exp(velocity * x / diffusion) * erfc((x + velocity * t) / spread)
         return (erfc((x - velocity * t) / spread) + behind) / 2
 
-    for cells in (40, 80):
+    for cells in (80, 160):
         flow = rod_flow(cells)
         space = fd.FunctionSpace(flow.mesh.whole, "DG", 4)
         x = fd.Function(space).interpolate(flow.mesh.whole.coordinates[0]).dat.data_ro

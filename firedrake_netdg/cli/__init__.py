@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from io import TextIOWrapper
 
 from ..errors import NetworkError
 from .arguments import parse
@@ -16,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "-options_left" not in petsc_options:  # we name unused options ourselves, in one line
         os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
     sys.argv[1:] = petsc_options  # PETSc reads these when Firedrake is imported
+    if isinstance(sys.stdout, TextIOWrapper):  # labels must not fail in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     from . import commands
 
     errors: tuple[type[Exception], ...] = (NetworkError,)

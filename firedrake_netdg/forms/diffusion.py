@@ -1,21 +1,24 @@
 """The weak form of -div(κ grad u) + r u = f, one method for each term."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from ..errors import NetworkError
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
 from .boundary import Boundary, Region
-from .coefficients import as_coefficient, is_zero, one_sided
+from .coefficients import as_coefficient, frozen, is_zero, one_sided
 from .operators import jump
-from .scheme import InteriorPenalty, penalties
+from .scheme import InteriorPenalty, Penalties, penalties
 
 ZERO = ufl.zero()
 
@@ -182,7 +185,8 @@ def interior_penalty(
     >>> mesh = nd.NetworkMesh(nd.Network([[0, 0], [2, 0]], [[0, 1]]), h=1)
     >>> V = fd.FunctionSpace(mesh.whole, "DG", 2)
     >>> u, v = fd.Function(V), fd.TestFunction(V)
-    >>> fd.solve(nd.interior_penalty(u, v, mesh, bcs=[nd.Dirichlet(0)]) - 3 * v * fd.dx == 0, u)
+    >>> F = nd.interior_penalty(u, v, mesh, bcs=[nd.Dirichlet(0)]) - 3 * v * fd.dx
+    >>> _ = fd.solve(F == 0, u)
     >>> round(float(fd.assemble(u * fd.dx)), 10)
     2.0
     """
@@ -195,4 +199,18 @@ def interior_penalty(
             "Call it once for each component of a vector or mixed function."
         )
     kappa = as_coefficient(mesh, kappa, "kappa", default=None)
-    return DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme).residual(u, v)
+    forms = DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme)
+    forms.penalties = _linear_on_the_boundary(forms, u)
+    return forms.residual(u, v)
+
+
+def _linear_on_the_boundary(forms: DiffusionForms, u: Any) -> Penalties:
+    """Take κ(u) in the Dirichlet penalty at the given value, plus κ at the present one.
+
+    Far from the solution, the derivative of κ(u) (u - g) can vanish and throw Newton off.
+    """
+    penalty = forms.penalties.one_sided
+    if u not in set(unique_pre_traversal(penalty)) or extract_type(penalty, ufl.classes.Grad):
+        return forms.penalties
+    at_value = ufl.replace(penalty, {u: forms.boundary.dirichlet_value})
+    return replace(forms.penalties, one_sided=at_value + frozen(penalty))

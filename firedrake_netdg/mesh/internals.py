@@ -16,6 +16,8 @@ import numpy as np
 from firedrake import functionspacedata, tsfc_interface
 from firedrake import mesh as fd_mesh
 from firedrake.petsc import PETSc
+from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 from pyop2 import op2
 from tsfc import kernel_args
 
@@ -65,7 +67,8 @@ class PairFacets(fd_mesh._Facets):
             topology, pairs.facets, pairs.classes, rows, "interior",
             pairs.cells, pairs.local_facets, markers,
         )  # fmt: skip
-        self._widened: dict[op2.Subset, op2.Subset] = {}
+        # By identity, as PyOP2 takes sets of one size for equal. Firedrake keeps them alive.
+        self._widened: dict[int, op2.Subset] = {}
 
     def measure_set(self, *args: Any, **kwargs: Any) -> op2.Set:
         return self._all_pairs(super().measure_set(*args, **kwargs))
@@ -77,11 +80,11 @@ class PairFacets(fd_mesh._Facets):
         """Firedrake's subsets keep one row of each facet."""
         if rows is self.set:
             return rows
-        if rows not in self._widened:
+        if id(rows) not in self._widened:
             chosen = np.isin(self.facets, self.facets[rows.indices])
             widened = op2.Subset(self.set, np.flatnonzero(chosen))
-            self._widened[rows] = self._widened[widened] = widened
-        return self._widened[rows]
+            self._widened[id(rows)] = self._widened[id(widened)] = widened
+        return self._widened[id(rows)]
 
     @property
     def point2facetnumber(self) -> np.ndarray:
@@ -153,10 +156,8 @@ def distributed_mesh(
     origin = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
     mesh = fd.Mesh(plex, name="network", comm=comm, **options)
     if comm.size > 1:
-        from mpi4py.util.dtlib import from_numpy_dtype
-
         serial, origin = origin, np.empty(plex.getChart()[1], dtype=origin.dtype)
-        arguments = (from_numpy_dtype(origin.dtype), serial, origin, fd.MPI.REPLACE)
+        arguments = (from_numpy_dtype(origin.dtype), serial, origin, MPI.REPLACE)
         mesh.sfBC.bcastBegin(*arguments)
         mesh.sfBC.bcastEnd(*arguments)
     closure = mesh.cell_closure
