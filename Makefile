@@ -15,6 +15,9 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 PYTEST := $(PYTHON) -m pytest
 # A rank that waits for an idle one must not take its core.
 MPIEXEC := OMPI_MCA_mpi_yield_when_idle=1 mpiexec
+# A deadlock must end, and show where each rank stood.
+PARALLEL_TESTS := tests/test_parallel.py -q -p no:cacheprovider \
+	-o faulthandler_timeout=600 -o faulthandler_exit_on_timeout=true
 
 .PHONY: demo test lint validate bench install dependencies firedrake
 
@@ -23,8 +26,8 @@ demo: dependencies
 
 test: dependencies
 	$(PYTEST) -q -n $(JOBS) --dist worksteal -m 'not parallel and not validation'
-	$(MPIEXEC) -n 2 $(PYTEST) -q -p no:cacheprovider -m 'parallel[2]' tests/test_parallel.py
-	$(MPIEXEC) -n 3 $(PYTEST) -q -p no:cacheprovider -m 'parallel[3]' tests/test_parallel.py
+	$(MPIEXEC) -n 2 $(PYTEST) $(PARALLEL_TESTS) -m 'parallel[2]'
+	$(MPIEXEC) -n 3 $(PYTEST) $(PARALLEL_TESTS) -m 'parallel[3]'
 
 lint: dependencies
 	$(PYTHON) -m ruff check .

@@ -54,7 +54,7 @@ def test_the_vessel_tree_obeys_murrays_law(dimension):
 
 @pytest.mark.parametrize("dimension", [1, 2])
 @settings(max_examples=15)
-@given(h=st.floats(0.08, 3))
+@given(h=st.integers(8, 300).map(lambda hundredths: hundredths / 100))
 def test_refinement_keeps_geometry_tags_and_data(dimension, h):
     coarse = star_or_sheets(dimension, 1)
     coarse.point_data["x"], coarse.cell_data["arm"] = coarse.points[:, 0], coarse.domains

@@ -144,12 +144,13 @@ def test_errors_reach_every_rank(shared_folder):
 
 
 @pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("partition", ["scattered", "first rank empty"])
 @pytest.mark.parametrize("dimension", [1, 2])
-def test_files_do_not_depend_on_the_number_of_ranks(dimension, shared_folder):
+def test_files_do_not_depend_on_the_number_of_ranks(dimension, partition, shared_folder):
     network = star_or_sheets(dimension, 3)
     alone, together = (
         problem(serial(network)).solve(),
-        problem(distributed(network, "scattered")).solve(),
+        problem(distributed(network, partition)).solve(),
     )
     for suffix in ("h5", "vtu"):
         alone.write(shared_folder / f"alone{WORLD.rank}.{suffix}")

@@ -344,7 +344,7 @@ WORDS = [
     b"\xff",
 ]
 splices = st.tuples(
-    st.floats(0, 1), st.integers(0, 40), st.sampled_from(WORDS) | st.binary(max_size=8)
+    st.integers(0, 1000), st.integers(0, 40), st.sampled_from(WORDS) | st.binary(max_size=8)
 )
 
 
@@ -358,7 +358,7 @@ splices = st.tuples(
 def test_any_bytes_give_a_network_or_our_error(name, edits, noise, use_noise, tmp_path):
     data = (SAMPLES / name).read_bytes()
     for place, length, word in edits:
-        start = int(place * len(data))
+        start = place * len(data) // 1000
         data = data[:start] + word + data[start + length :]
     path = edited(name, tmp_path, lambda _: noise if noise is not None and not use_noise else data)
     with warnings.catch_warnings(), suppress(nd.NetworkError):

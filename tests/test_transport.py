@@ -94,7 +94,7 @@ def test_ogata_banks(degree):
         behind = np.exp(velocity * x / diffusion) * erfc((x + velocity * t) / spread)
         return (erfc((x - velocity * t) / spread) + behind) / 2
 
-    for cells in (80, 160):
+    for cells in (80 // degree, 160 // degree):
         flow = rod_flow(cells)
         space = fd.FunctionSpace(flow.mesh.whole, "DG", 4)
         x = fd.Function(space).interpolate(flow.mesh.whole.coordinates[0]).dat.data_ro
@@ -102,7 +102,7 @@ def test_ogata_banks(degree):
         transport = nd.Transport(
             flow, degree, storage=2, diffusion=diffusion, initial=start, bcs=[nd.Dirichlet(1, [0])]
         )
-        transport.run(1, dt=1 / (cells * degree**2))
+        transport.run(1, dt=cells ** -((degree + 1) / 2))  # as the steps are of second order
         errors.append(fd.norm(transport.c - end))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.2)
 

@@ -104,7 +104,8 @@ class Unknowns:
         limits = [(own, self.size), (other, self.global_size - self.size)]
         room = [self.by_row(np.minimum(n, most).astype(PETSc.IntType)) for n, most in limits]
         sizes = ((self.size, self.global_size),) * 2
-        matrix = PETSc.Mat().createAIJ(sizes, nnz=room if self.size else 0, comm=self.comm)
+        # Given no off-diagonal count, an empty rank would assemble by other collective calls.
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=room if self.size else (0, 0), comm=self.comm)
         matrix.setLGMap(self.lgmap, self.lgmap)
         return matrix
 

@@ -154,7 +154,8 @@ def distributed_mesh(
     dimension = cells.shape[1] - 1
     plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name="network_topology")
     origin = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
-    mesh = fd.Mesh(plex, name="network", comm=comm, **options)
+    # The default name spells out a given partition. If ranks differ in that, a checkpoint hangs.
+    mesh = fd.Mesh(plex, name="network", distribution_name="network", comm=comm, **options)
     if comm.size > 1:
         serial, origin = origin, np.empty(plex.getChart()[1], dtype=origin.dtype)
         arguments = (from_numpy_dtype(origin.dtype), serial, origin, MPI.REPLACE)
@@ -231,17 +232,17 @@ def _at(function: Any, point: Any, *more: Any, **options: Any) -> Any:
     if "locate_cells_ref_coords_and_dists" not in vars(mesh):
         return _stock_at(function, point, *more, **options)
     points = np.array((point, *more) if more else point, dtype=float)
+    rows = points.reshape(-1, points.shape[-1])
     evaluator = fd.PointEvaluator(
-        mesh,
-        points.reshape(-1, points.shape[-1]),
-        tolerance=options.get("tolerance"),
-        missing_points_behaviour="ignore" if options.get("dont_raise") else "error",
+        mesh, rows, tolerance=options.get("tolerance"), missing_points_behaviour="ignore"
     )
     found = evaluator.evaluate(function)
     values = list(zip(*found, strict=True) if isinstance(found, tuple) else found)
-    values = [
-        None if np.isnan(np.hstack([*v] if np.iterable(v) else [v])).any() else v for v in values
-    ]
+    first_part = found[0] if isinstance(found, tuple) else found
+    for missing in np.flatnonzero(np.isnan(first_part.reshape(len(rows), -1)).all(axis=1)):
+        if not options.get("dont_raise"):
+            raise fd.PointNotInDomainError(mesh, rows[missing])
+        values[missing] = None
     return values[0] if points.ndim == 1 else values
 
 

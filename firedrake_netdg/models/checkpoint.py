@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import h5py
 import numpy as np
+from petsctools import OptionsManager
 from pyadjoint import no_annotations
 
 from ..errors import NetworkError
@@ -79,7 +80,10 @@ def load(path: str | PathLike[str], comm: Any = fd.COMM_WORLD) -> Solution:
     """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
     stored = on_root(comm, lambda: _read_group(Path(path)))
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        whole = file.load_mesh("network")
+        # PETSc's default cell graph is unsymmetric where a junction lies on three ranks,
+        # and the partitioner then hangs.
+        with OptionsManager({"dm_plex_csr_alg": "mat"}, "").inserted_options():
+            whole = file.load_mesh("network")
 
         def numbers(name: str) -> np.ndarray:
             return cell_values(file.load_function(whole, name))

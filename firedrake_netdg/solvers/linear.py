@@ -53,10 +53,9 @@ class LinearSolver:
     def set_matrix(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat | None = None) -> None:
         """Set up for these matrices, which are scaled in place."""
         preconditioning = matrix if preconditioning is None else preconditioning
-        largest = largest_diagonal(matrix)
-        if not np.isfinite(largest):
+        if not _is_finite(matrix.getDiagonal()):
             raise NetworkError("The matrix has NaN or infinite entries. Check the coefficients.")
-        self._scale = safe_scale(largest)
+        self._scale = safe_scale(largest_diagonal(matrix))
         for each in [matrix] if preconditioning is matrix else [matrix, preconditioning]:
             each.scale(self._scale)
             each.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
@@ -85,7 +84,7 @@ class LinearSolver:
         self, load: PETSc.Vec, defect: Callable[[PETSc.Vec], PETSc.Vec] | None = None
     ) -> PETSc.Vec:
         """Solve A x = load. `defect(x)` may give load - A x more accurately than the matrix."""
-        if not np.isfinite(load.norm(PETSc.NormType.INFINITY)):
+        if not _is_finite(load):
             raise NetworkError(
                 "The right-hand side has NaN or infinite entries. "
                 "Check the source, the junction source and the boundary values."
@@ -127,11 +126,17 @@ class LinearSolver:
             raise self._failure(f"a step of refinement still changes the answer by {change:.1e}")
 
     def _failure(self, cause: str) -> Exception:
+        other = "two-level" if self.is_direct else "direct"
         return fd.ConvergenceError(
             f"The solver ({self.description}) did not converge: {cause}. Try another preset, "
-            f"such as 'direct', and watch with -{self._prefix}ksp_monitor. "
+            f"such as {other!r}, and watch with -{self._prefix}ksp_monitor. "
             "A penalty given by hand may be too small: try penalty=None."
         )
 
     def destroy(self) -> None:
         self._ksp.destroy()
+
+
+def _is_finite(vector: PETSc.Vec) -> bool:
+    """By a sum, as MPI's maximum can lose a NaN."""
+    return bool(np.isfinite(vector.norm(PETSc.NormType.NORM_1)))
