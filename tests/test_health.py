@@ -95,3 +95,10 @@ def test_keeping_components():
     assert network.keep_anchored().node_labels.tolist() == list("abd")
     with pytest.raises(nd.NetworkError, match="no Dirichlet or Robin"):
         network.keep_anchored([])
+
+
+def test_coordinates_of_zero_can_be_checked_after_a_solve():
+    """Compiled kernels change how the process treats the numbers next to 0."""
+    nd.Diffusion(nd.NetworkMesh(nd.edge_network()), bcs=[nd.Dirichlet(1)]).solve()
+    points = [*((0, y) for y in range(40)), (100, 39)]
+    assert not nd.Network(points, [(k, k + 1) for k in range(40)]).check().findings

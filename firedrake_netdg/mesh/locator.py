@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
 from ..errors import NetworkError
 from ..network import geometry
@@ -52,7 +51,7 @@ class Locator:
             references[found, : reference.shape[1]] = reference[best]
 
         # Most points lie on the cell with the nearest centre, and need no wider search.
-        choose(np.arange(len(points)), KDTree(centres).query(points)[1], 0)
+        choose(np.arange(len(points)), geometry.kd_tree(centres).query(points)[1], 0)
         for rest in np.array_split(np.flatnonzero(cells < 0), len(points) // 50_000 + 1):
             point, cell = _candidates(points[rest], centres, (1 + tolerance) * diameters)
             choose(rest[point], cell, tolerance)
@@ -62,12 +61,12 @@ class Locator:
 
 def _candidates(points: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """The (point, cell) pairs that may be within reach, searched by octave of cell size."""
-    tree, octaves = KDTree(points), np.ceil(np.log2(reach))
+    tree, octaves = geometry.kd_tree(points), np.ceil(np.log2(reach))
     pairs = [np.empty((2, 0), dtype=int)]
     for octave in np.unique(octaves):
         cells = np.flatnonzero(octaves == octave)
         near = tree.sparse_distance_matrix(
-            KDTree(centres[cells]), reach[cells].max(), output_type="ndarray"
+            geometry.kd_tree(centres[cells]), reach[cells].max(), output_type="ndarray"
         )
         pairs.append(np.array([near["i"], cells[near["j"]]]))
     return np.hstack(pairs)

@@ -1,5 +1,7 @@
 """Sizes and shapes of segments and triangles, given their corners as a (C, d + 1, g) array."""
 
+from typing import Any
+
 import numpy as np
 
 #: Sizes below this fraction of the coordinates are rounding error.
@@ -54,3 +56,14 @@ def in_space(points: np.ndarray, dimension: int = 3) -> np.ndarray:
 
 def format_point(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{x:.8g}" for x in point) + ")"
+
+
+def kd_tree(points: np.ndarray) -> Any:
+    """SciPy's KDTree, safe to build after a solve.
+
+    Firedrake's kernels make the process flush subnormal numbers to zero. SciPy splits at the
+    number next to a coordinate, so it would then recurse for ever on those that are exactly 0.
+    """
+    from scipy.spatial import KDTree
+
+    return KDTree(points + 1e-200)

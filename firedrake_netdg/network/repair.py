@@ -119,11 +119,9 @@ def zero_size_cells(network: Network) -> np.ndarray:
 
 def coincident(points: np.ndarray, reach: float) -> np.ndarray:
     """For each point, the first of the points that it is within `reach` of, through any chain."""
-    from scipy.spatial import KDTree
-
     # Equal points go first, as n of them would make n² pairs.
     distinct, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    near = first[KDTree(distinct).query_pairs(reach, output_type="ndarray")]
+    near = first[geometry.kd_tree(distinct).query_pairs(reach, output_type="ndarray")]
     equal = np.column_stack([np.arange(len(points)), first[inverse.ravel()]])
     return _first_of_group(len(points), np.concatenate([equal, near]))
 
@@ -156,8 +154,6 @@ def _merge(network: Network, target: np.ndarray, reach: float) -> tuple[Network,
 
 def hanging_nodes(network: Network, reach: float) -> np.ndarray:
     """Rows of (start, end, node) where a node touches the inside of an edge."""
-    from scipy.spatial import KDTree
-
     points = network.points
     if network.dimension == 1:  # where a curved edge really runs is unknown
         chords = geometry.measures(points[network.cells])
@@ -166,7 +162,7 @@ def hanging_nodes(network: Network, reach: float) -> np.ndarray:
         edges = network.topology.facets
     start, along = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
     length = geometry.norms(along)
-    tree, middle, radius = KDTree(points), start + along / 2, length / 2 - reach / 2
+    tree, middle, radius = geometry.kd_tree(points), start + along / 2, length / 2 - reach / 2
     suspects = np.flatnonzero(radius > 0)
     counts = tree.query_ball_point(middle[suspects], radius[suspects], return_length=True)
     suspects, counts = suspects[counts > 0], counts[counts > 0]
