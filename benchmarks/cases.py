@@ -58,7 +58,7 @@ def cube(cells, layout, preset):
         name: PETSc.Log.Event(f"NetDG{name}")
         for name in ("Forms", "Assembly", "SolverSetUp", "Solve")
     }
-    for _ in range(2):
+    for _ in range(REPEATS):
         mesh_time, (mesh, _) = timed(lambda: build(cells))
         before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
         solve_time, solution = timed(lambda mesh=mesh: solve(mesh))
@@ -98,14 +98,14 @@ def iterations(name):
 
 
 def assembly():
-    """Our default scheme on the cube, and textbook SIPG on a square: 110,592 cells each."""
+    """Our default scheme on the cube, and textbook SIPG on a square: 442,368 cells each."""
 
     def ours():
-        problem = nd.Diffusion(nd.NetworkMesh(nd.cube_network(32)), bcs=ZERO, layout="whole")
+        problem = nd.Diffusion(nd.NetworkMesh(nd.cube_network(64)), bcs=ZERO, layout="whole")
         return lambda matrix=None: problem._layout.matrix(problem._forms().operator, matrix)
 
     def stock():
-        mesh = fd.UnitSquareMesh(216, 256)
+        mesh = fd.UnitSquareMesh(432, 512)
 
         def assemble(matrix=None):
             space = fd.FunctionSpace(mesh, "DG", 1)
@@ -121,7 +121,7 @@ def assembly():
         return assemble
 
     times = {}
-    for _ in range(1 + REPEATS):
+    for _ in range(REPEATS):
         for prefix, make in [("", ours), ("stock ", stock)]:
             assemble = make()
             first, matrix = timed(assemble)

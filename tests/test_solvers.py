@@ -42,6 +42,9 @@ def test_presets_agree(layout, variant):
 def test_the_default_is_direct_only_where_that_is_faster():
     assert sheets(cells=2).solve().solver == "preonly with cholesky"
     assert sheets(cells=24).solve().solver == "cg with firedrake_netdg.TwoLevelPC"
+    for network, solver in [(nd.vessel_tree(13), "preonly with lu"), (capillary_bed(14), "cg")]:
+        solution = nd.Diffusion(nd.NetworkMesh(network), bcs=[nd.Dirichlet(2, "inlet")]).solve()
+        assert solution.solver.startswith(solver) and solution.node_values == pytest.approx(2)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -20,9 +20,13 @@ from ..mesh.network_mesh import NetworkMesh
 from .unknowns import Unknowns, node_count
 
 
-def mixed_space(mesh: NetworkMesh, degrees: Sequence[int]) -> Any:
-    spaces = zip(mesh.domains, degrees, strict=True)
-    return fd.MixedFunctionSpace([fd.FunctionSpace(domain, "DG", int(p)) for domain, p in spaces])
+def mixed_space(mesh: NetworkMesh, degrees: Sequence[int], variant: str | None = None) -> Any:
+    return fd.MixedFunctionSpace(
+        [
+            fd.FunctionSpace(domain, "DG", p, variant=variant)
+            for domain, p in zip(mesh.domains, degrees, strict=True)
+        ]
+    )
 
 
 class Patch:
@@ -89,9 +93,9 @@ class Patch:
 
 
 class DomainsLayout:
-    def __init__(self, mesh: NetworkMesh, degrees: np.ndarray) -> None:
+    def __init__(self, mesh: NetworkMesh, degrees: np.ndarray, variant: str | None) -> None:
         self._mesh = mesh
-        self.unknowns = unknowns = Unknowns(mixed_space(mesh, degrees.tolist()))
+        self.unknowns = unknowns = Unknowns(mixed_space(mesh, degrees.tolist(), variant))
         self._kinds = np.unique(degrees, return_inverse=True)[1]
         self._spaces = [fd.FunctionSpace(mesh.whole, element) for element in unknowns.elements]
         self._entries = op2.Set(unknowns.local_size + 1, "MixedEntries", comm=mesh.comm)

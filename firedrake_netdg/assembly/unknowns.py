@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyop2 import op2
 from scipy.sparse import csr_array
 
 from ..mesh import internals
@@ -50,7 +51,7 @@ class Unknowns:
             self.local[cells, : nodes.shape[1]] = nodes + self.local_size
             self.kind[cells] = self.elements.index(part.ufl_element())
             self.local_size += part.node_set.total_size
-        self.lgmap = space.dof_dset.lgmap
+        self.lgmap = _numbering(space)
         self.numbers = np.append(self.lgmap.indices, PETSc.IntType(-1))[self.local]
         self.start, end = space.dof_dset.layout_vec.getOwnershipRange()
         self.size, self.global_size = end - self.start, space.dof_dset.layout_vec.getSize()
@@ -62,7 +63,7 @@ class Unknowns:
         """For each element: itself, its owned cells, and their rows on this rank."""
         for index, element in enumerate(self.elements):
             cells = np.flatnonzero(self.kind[: self.owned_cells] == index)
-            yield element, cells, self.numbers[cells, : node_count(element)] - self.start
+            yield element, cells, self.numbers.take(cells, 0)[:, : node_count(element)] - self.start
 
     def by_row(self, cell_values: np.ndarray) -> np.ndarray:
         """A value for each cell, as a value for each owned row."""
@@ -112,13 +113,19 @@ class Unknowns:
     def embedding(self, degree: int) -> PETSc.Mat:
         """The matrix that takes the continuous space of a degree into this one."""
         space = fd.FunctionSpace(self.mesh, "CG", degree)
-        numbers = space.dof_dset.lgmap.indices[space.cell_node_list]
+        numbers = _numbering(space).indices[space.cell_node_list]
         entries = []
         for element, cells, rows in self.blocks():
             basis = change_of_basis(space.ufl_element(), element)
             source, target = np.nonzero(basis)
             weights = np.tile(basis[source, target], len(rows))
-            entries.append((weights, rows[:, target].ravel(), numbers[cells][:, source].ravel()))
+            entries.append(
+                (
+                    weights,
+                    rows.take(target, 1).ravel(),
+                    numbers.take(cells, 0).take(source, 1).ravel(),
+                )
+            )
         weights, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
         sizes = space.dof_dset.layout_vec.getSizes()
         local = csr_array((weights, (rows, columns)), shape=(self.size, sizes[1]))
@@ -126,6 +133,15 @@ class Unknowns:
         return PETSc.Mat().createAIJ(
             ((self.size, self.global_size), sizes), csr=csr, comm=self.comm
         )
+
+
+def _numbering(space: Any) -> PETSc.LGMap:
+    """From local to global numbers. A halo exchange is cheaper than Firedrake's global section."""
+    if space.ufl_element().family() == "Mixed":
+        return space.dof_dset.lgmap
+    numbers = op2.Dat(space.dof_dset, dtype=PETSc.IntType)
+    numbers.data_wo[:] = np.arange(*space.dof_dset.layout_vec.getOwnershipRange())
+    return PETSc.LGMap().create(numbers.data_ro_with_halos, comm=space.comm)
 
 
 def node_count(element: Any) -> int:

@@ -13,9 +13,9 @@ from .unknowns import Unknowns
 
 
 class WholeLayout:
-    def __init__(self, mesh: NetworkMesh, degree: int) -> None:
+    def __init__(self, mesh: NetworkMesh, degree: int, variant: str | None = None) -> None:
         self._mesh = mesh
-        self._space = fd.FunctionSpace(mesh.whole, "DG", degree)
+        self._space = fd.FunctionSpace(mesh.whole, "DG", degree, variant=variant)
         self.unknowns = Unknowns(self._space)
 
     def matrix(self, form: Callable[[Any, Any], Any], reuse: PETSc.Mat | None = None) -> PETSc.Mat:

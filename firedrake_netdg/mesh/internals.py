@@ -7,6 +7,7 @@ assembly on separate meshes needs. Meshes that are not networks behave as before
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -100,7 +101,7 @@ _stock_facet_node_list = functionspacedata.get_facet_node_list
 def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any) -> np.ndarray:
     facets = getattr(mesh, kind)
     if isinstance(facets, PairFacets):
-        return cell_nodes[facets.facet_cell].reshape(-1, 2 * cell_nodes.shape[1])
+        return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, 2 * cell_nodes.shape[1])
     if kind == "interior_facets" and _has_junctions(mesh):
         raise NetworkError(
             "This mesh has facets with three or more cells, but no NetworkMesh made it, so dS "
@@ -183,15 +184,36 @@ def mark_facets(mesh: Any, sides: dict[int, np.ndarray]) -> None:
 
 def submeshes(mesh: Any, groups: np.ndarray, count: int) -> Iterator[Any]:
     """One mesh for each group of cells."""
-    cells = mesh.cell_closure[:, -1]
-    for group in range(count):
-        _set_label(mesh, "netdg_domain", {1: cells[groups == group]})
-        submesh = fd.Submesh(
-            mesh, subdomain_id=1, label_name="netdg_domain", name=f"domain_{group}", reorder=False
-        )
-        mesh.topology_dm.removeLabel("netdg_domain")
-        expose_pairs(submesh)  # a domain can meet itself at a junction
-        yield submesh
+    with _narrowed_labels(mesh) as narrow:
+        for group in range(count):
+            closure = mesh.cell_closure[groups == group]
+            narrow(np.unique(closure))
+            _set_label(mesh, "domain", {1: closure[:, -1]})
+            submesh = fd.Submesh(
+                mesh, subdomain_id=1, label_name="domain", name=f"domain_{group}", reorder=False
+            )
+            mesh.topology_dm.removeLabel("domain")
+            expose_pairs(submesh)  # a domain can meet itself at a junction
+            yield submesh
+
+
+@contextmanager
+def _narrowed_labels(mesh: Any) -> Iterator[Callable[[np.ndarray], None]]:
+    """Keep the largest labels to some points. PETSc reads all of them for each submesh."""
+    plex, members = mesh.topology_dm, {}
+    for name in ("pyop2_core", "interior_facets"):
+        members[name] = np.zeros(plex.getChart()[1], dtype=bool)
+        if plex.getStratumSize(name, 1):
+            members[name][plex.getStratumIS(name, 1).indices] = True
+
+    def narrow(points: np.ndarray) -> None:
+        for name, is_member in members.items():
+            _set_label(mesh, name, {1: points[is_member[points]]})
+
+    try:
+        yield narrow
+    finally:
+        narrow(np.arange(plex.getChart()[1], dtype=PETSc.IntType))
 
 
 def parent_cells(parent: Any, children: list[Any]) -> list[np.ndarray]:

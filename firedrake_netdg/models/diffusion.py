@@ -91,9 +91,10 @@ class Diffusion:
 
     @cached_property
     def _layout(self) -> DomainsLayout | WholeLayout:
+        # With the nodes of continuous elements, the coarse space has one entry in each row.
         if self.layout == "domains":
-            return DomainsLayout(self.mesh, self._degrees)
-        return WholeLayout(self.mesh, int(self._degrees[0]))
+            return DomainsLayout(self.mesh, self._degrees, variant="gll")
+        return WholeLayout(self.mesh, int(self._degrees[0]), variant="gll")
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _forms(self) -> DiffusionForms:
@@ -216,10 +217,11 @@ def require_degree(degree: Any) -> int:
 def default_solver(mesh: NetworkMesh, unknowns: int) -> str:
     """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
     network = mesh.network
-    if network.dimension == 1:
-        cycles = len(network.cells) - len(network.topology.facets)
-        return "direct" if cycles < 5_000 else "two-level"
-    return "direct" if unknowns < 10_000 else "two-level"
+    if unknowns < 10_000:
+        return "direct"
+    cycles = max(len(network.cells) - len(network.topology.facets), 0)
+    is_treelike = network.dimension == 1 and cycles**2 < unknowns
+    return "tree" if is_treelike and mesh.comm.size == 1 else "two-level"
 
 
 def _degrees_by_domain(mesh: NetworkMesh, degree: int | Mapping[Any, int]) -> np.ndarray:

@@ -57,20 +57,29 @@ class Topology:
     @cached_property
     def components(self) -> np.ndarray:
         """The component of each cell. Triangles that share only a point are not joined."""
-        return self._groups(np.ones(self.cell_facets.shape, dtype=bool))
+        pieces = self._pieces
+        cells, sides = np.nonzero(self.valence[self.cell_facets] > 2)
+        others = self.facet_cell[self.cell_facets[cells, sides]]
+        return join(pieces.max() + 1, pieces[cells], pieces[others])[pieces]
+
+    @cached_property
+    def _pieces(self) -> np.ndarray:
+        """The domains that the junctions alone make."""
+        return self._groups(self.valence[self.cell_facets] == 2)
 
     def domains(self, labels: np.ndarray | None) -> np.ndarray:
         """The domain of each cell, numbered by label and then by first cell."""
-        joins = self.valence[self.cell_facets] == 2
         if labels is None:
-            return self._groups(joins)
+            return self._pieces
+        joins = self.valence[self.cell_facets] == 2
         rank = np.unique(labels, return_inverse=True)[1]
         groups = self._groups(joins & (rank[self.facet_cell[self.cell_facets]] == rank[:, None]))
         return np.unique(rank * len(groups) + groups, return_inverse=True)[1]
 
     def _groups(self, joins: np.ndarray) -> np.ndarray:
-        cells = np.nonzero(joins)[0]
-        return join(len(joins), cells, self.facet_cell[self.cell_facets[joins]])
+        others = self.facet_cell[self.cell_facets]
+        joins = joins & (others != np.arange(len(others))[:, None])
+        return join(len(joins), np.flatnonzero(joins) // joins.shape[1], others[joins])
 
 
 def join(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

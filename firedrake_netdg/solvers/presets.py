@@ -11,7 +11,12 @@ from ..errors import NetworkError
 TWO_LEVEL = "firedrake_netdg.TwoLevelPC"
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "direct": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    "direct": {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 2,  # minimum fill; on networks, Scotch takes longer than the factors
+    },
     "hypre": {"pc_type": "hypre"},
     "riesz": {"pc_type": "hypre"},
     "fieldsplit": {
@@ -28,6 +33,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "twolevel_mg_levels_pc_type": "fieldsplit",
     },
 }
+#: On one rank, PETSc's own factors beat MUMPS where they hardly fill in. Only a default.
+_TREE = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
 _PRESET_OF_PC = {
     "lu": "direct",
     "cholesky": "direct",
@@ -56,12 +63,12 @@ def solver_options(
             "This solver assembles an aij matrix. For another mat_type, "
             "pass interior_penalty's form to Firedrake's solve."
         )
-    preset = _PRESETS[name]
+    preset = _TREE if name == "tree" else _PRESETS[name]
     # -pc_type jacobi must not inherit the direct preset's single application.
     pc = PETSc.Options(prefix).getString("pc_type", given.get("pc_type", preset["pc_type"]))
     if pc != preset["pc_type"]:
         preset = _PRESETS.get(_PRESET_OF_PC.get(pc, ""), {"ksp_max_it": 10_000})
-    elif pc == "lu" and symmetric and "pc_type" not in given:
+    elif name == "direct" and symmetric and "pc_type" not in given:
         preset = preset | {"pc_type": "cholesky"}
     krylov = {
         "ksp_type": "cg" if symmetric else "gmres",
