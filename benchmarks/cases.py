@@ -210,7 +210,11 @@ def gmsh_alone():
     import gmsh
 
     path = DATA / "fractures/fracman_1000.fab"
-    polygons = read_fab(path, path.read_text()).shapes
+    polygons = []
+    for polygon in read_fab(path, path.read_text()).shapes:  # too warped for Gmsh as they are
+        spokes = polygon - polygon.mean(axis=0)
+        normal = np.linalg.svd(spokes)[2][2]
+        polygons.append(polygon - np.outer(spokes @ normal, normal))
 
     def mesh():
         occ, surfaces = gmsh.model.occ, []

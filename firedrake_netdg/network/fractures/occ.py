@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import NetworkError, counted, listing, printable
 from ...progress import stage
 from ..geometry import in_space
-from .shapes import sticks_out
+from .shapes import rim, sticks_out
 
 Entity = tuple[int, int]
 
@@ -38,7 +38,8 @@ def mesh_shapes(
     }
     with _model(options) as gmsh:
         with stage(f"Intersecting {counted(len(shapes), 'fracture')}"):
-            owner = _fragment(gmsh, _add_shapes(gmsh, shapes, names, box, reach), names)
+            parts = _add_shapes(gmsh, shapes, names, box, reach)
+            owner = _fragment(gmsh, parts, names, [reach * rim(shape) for shape in shapes])
         if h_intersections is not None:
             _grade(gmsh, owner, h, h_intersections)
         with stage(f"Meshing {counted(len(owner), 'piece')}"):
@@ -111,8 +112,14 @@ def _add_shapes(
     return parts
 
 
-def _fragment(gmsh: Any, parts: list[tuple[Entity, int]], names: np.ndarray) -> dict[Entity, int]:
-    """Cut the parts along their intersections. Gives the shape of each piece."""
+def _fragment(
+    gmsh: Any, parts: list[tuple[Entity, int]], names: np.ndarray, negligible: list[float]
+) -> dict[Entity, int]:
+    """Cut the parts along their intersections. Gives the shape of each piece.
+
+    Where three planes nearly meet in a point, a speck can lie within reach of two of them.
+    Two shapes may share a piece whose size is `negligible` for both.
+    """
     entities = [entity for entity, _ in parts]
     try:
         children = gmsh.model.occ.fragment(entities, [])[1] if len(parts) > 1 else [entities]
@@ -128,8 +135,10 @@ def _fragment(gmsh: Any, parts: list[tuple[Entity, int]], names: np.ndarray) -> 
     overlaps: dict[str, None] = {}
     for ((dimension, _), index), pieces in zip(parts, children, strict=True):
         for piece in pieces:
-            if piece[0] == dimension and owner.setdefault(piece, index) != index:
-                overlaps[f"{names[owner[piece]]} and {names[index]}"] = None
+            if piece[0] != dimension or (first := owner.setdefault(piece, index)) == index:
+                continue
+            if gmsh.model.occ.getMass(*piece) > min(negligible[first], negligible[index]):
+                overlaps[f"{names[first]} and {names[index]}"] = None
     if overlaps:
         raise NetworkError(
             f"Fractures {listing(overlaps)} overlap in the same plane or line, so the overlap "
