@@ -13,6 +13,8 @@ say = fd.PETSc.Sys.Print
 
 def save(figure, name):
     if fd.COMM_WORLD.rank == 0:
+        for ax in figure.axes:  # on a short log axis these would overlap
+            ax.tick_params(which="minor", labelbottom=False)
         OUTPUT.mkdir(exist_ok=True)
         figure.savefig(OUTPUT / name, dpi=120)
         say(f"Wrote {OUTPUT / name}")

@@ -25,7 +25,7 @@ def run(folder: Path) -> None:
     flow.plot(label="pressure (Pa)", save=folder / "vessel_tree.png")
 
     with stage("Solving on the cube", show):
-        mesh = nd.NetworkMesh(nd.cube_network(8))
+        mesh = nd.NetworkMesh(nd.cube_network(12))
         cube = nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(0)]).solve()
         outflow = cube.flux()
     say(f"Cube: {len(mesh.domains)} planes, {cube.u.function_space().dim():,} unknowns, f = 1")

@@ -21,6 +21,8 @@ from .parallel import shared_errors
 if TYPE_CHECKING:
     from .mesh.network_mesh import NetworkMesh
 
+_LIGHT = np.array([2, -6, 3]) / 7
+
 
 def plot_network(network: Network, field: str | None, **options: Any) -> Any:
     fine = refine(network)  # so that loops show
@@ -103,7 +105,19 @@ def draw(
         ax.set_aspect("equal")
     bar = ax.figure.colorbar(collection, ax=ax, shrink=0.7, pad=0.08 if spatial else 0.03)
     bar.set_label(label, parse_math=False)
+    if spatial and corners.shape[1] == 3:
+        _shade(collection, corners, values)
     if save is not None:
         with replacing(Path(save)) as (draft,):
             ax.figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")
     return ax
+
+
+def _shade(collection: Any, corners: np.ndarray, values: np.ndarray) -> None:
+    """Darken triangles that face away from the light, or planes of one colour would merge."""
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facing = np.abs(normals @ _LIGHT) / np.fmax(geometry.norms(normals), 1e-300)
+    colours = collection.to_rgba(values)
+    colours[:, :3] *= 0.6 + 0.4 * facing[:, None]
+    collection.set_array(None)
+    collection.set_facecolor(colours)

@@ -1,5 +1,6 @@
 import re
 import shutil
+import unicodedata
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -215,6 +216,7 @@ ANY_FILE = {
     "code page": lambda text: text.encode("cp1252"),
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "CR": lambda text: text.replace("\n", "\r"),
+    "separate accents": lambda text: unicodedata.normalize("NFD", text),
     "no last newline": str.rstrip,
 }
 SPREADSHEET = {
@@ -263,6 +265,7 @@ def test_files_as_people_save_them(name, tmp_path):
         ("fork_edges.csv", "fork,0.25,3.5\n", "fork", "line 5: .*cut short"),
         ("fork_nodes.csv", "2.5,1.0", ",1.0", "line 4: the x is ''"),
         ("fork.graphml", 'e2" source="5"', 'e2" source="6"', "line 12: the edge ends at node 6"),
+        ("cross.csv", "\n-1,", "\n#DIV/0!,", "line 2: the value is '#DIV/0!'"),
         ("fork.graphml", "</graphml>", "", "line 15: no element found"),
         ("fork.graphml", '<data key="x">2.5</data>', "", "line 9: node n2 lacks a coordinate"),
         (

@@ -63,6 +63,14 @@ def test_fieldsplit_is_bounded_as_a_smoother_and_not_alone(layout):
     assert alone[1] > 1.5 * alone[0]
 
 
+def test_thin_triangles_get_a_stronger_smoother():
+    cube = nd.cube_network(4)
+    mesh = nd.NetworkMesh(nd.Network(cube.points * [1, 1, 0.01], cube.cells))
+    problem = nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(0)], layout="whole")
+    with_sor = problem.solve({"pc_type": "python", "twolevel_mg_levels_pc_type": "sor"})
+    assert problem.solve("two-level").iterations < with_sor.iterations / 2
+
+
 def test_two_level_takes_degrees_that_differ():
     problem = sheets("domains", degree={0: 2, 1: 1, 2: 1, 3: 2})
     assert_same(problem.solve("two-level"), problem.solve("direct"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .polygons import Fractures
-from .tables import Table, key, require_plain_numbers, split_table
+from .tables import Table, is_comment, key, require_plain_numbers, split_table
 from .text import FileError, Rows, is_number
 
 #: The key of a coordinate's column, such as startx, x0 or yend: an axis, and an end.
@@ -25,7 +25,7 @@ def read_porepy(path: Path, text: str) -> Fractures:
         )
     if _is_header(rows.fields[0]):
         return _named_traces(rows)
-    rows = rows.pick([r for r, row in enumerate(rows.fields) if not row[0].startswith("#")])
+    rows = rows.pick([r for r, row in enumerate(rows.fields) if not is_comment(row[0])])
     require_plain_numbers(rows, list(rows.fields))
     if len(rows) and len(rows.fields[0]) < 6:
         return _traces(rows)

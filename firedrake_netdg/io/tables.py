@@ -15,11 +15,16 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
+def is_comment(text: str) -> bool:
+    """A spreadsheet's errors, such as #DIV/0!, start like comments but stand for numbers."""
+    return bool(re.match(r"\s*#(?![A-Z/0]+[!?]|N/A)", text))
+
+
 def split_table(path: Path, text: str, is_start: Callable[[list[str]], bool]) -> Rows | None:
     """The rows from the first that `is_start` accepts, by whichever delimiter finds one."""
     lines = text.split("\n", 200)[:200]
     for number, line in enumerate(lines):
-        if line.lstrip().startswith("#") and not is_start(_fields(line.lstrip("# "), ",")):
+        if is_comment(line) and not is_start(_fields(line.lstrip("# "), ",")):
             continue
         for delimiter in "\t;,| ":
             if is_start(_fields(line, delimiter)):
@@ -49,7 +54,7 @@ def _split(path: Path, text: str, delimiter: str, skip: int) -> Rows:
     try:
         for whole_row in reader:
             row = _trimmed(whole_row)
-            if row and not (lines and len(row) == 1 and row[0].startswith("#")):
+            if row and not (lines and len(row) == 1 and is_comment(row[0])):
                 lines.append(skip + reader.line_num)
                 fields.append(row)
                 widths.append(len(whole_row))

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import codecs
 import re
+import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,6 +51,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
         raise FileError(f"{path}: this is a binary file. Export it as text (ASCII).")
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
+    text = unicodedata.normalize("NFC", text)  # two files may spell the same accent differently
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -60,6 +63,13 @@ def to_float(field: str) -> float:
         return float(field)
     except ValueError:
         return float(field.replace(",", ".").replace("D", "e").replace("d", "e"))
+
+
+def _floats(fields: list[str]) -> np.ndarray:
+    if "_" not in "".join(fields):
+        with suppress(ValueError):  # plain numbers need no Python loop
+            return np.array(fields, dtype=float)
+    return np.array(list(map(to_float, fields)))
 
 
 def is_number(field: str) -> bool:
@@ -146,7 +156,7 @@ class Rows:
     def floats(self, index: int, what: str, finite: bool = True) -> np.ndarray:
         fields = self.column(index, what)
         try:
-            values = np.array(list(map(to_float, fields)))
+            values = _floats(fields)
         except ValueError:
             values = np.array([to_float(field) if is_number(field) else np.nan for field in fields])
             finite = True
@@ -178,6 +188,9 @@ class Rows:
         fields = self.column(index, what)
         if "" in fields:
             raise self.error(fields.index(""), f"the {what} is empty.")
+        if re.fullmatch("[0-9-]+", "".join(fields)) and max(map(len, fields)) <= 18:
+            with suppress(ValueError):
+                return np.array(fields, dtype=np.int64)
         return label_array([as_label(field) for field in fields])
 
     def node_labels(self, index: int) -> np.ndarray:

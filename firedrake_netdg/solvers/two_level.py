@@ -9,6 +9,7 @@ from petsctools import OptionsManager
 
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
+from ..network import geometry
 from .scaling import largest_diagonal, safe_scale
 from .splits import set_splits
 
@@ -53,6 +54,8 @@ class TwoLevelPC(fd.PCBase):
             raise NetworkError(f"twolevel_degree is {degree}, but must be from 1 to {lowest}.")
         by_splits = options.getString("mg_levels_pc_type", "") == "fieldsplit"
         defaults = _DEFAULTS | (_FIELDSPLIT_DEFAULTS if by_splits else {})
+        if _has_thin_triangles(unknowns.mesh):
+            defaults["mg_levels_pc_type"] = "bjacobi"  # ILU(0) on each rank
         if options.getString("mg_coarse_pc_type", "hypre") == "hypre":
             defaults |= _HYPRE_DEFAULTS
         self._options = OptionsManager(defaults, prefix + "twolevel_")
@@ -105,6 +108,16 @@ class TwoLevelPC(fd.PCBase):
         super().view(pc, viewer)
         if hasattr(self, "pc"):
             self.pc.view(viewer)
+
+
+def _has_thin_triangles(whole: Any) -> bool:
+    """SOR hardly smooths along them. ILU does, but takes more memory and suits many ranks less."""
+    mesh = getattr(whole, "network_mesh", None)
+    if mesh is None or mesh.network.dimension == 1:
+        return False
+    cells = mesh._fine.cells
+    sample = mesh._fine.points[cells[:: 1 + len(cells) // 50_000]]
+    return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
 
 
 def _unknowns(pc: PETSc.PC) -> Any:
