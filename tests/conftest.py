@@ -1,4 +1,6 @@
 import os
+import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def free_to_call_mpiexec():
+    """Open MPI marks the environment of a lone process, and mpiexec refuses to start under that."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1:
+        marks = r"(?m)^(?:PMIX_|ORTE_|OMPI_APP|OMPI_MCA_(?:ess|orte|pmix))\w*"
+        for name in re.findall(marks, subprocess.check_output("env", text=True, errors="replace")):
+            os.environ.pop(name, None)
+            os.unsetenv(name)
 
 
 @pytest.fixture

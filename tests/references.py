@@ -1,7 +1,5 @@
 """Small networks, and answers that owe nothing to the DG scheme."""
 
-import os
-
 import mpmath
 import numpy as np
 from scipy.sparse import coo_array, diags_array
@@ -110,9 +108,3 @@ def capillary_bed(n=5, seed=0):
     return nd.Network(
         points, cells, cell_data={"radius": radius}, tags={"inlet": [0], "outlet": [n**3 - 1]}
     )
-
-
-def outside_mpi():
-    """The environment without the marks of this process's MPI job, which mpiexec would refuse."""
-    marks = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "ORTE_")
-    return {name: value for name, value in os.environ.items() if not name.startswith(marks)}

@@ -7,7 +7,7 @@ import termios
 from pathlib import Path
 
 import pytest
-from references import graph_laplacian, outside_mpi
+from references import graph_laplacian
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
@@ -20,7 +20,7 @@ NETDG = [sys.executable, "-m", "firedrake_netdg"]
 def run(*arguments, prefix=(), **options):
     command = [*prefix, *NETDG, *map(str, arguments)]
     options = options or {"capture_output": True}
-    return subprocess.run(command, text=True, cwd=ROOT, env=outside_mpi(), timeout=600, **options)
+    return subprocess.run(command, text=True, cwd=ROOT, timeout=600, **options)
 
 
 @pytest.fixture

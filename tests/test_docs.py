@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from references import outside_mpi
 
 import firedrake_netdg as nd
 
@@ -33,7 +32,7 @@ def test_the_code_runs(page, language, in_tmp):
     paths = {"PATH": f"{in_tmp}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": str(ROOT)}
     shell = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
     done = subprocess.run(
-        [*shell, code(page, language)], env=outside_mpi() | paths, capture_output=True, text=True
+        [*shell, code(page, language)], env=os.environ | paths, capture_output=True, text=True
     )
     assert done.returncode == 0 and "did not use" not in done.stderr, done.stderr
 

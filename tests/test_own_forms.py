@@ -219,6 +219,9 @@ def test_what_cannot_work_says_so():
         fd.assemble(fd.derivative(residual, u), diagonal=True)
     with pytest.raises(nd.NetworkError, match="no NetworkMesh made it"):
         fd.assemble(fd.Constant(1) * fd.dS(domain=fd.MeshHierarchy(mesh.whole, 1)[1]))
+    copy = fd.Submesh(setting(1)[0].whole)
+    with pytest.raises(nd.NetworkError, match="no NetworkMesh made it"):
+        fd.assemble(nd.jump(fd.TestFunction(fd.FunctionSpace(copy, "DG", 1))) * fd.dS)
     vector = fd.VectorFunctionSpace(mesh.whole, "DG", 1)
     with pytest.raises(nd.NetworkError, match="each component"):
         nd.interior_penalty(fd.Function(vector), fd.TestFunction(vector), mesh)

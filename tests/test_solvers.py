@@ -135,6 +135,14 @@ def test_options_override_presets_under_their_own_prefix_only(petsc_options):
     assert "ksp_rtol" not in fd.PETSc.Options()
 
 
+def test_an_unsymmetric_preconditioner_gets_gmres(petsc_options):
+    direct = sheets().solve("direct")
+    petsc_options(pc_fieldsplit_type="multiplicative")
+    solution = sheets().solve("fieldsplit")
+    assert solution.solver == "gmres with fieldsplit"
+    assert_same(solution, direct)
+
+
 def test_two_level_is_tuned_by_options():
     problem = sheets(degree=2)
     default = problem.solve("two-level").iterations

@@ -42,6 +42,8 @@ _PRESET_OF_PC = {
     "fieldsplit": "fieldsplit",
     "python": "two-level",
 }
+#: Preconditioners, and kinds of fieldsplit, with which CG stalls.
+_UNSYMMETRIC = ("asm", "gasm", "multiplicative", "schur")
 
 
 def solver_options(
@@ -64,14 +66,19 @@ def solver_options(
             "pass interior_penalty's form to Firedrake's solve."
         )
     preset = _TREE if name == "tree" else _PRESETS[name]
+
+    def chosen(option: str, fallback: str) -> str:
+        return PETSc.Options(prefix).getString(option, given.get(option, fallback))
+
     # -pc_type jacobi must not inherit the direct preset's single application.
-    pc = PETSc.Options(prefix).getString("pc_type", given.get("pc_type", preset["pc_type"]))
+    pc = chosen("pc_type", preset["pc_type"])
     if pc != preset["pc_type"]:
         preset = _PRESETS.get(_PRESET_OF_PC.get(pc, ""), {"ksp_max_it": 10_000})
     elif name == "direct" and symmetric and "pc_type" not in given:
         preset = preset | {"pc_type": "cholesky"}
+    kind = chosen("pc_fieldsplit_type", "additive") if pc == "fieldsplit" else pc
     krylov = {
-        "ksp_type": "cg" if symmetric else "gmres",
+        "ksp_type": "cg" if symmetric and kind not in _UNSYMMETRIC else "gmres",
         "ksp_rtol": 1e-10,
         "ksp_atol": 0.0,  # any other value would depend on the units
         "ksp_max_it": 1000,
