@@ -49,7 +49,8 @@ def cube(cells, layout, preset):
 
     def solve(mesh):
         scheme = nd.InteriorPenalty(penalty=20)
-        return nd.Diffusion(mesh, source=1, bcs=ZERO, scheme=scheme, layout=layout).solve(preset)
+        problem = nd.Diffusion(mesh, source=1, bcs=ZERO, scheme=scheme, layout=layout)
+        return problem, problem.solve(preset)
 
     imported, runs = peak_memory(), []
     PETSc.Log.begin()
@@ -61,7 +62,7 @@ def cube(cells, layout, preset):
     for _ in range(REPEATS):
         mesh_time, (mesh, _) = timed(lambda: build(cells))
         before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
-        solve_time, solution = timed(lambda mesh=mesh: solve(mesh))
+        solve_time, (problem, solution) = timed(lambda mesh=mesh: solve(mesh))
         runs.append(
             {
                 "mesh": mesh_time,
@@ -74,8 +75,12 @@ def cube(cells, layout, preset):
                 "memory": peak_memory() - imported,
             }
         )
-        del mesh, solution
-    return min(runs, key=lambda run: run["solve"]) | {"memory": runs[0]["memory"]}
+        runs[-1]["again"] = timed(lambda problem=problem: problem.solve(preset))[0]
+        del mesh, problem, solution
+    return min(runs, key=lambda run: run["solve"]) | {
+        "memory": runs[0]["memory"],
+        "again": min(run["again"] for run in runs),
+    }
 
 
 def iterations(name):

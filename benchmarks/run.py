@@ -37,7 +37,9 @@ def cube():
     ours, riesz = measure("cube", 64, "whole", "two-level"), measure("cube", 64, "whole", "riesz")
     two = measure("cube", 64, "whole", "two-level", ranks=2)
     ratio("Riesz / two-level, 1.3 M unknowns", riesz["solve"], ours["solve"], at_least=5)
+    ratio("    solving again", riesz["again"], ours["again"])
     ratio("1 rank / 2 ranks, 1.3 M unknowns", ours["solve"], two["solve"], at_least=1.6)
+    ratio("    solving again", ours["again"], two["again"])
     report("Peak kB per unknown", ours["memory"] / ours["unknowns"] / 1e3, "", at_most=1)
     for name, result in [("two-level", ours), ("Riesz", riesz), ("2 ranks", two)]:
         times = ", ".join(f"{event} {time:.2f} s" for event, time in result["events"].items())
