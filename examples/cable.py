@@ -42,7 +42,7 @@ def main():
     )
     times, soma = np.linspace(0.25, 2.5, 10), []
     for t in times:
-        neuron.run(t, dt=0.05, output=OUTPUT / "cable.pvd" if t == times[0] else None)
+        neuron.run(t, dt=0.05, output=OUTPUT / "cable.pvd", every=5)
         soma.append(neuron.node_values[0])
     error = np.abs(soma / cylinder(times) - 1).max()
     say(f"The soma's voltage is within {error:.1e} of the equivalent cylinder's")

@@ -139,6 +139,12 @@ def test_a_mistake_gives_one_message(netdg, sample, options, message):
     assert status != 0 and errors.count("error:") == 1 and message in errors
 
 
+def test_solving_without_firedrake_says_how_to_get_it(netdg, monkeypatch):
+    monkeypatch.setitem(sys.modules, "firedrake", None)
+    status, _, errors = netdg("solve", "fork.dat")
+    assert status == 1 and "Activate Firedrake's environment" in errors
+
+
 def test_petsc_options_pass_through():
     result = run(
         "solve", "-ksp_converged_reason", SAMPLES / "fork.swc", "-pc_type", "hypre", "-kps_view"

@@ -35,6 +35,15 @@ def test_an_eigenmode_of_a_star_decays_at_its_rate(dimension, tmp_path):
     assert last / first == pytest.approx(decay, rel=1e-3)
 
 
+def test_a_later_run_continues_its_series(tmp_path):
+    model = nd.TransientDiffusion(nd.NetworkMesh(star_or_sheets(1)), source=1)
+    for until in (1, 3):
+        model.run(until, dt=1, output=tmp_path / "u.pvd")
+    series = list(ElementTree.parse(tmp_path / "u.pvd").iter("DataSet"))
+    values = [meshio.read(tmp_path / s.get("file")).point_data["u"].mean() for s in series]
+    assert [float(s.get("timestep")) for s in series] == [0, 1, 2, 3] == pytest.approx(values)
+
+
 @pytest.mark.parametrize("preset", [None, "two-level"])
 def test_data_may_depend_on_time_in_any_units(preset):
     mesh, t = nd.NetworkMesh(star_or_sheets(1)), fd.Constant(1)

@@ -24,8 +24,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     errors: tuple[type[Exception], ...] = (NetworkError,)
     speaks = True
     if arguments.command != "check":
-        import firedrake
+        try:
+            import firedrake
 
+            from ..mesh import internals  # noqa: F401  (it checks Firedrake's version)
+        except ImportError as error:
+            remedy = "Activate Firedrake's environment; `make install` in a clone builds one."
+            print(f"netdg: error: {str(error).rstrip('.')}. {remedy}", file=sys.stderr)
+            return 1
         errors += (firedrake.ConvergenceError, firedrake.PETSc.Error)
         speaks = firedrake.COMM_WORLD.rank == 0
 

@@ -225,13 +225,13 @@ def default_solver(mesh: NetworkMesh, unknowns: int) -> str:
 
 
 def _degrees_by_domain(mesh: NetworkMesh, degree: int | Mapping[Any, int]) -> np.ndarray:
-    degrees = np.zeros(mesh.network.num_domains, dtype=np.int8)
+    degrees = np.zeros(mesh.network.num_domains, dtype=int)
     if isinstance(degree, Mapping):
         given = np.array([require_degree(p) for p in degree.values()])
         degrees[mesh.network.domains] = given[domain_keys(mesh, degree, "degree", complete=True)]
     else:
         degrees[:] = require_degree(degree)
-    return degrees.astype(int)
+    return degrees
 
 
 def _choose_layout(layout: str | None, degrees: np.ndarray) -> str:

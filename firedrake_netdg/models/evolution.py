@@ -28,6 +28,7 @@ class Evolution(ABC):
         self.time = fd.Constant(0.0) if time is None else time
         self._state = fd.Function(mesh._space("DG", require_degree(degree)), name=name)
         self._state.interpolate(as_scalar(mesh, initial, "initial"))
+        self._series: dict[Path, ParaViewSeries] = {}
 
     @abstractmethod
     def step(self, dt: float) -> None:
@@ -45,20 +46,23 @@ class Evolution(ABC):
             )
         if output is not None and Path(output).suffix != ".pvd":
             raise NetworkError(f"Cannot write a series to {output}. Use the suffix .pvd.")
-        series = None if output is None else ParaViewSeries(self.mesh, Path(output))
         count = ceil(duration / require_step(dt) * (1 - 1e-12))
-
-        def record(step: int) -> None:
-            if series and (step % every == 0 or step == count):
-                series.write(self._state, self._state.name(), float(self.time))
-
-        record(0)
+        path = None if output is None else Path(output).absolute()
+        if path and path not in self._series:  # a later run continues its series
+            self._record(path)
         yield
         for step in steps(count, type(self).__name__, show=self.mesh.comm.rank == 0):
             self.step(duration / count)
-            record(step)
+            if step == count:
+                self.time.assign(until)
+            if path and (step % every == 0 or step == count):
+                self._record(path)
             yield
-        self.time.assign(until)
+
+    def _record(self, path: Path) -> None:
+        series = self._series.get(path) or ParaViewSeries(self.mesh, path)
+        series.write(self._state, self._state.name(), float(self.time))
+        self._series[path] = series
 
     @property
     def node_values(self) -> np.ndarray:
