@@ -5,9 +5,9 @@ import meshio
 import numpy as np
 import pytest
 from references import graph_laplacian
-from scipy.spatial import KDTree
 
 import firedrake_netdg as nd
+from firedrake_netdg.network.geometry import kd_tree
 
 BRAIN, MESENTERY = "vascular/secomb_brain_gagnon2015_solved.dat", "vascular/secomb_mesentery546.dat"
 
@@ -64,7 +64,7 @@ def test_dumux_pressures(data):
     mesh = nd.NetworkMesh(network)
     problem = nd.Diffusion(mesh, bcs=[nd.Dirichlet(1e5, "xmin"), nd.Dirichlet(2e5, "xmax")])
     reference = meshio.read(data / "fractures/dumux_fracture2d3d_box_reference.vtu")
-    nearest = KDTree(reference.points).query(mesh.whole.coordinates.dat.data_ro)[1]
+    nearest = kd_tree(reference.points).query(mesh.whole.coordinates.dat.data_ro)[1]
     assert (
         np.abs(
             problem.solve_continuous().dat.data_ro - reference.point_data["p"].ravel()[nearest]

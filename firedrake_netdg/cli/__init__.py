@@ -23,6 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     errors: tuple[type[Exception], ...] = (NetworkError,)
     speaks = True
+
+    def tell(kind: str, message: object) -> None:
+        if speaks:
+            print(f"netdg: {kind}: {commands.summary(message)}", file=sys.stderr)
+
     if arguments.command != "check":
         try:
             import firedrake
@@ -30,14 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             from ..mesh import internals  # noqa: F401  (it checks Firedrake's version)
         except ImportError as error:
             remedy = "Activate Firedrake's environment; `make install` in a clone builds one."
-            print(f"netdg: error: {str(error).rstrip('.')}. {remedy}", file=sys.stderr)
+            tell("error", f"{str(error).rstrip('.')}. {remedy}")
             return 1
         errors += (firedrake.ConvergenceError, firedrake.PETSc.Error)
         speaks = firedrake.COMM_WORLD.rank == 0
-
-    def tell(kind: str, message: object) -> None:
-        if speaks:
-            print(f"netdg: {kind}: {commands.summary(message)}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell("warning", message)

@@ -167,16 +167,19 @@ def distributed_mesh(
 
 
 def _set_label(mesh: Any, name: str, strata: dict[int, np.ndarray]) -> None:
+    """Each stratum's points must be sorted and distinct."""
     mesh.topology_dm.createLabel(name)
     label = mesh.topology_dm.getLabel(name)
     for value, points in strata.items():
-        label.setStratumIS(value, PETSc.IS().createGeneral(np.unique(points), PETSc.COMM_SELF))
+        label.setStratumIS(value, PETSc.IS().createGeneral(points, PETSc.COMM_SELF))
 
 
 def mark_facets(mesh: Any, sides: dict[int, np.ndarray]) -> None:
     """Give markers to facets, each chosen by a mask over (cell, local facet)."""
     points = cell_facet_points(mesh)
-    _set_label(mesh, "Face Sets", {marker: points[mask] for marker, mask in sides.items()})
+    _set_label(
+        mesh, "Face Sets", {marker: np.unique(points[mask]) for marker, mask in sides.items()}
+    )
     # DirichletBC looks for the marker on a facet's vertices too.
     mesh.topology_dm.labelComplete(mesh.topology_dm.getLabel("Face Sets"))
     mesh.exterior_facets.unique_markers = mesh.interior_facets.unique_markers = sorted(sides)
@@ -188,7 +191,7 @@ def submeshes(mesh: Any, groups: np.ndarray, count: int) -> Iterator[Any]:
         for group in range(count):
             closure = mesh.cell_closure[groups == group]
             narrow(np.unique(closure))
-            _set_label(mesh, "domain", {1: closure[:, -1]})
+            _set_label(mesh, "domain", {1: np.sort(closure[:, -1])})
             submesh = fd.Submesh(
                 mesh, subdomain_id=1, label_name="domain", name=f"domain_{group}", reorder=False
             )

@@ -90,9 +90,7 @@ class Fluxes:
 
     def balance(self) -> dict[str, float]:
         mesh, leaving = self._mesh, self.by_facet()
-        inflow, outflow = (
-            float(np.abs(leaving[side]).sum()) for side in (leaving < 0, leaving > 0)
-        )
+        inflow, outflow = abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum())
         owned = self.sources[: mesh._owned]
         sources, gross = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
         imbalance = abs(inflow + sources - outflow) / (max(inflow, outflow, gross) or 1)

@@ -13,7 +13,7 @@ from petsctools import OptionsManager
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from .presets import solver_options
-from .scaling import largest_diagonal, safe_scale
+from .scaling import largest_entry, safe_scale
 from .splits import set_splits
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -53,9 +53,10 @@ class LinearSolver:
     def set_matrix(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat | None = None) -> None:
         """Set up for these matrices, which are scaled in place."""
         preconditioning = matrix if preconditioning is None else preconditioning
-        if not _is_finite(matrix.getDiagonal()):
+        largest = largest_entry(matrix.getDiagonal())
+        if not np.isfinite(largest):
             raise NetworkError("The matrix has NaN or infinite entries. Check the coefficients.")
-        self._scale = safe_scale(largest_diagonal(matrix))
+        self._scale = safe_scale(largest)
         for each in [matrix] if preconditioning is matrix else [matrix, preconditioning]:
             each.scale(self._scale)
             each.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
@@ -84,7 +85,7 @@ class LinearSolver:
         self, load: PETSc.Vec, defect: Callable[[PETSc.Vec], PETSc.Vec] | None = None
     ) -> PETSc.Vec:
         """Solve A x = load. `defect(x)` may give load - A x more accurately than the matrix."""
-        if not _is_finite(load):
+        if not np.isfinite(largest_entry(load)):
             raise NetworkError(
                 "The right-hand side has NaN or infinite entries. "
                 "Check the source, the junction source and the boundary values."
@@ -135,8 +136,3 @@ class LinearSolver:
 
     def destroy(self) -> None:
         self._ksp.destroy()
-
-
-def _is_finite(vector: PETSc.Vec) -> bool:
-    """By a sum, as MPI's maximum can lose a NaN."""
-    return bool(np.isfinite(vector.norm(PETSc.NormType.NORM_1)))

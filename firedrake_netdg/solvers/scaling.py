@@ -4,8 +4,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 
-def largest_diagonal(matrix: PETSc.Mat) -> float:
-    return float(matrix.getDiagonal().norm(PETSc.NormType.INFINITY))
+def largest_entry(vector: PETSc.Vec) -> float:
+    """By size, or NaN if any entry is. PETSc's norm takes MPI's maximum, which can lose a NaN."""
+    local = np.abs(vector.array_r).max(initial=0)
+    return float(np.max(vector.comm.tompi4py().allgather(local)))
 
 
 def safe_scale(largest: float) -> float:

@@ -10,7 +10,7 @@ from petsctools import OptionsManager
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..network import geometry
-from .scaling import largest_diagonal, safe_scale
+from .scaling import largest_entry, safe_scale
 from .splits import set_splits
 
 _DEFAULTS = {
@@ -84,7 +84,7 @@ class TwoLevelPC(fd.PCBase):
     def _set_matrix(self, pc: PETSc.PC) -> None:
         """A matrix in SI units is too small for SOR and hypre, so they get a scaled copy."""
         matrix, self._scale = pc.getOperators()[1], 1.0
-        largest = largest_diagonal(matrix)
+        largest = largest_entry(matrix.getDiagonal())
         if largest < 1e-3 or self._copy is not None:
             matrix = self._copy = matrix.copy(self._copy)
             self._scale = safe_scale(largest)
