@@ -1,0 +1,58 @@
+"""A program written against a release keeps working. tests/interface.py recorded each one."""
+
+import json
+from pathlib import Path
+
+import interface
+import pytest
+
+RELEASES = sorted(Path(__file__).with_name("samples").glob("interface_*.jsonl"))
+every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+
+
+def recorded(release, part):
+    rows = map(json.loads, release.read_text().splitlines())
+    entries = {name: value for kind, name, value in rows if kind == part}
+    assert entries
+    return entries
+
+
+def accepts_the_same_calls(old, new):
+    by_name = {parameter[0]: parameter for parameter in new}
+    kept = all(
+        parameter == (new[place] if "POSITIONAL" in parameter[1] else by_name.get(parameter[0]))
+        for place, parameter in enumerate(old)
+    )
+    added = [p for p in new if p not in old and not p[1].startswith("VAR")]
+    return kept and all(default != "required" for _, _, default in added)
+
+
+def test_the_comparison_notices_a_break():
+    a, b = (["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "POSITIONAL_OR_KEYWORD", "2"])
+    assert accepts_the_same_calls([a], [a, b])
+    for new in ([b, a], [[*a[:2], "3"]], [a, [*b[:2], "required"]], [["a", "KEYWORD_ONLY", "1"]]):
+        assert not accepts_the_same_calls([a], new)
+
+
+@every_release
+def test_names_and_signatures(release):
+    now = interface.signatures()
+    for name, old in recorded(release, "signatures").items():
+        # An attribute of a class may move to its instances, where the next test finds it.
+        if old is not None or "." not in name:
+            assert accepts_the_same_calls(old or [], now[name] or []), name
+
+
+@every_release
+def test_attributes(release):
+    now = interface.attributes()
+    for name, old in recorded(release, "attributes").items():
+        assert set(old) <= set(now[name]), name
+
+
+@every_release
+def test_command_line_flags(release):
+    now = interface.flags()
+    for flag, (values, default, choices) in recorded(release, "flags").items():
+        assert now[flag][:2] == [values, default], flag
+        assert not now[flag][2] or set(choices) <= set(now[flag][2]), flag
