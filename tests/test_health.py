@@ -49,7 +49,7 @@ def test_collapse_removes_only_what_has_no_size(caplog):
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_weld_is_relative_and_carries_tags_and_conditions(scale):
     given = messy()
-    network = given._derive(given.points * scale, given.cells, np.arange(6)).weld()
+    network = given.derive(given.points * scale, given.cells, np.arange(6)).weld()
     assert network.check().components == [6]
     assert network.node_labels[network.tags["far"]].tolist() == [["d"]]
     assert network.bcs[1].where == ["d", "d"]

@@ -101,7 +101,7 @@ class DomainsLayout:
         self._entries = op2.Set(unknowns.local_size + 1, "MixedEntries", comm=mesh.comm)
         # PETSc ignores the spare entry, because its global number is negative.
         self._numbers = np.append(unknowns.lgmap.indices, PETSc.IntType(-1))
-        self._domain = mesh._local(mesh.network.domains)
+        self._domain = mesh.partition.local(mesh.network.domains)
         self._domain_cell = np.empty(len(self._domain), dtype=PETSc.IntType)
         for cells, domain in zip(unknowns.cells, mesh.domains, strict=True):
             self._domain_cell[cells] = np.arange(len(cells))
@@ -111,11 +111,11 @@ class DomainsLayout:
 
     @cached_property
     def _patches(self) -> dict[str, list[Patch]]:
-        mesh, pairs = self._mesh, self._mesh._pairs
+        mesh, pairs = self._mesh, self._mesh.pairs
         cells, facets = pairs.cells[: pairs.classes[1]], pairs.local_facets[: pairs.classes[1]]
         order = np.argsort(self._domain[cells], axis=1, kind="stable")  # halves the patches
         return {
-            "cell": self._split(np.arange(mesh._owned)[:, None], None),
+            "cell": self._split(np.arange(mesh.partition.owned)[:, None], None),
             "exterior_facet": self._split(*internals.boundary_sides(mesh.whole)),
             "interior_facet": self._split(
                 *(np.take_along_axis(a, order, 1) for a in (cells, facets))
@@ -157,7 +157,7 @@ class DomainsLayout:
     def matrix(self, form: Callable[[Any, Any], Any], reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble ``form(u, v)``, into an earlier matrix if one is given."""
         if reuse is None:
-            matrix = self.unknowns.matrix(self._mesh._pairs.cells)
+            matrix = self.unknowns.matrix(self._mesh.pairs.cells)
             numbering = PETSc.LGMap().create(self._numbers, comm=self._mesh.comm)
             matrix.setLGMap(numbering, numbering)
         else:

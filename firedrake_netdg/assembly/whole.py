@@ -20,7 +20,7 @@ class WholeLayout:
 
     def matrix(self, form: Callable[[Any, Any], Any], reuse: PETSc.Mat | None = None) -> PETSc.Mat:
         """Assemble ``form(u, v)``, into an earlier matrix if one is given."""
-        matrix = self.unknowns.matrix(self._mesh._pairs.cells) if reuse is None else reuse
+        matrix = self.unknowns.matrix(self._mesh.pairs.cells) if reuse is None else reuse
         a = form(fd.TrialFunction(self._space), fd.TestFunction(self._space))
         target = internals.PreallocatedMat(matrix, self._space.dof_dset)
         fd.assemble(a, tensor=internals.matrix_for(a, target))

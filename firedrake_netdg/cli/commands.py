@@ -27,7 +27,7 @@ def check(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> int:
-    from ..demo import run
+    from .demo import run
 
     run(arguments.output)
     return 0
@@ -55,7 +55,7 @@ def solve(arguments: Namespace) -> int:
         result = {
             "notes": list(notes.values()),
             "repairs": network.repairs,
-            "cells": len(mesh._fine.cells),
+            "cells": len(mesh.fine.cells),
             "domains": network.num_domains,
             "unknowns": solution.u.function_space().dim(),
             "ranks": COMM_WORLD.size,
@@ -171,8 +171,8 @@ def _kappa(mesh: Any, arguments: Namespace) -> Any:
 
 def _fluxes(solution: Any, bcs: dict[str, Condition]) -> dict[str, float]:
     """The outflow under each condition."""
-    leaving = solution._fluxes.by_facet()
-    placed = solution.mesh._place(list(bcs.values()))
+    leaving = solution.fluxes.by_facet()
+    placed = solution.mesh.places.of_conditions(list(bcs.values()))
     return {
         name.strip(): float(leaving[list(set(f.tolist()))].sum())
         for name, f in zip(bcs, placed, strict=True)

@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 from .boundary import Region
 from .diffusion import quadrature_degree
 
@@ -39,20 +40,22 @@ class AdvectionForms:
         open_facets: np.ndarray,
     ) -> None:
         self._mesh, self._degree = mesh, 2 * degree
-        chosen = np.zeros(len(mesh._fine.topology.facets), dtype=bool)
+        chosen = np.zeros(len(mesh.fine.topology.facets), dtype=bool)
         chosen[open_facets] = True
         self._open = Region(mesh, chosen)
         delivered, drawn = outflows.clip(min=0), (-outflows).clip(min=0)
-        arriving = cell_values(mesh._sum_round_facets(delivered))
-        exchange = (arriving - cell_values(mesh._sum_round_facets(drawn))) * chosen[mesh._facet_ids]
+        arriving = cell_values(mesh.functions.sum_round_facets(delivered))
+        exchange = (arriving - cell_values(mesh.functions.sum_round_facets(drawn))) * chosen[
+            mesh.partition.facet_ids
+        ]
         mixed = arriving - exchange.clip(max=0)
         mixed[mixed == 0] = 1
-        sizes = mesh._facet_measures()
-        self._delivered = mesh._side_function(delivered / sizes)
-        self._share = mesh._side_function(drawn / mixed)
-        self._leaving = mesh._side_function(delivered / sizes * exchange.clip(min=0) / mixed)
-        self._entering = mesh._side_function(drawn / sizes * -exchange.clip(max=0) / mixed)
-        self._sink = mesh._cell_function((-sources).clip(min=0) / mesh._measures)
+        sizes = mesh.partition.facet_measures()
+        self._delivered = mesh.functions.on_sides(delivered / sizes)
+        self._share = mesh.functions.on_sides(drawn / mixed)
+        self._leaving = mesh.functions.on_sides(delivered / sizes * exchange.clip(min=0) / mixed)
+        self._entering = mesh.functions.on_sides(drawn / sizes * -exchange.clip(max=0) / mixed)
+        self._sink = mesh.functions.on_cells((-sources).clip(min=0) / mesh.partition.measures)
         space = fd.VectorFunctionSpace(mesh.whole, "DG", 1, variant="equispaced")
         self._flux = fd.Function(space, name="flux")
         self._flux.dat.data_wo_with_halos[space.cell_node_list] = flux

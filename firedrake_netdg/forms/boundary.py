@@ -9,7 +9,6 @@ import ufl
 from ..errors import NetworkError, counted
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
-from ..network.geometry import format_point
 from .coefficients import as_numbers, as_scalar, is_zero
 
 
@@ -18,9 +17,9 @@ class Region:
 
     def __init__(self, mesh: NetworkMesh, chosen: np.ndarray) -> None:
         self.mesh, self.chosen = mesh, chosen
-        valence = mesh._fine.topology.valence[chosen]
+        valence = mesh.fine.topology.valence[chosen]
         self.on_boundary, self.inside = bool((valence == 1).any()), bool((valence > 1).any())
-        self.indicator: Any = mesh._facet_function(chosen) if valence.size else None
+        self.indicator: Any = mesh.functions.on_facets(chosen) if valence.size else None
 
     def __bool__(self) -> bool:
         return self.indicator is not None
@@ -59,9 +58,9 @@ class Boundary:
         prepare: Callable[[Any], Any] = lambda expression: expression,
     ) -> None:
         self._mesh, self._prepare = mesh, prepare
-        self._count = len(mesh._fine.topology.facets)
+        self._count = mesh.places.count
         conditions = as_conditions(bcs)
-        placed = list(zip(conditions, mesh._place(conditions), strict=True))
+        placed = list(zip(conditions, mesh.places.of_conditions(conditions), strict=True))
         parts = {
             kind: [
                 (facets, self._value(bc.value, facets, bc))
@@ -114,15 +113,8 @@ class Boundary:
         if clash.size:
             raise NetworkError(
                 f"Two conditions disagree at {counted(clash.size, 'facet')}, the first at "
-                f"{self._describe(clash[0])}. Give each place one condition."
+                f"{self._mesh.places.describe(clash[0])}. Give each place one condition."
             )
-
-    def _describe(self, facet: int) -> str:
-        fine, network = self._mesh._fine, self._mesh.network
-        points = fine.topology.facets[facet]
-        if network.dimension == 1:
-            return network.describe_nodes(points)
-        return format_point(fine.points[points].mean(axis=0))
 
     def _combine(self, parts: list[tuple[np.ndarray, Any]], add: bool = False) -> Any:
         if not parts:
@@ -136,7 +128,7 @@ class Boundary:
                 np.add.at(numbers, facets, value)
             else:
                 numbers[facets] = value
-        return self._mesh._facet_function(numbers) + expression
+        return self._mesh.functions.on_facets(numbers) + expression
 
 
 def as_conditions(bcs: Condition | Iterable[Condition] | None) -> list[Condition]:

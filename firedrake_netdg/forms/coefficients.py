@@ -14,7 +14,8 @@ from ufl.domain import extract_domains
 
 from ..errors import NetworkError, counted, listing
 from ..mesh.internals import constants_in
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 
 
 def is_zero(value: Any) -> bool:
@@ -36,7 +37,7 @@ def as_coefficient(mesh: NetworkMesh, value: Any, name: str, default: float | No
         return value
     numbers = as_numbers(value, name)
     if numbers.ndim == 0:  # as a field, so that numbers and cell data share their kernels
-        return mesh._cell_function(np.full(mesh._owned, numbers), name)
+        return mesh.functions.on_cells(np.full(mesh.partition.owned, numbers), name)
     if numbers.ndim > 1:
         return fd.Constant(numbers)
     if len(numbers) != len(mesh.network.cells):
@@ -44,7 +45,7 @@ def as_coefficient(mesh: NetworkMesh, value: Any, name: str, default: float | No
             f"{name} has {counted(len(numbers), 'value')}, but needs one for each of the "
             f"network's {counted(len(mesh.network.cells), 'cell')}."
         )
-    return mesh._cell_function(mesh._local(numbers), name)
+    return mesh.functions.on_cells(mesh.partition.local(numbers), name)
 
 
 def as_scalar(mesh: NetworkMesh, value: Any, name: str) -> Any:
@@ -93,7 +94,7 @@ def domain_keys(
 
 
 def _by_domain(mesh: NetworkMesh, values: Mapping[Any, Any], name: str, default: Any) -> Any:
-    key = mesh._local(domain_keys(mesh, values, name, complete=default is None))
+    key = mesh.partition.local(domain_keys(mesh, values, name, complete=default is None))
     # Numbers share one field, so that the form does not grow with their count.
     numbers, expressions = np.full(len(values) + 1, default or 0.0), {}
     for index, (domain, value) in enumerate(values.items()):
@@ -101,8 +102,8 @@ def _by_domain(mesh: NetworkMesh, values: Mapping[Any, Any], name: str, default:
             numbers[index] = as_numbers(value, f"{name}[{domain!r}]")
         else:
             expressions[index] = as_coefficient(mesh, value, f"{name}[{domain!r}]")
-    result = mesh._cell_function(numbers[key], name)
-    which = mesh._cell_function(key)
+    result = mesh.functions.on_cells(numbers[key], name)
+    which = mesh.functions.on_cells(key)
     for index, expression in expressions.items():
         if len(result.ufl_shape) + len(expression.ufl_shape) == 2:  # a scalar beside a tensor
             identity = ufl.Identity(mesh.whole.geometric_dimension)
@@ -123,7 +124,7 @@ def one_sided(mesh: NetworkMesh, expression: Any) -> Any:
     tests = [test for test in tests if extract_type(test, ufl.classes.SpatialCoordinate)]
     if not tests:
         return expression
-    inside = x + 1e-6 * (mesh._cell_function(mesh._corners().mean(axis=1)) - x)
+    inside = x + 1e-6 * (mesh.functions.on_cells(mesh.partition.corners().mean(axis=1)) - x)
     return ufl.replace(expression, {test: ufl.replace(test, {x: inside}) for test in tests})
 
 
@@ -133,9 +134,9 @@ def sample(mesh: NetworkMesh, expression: Any) -> np.ndarray:
     shape = expression.ufl_shape
     if isinstance(expression, fd.Constant):
         return np.broadcast_to(
-            expression.dat.data_ro.reshape(shape), (len(mesh._cell_ids), 1, *shape)
+            expression.dat.data_ro.reshape(shape), (len(mesh.partition.cell_ids), 1, *shape)
         )
-    space = mesh._space("DG", 0, shape)
+    space = mesh.functions.space("DG", 0, shape)
     if not is_cellwise_constant(expression):
         space = space.reconstruct(degree=2, variant="equispaced")
     if not (isinstance(expression, fd.Function) and expression.function_space() == space):
@@ -145,7 +146,9 @@ def sample(mesh: NetworkMesh, expression: Any) -> np.ndarray:
 
 def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
     """Raise on every rank, naming the network's cells, unless `holds` in each local cell."""
-    failed = np.unique(np.concatenate(mesh.comm.allgather(np.unique(mesh._parents[~holds]))))
+    failed = np.unique(
+        np.concatenate(mesh.comm.allgather(np.unique(mesh.partition.parents[~holds])))
+    )
     if failed.size:
         raise NetworkError(
             f"{problem} in {counted(failed.size, 'cell')}: "

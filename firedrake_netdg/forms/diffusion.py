@@ -53,7 +53,7 @@ class DiffusionForms:
         self._epsilon = fd.Constant(self.scheme.epsilon)  # so the variants share their kernels
         self.penalties = penalties(mesh, self.scheme, self.kappa, degree)
         self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=1))))
-        junctions = (mesh._fine.topology.valence > 2) & ~boundary.dirichlet.chosen
+        junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
         self._fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
 
     def _quadrature(self, *coefficients: Any) -> int:

@@ -17,7 +17,7 @@ def dg_norm(v: Any, mesh: NetworkMesh, penalty: float, degree: int | None = None
     `penalty` is η, and `degree` that of the quadrature.
     """
     options = {"domain": mesh.whole, "degree": degree}
-    weight = mesh._facet_function(penalty / facet_sizes(mesh))
+    weight = mesh.functions.on_facets(penalty / facet_sizes(mesh))
     # UFL differentiates an expression in x across the network too.
     gradient = ufl.Jacobian(mesh.whole) * (ufl.JacobianInverse(mesh.whole) * ufl.grad(v))
     square = ufl.inner(gradient, gradient) * ufl.dx(**options)

@@ -60,28 +60,32 @@ def penalties(mesh: NetworkMesh, scheme: InteriorPenalty, kappa: Any, degree: An
     """Also checks that κ is positive. `degree` is one number, or one for each local cell."""
     size, variation = _size_and_variation(mesh, kappa)
     if scheme.penalty is not None:
-        penalty = mesh._facet_function(
+        penalty = mesh.functions.on_facets(
             scheme.penalty / facet_sizes(mesh) ** (1 + scheme.overpenalise)
         )
         return Penalties(1 / mesh.valence, penalty, penalty("+"))
 
     d = mesh.network.dimension
-    scale = 2 * (d + 1) * degree * (degree + d - 1) / d * variation / mesh._measures
+    scale = 2 * (d + 1) * degree * (degree + d - 1) / d * variation / mesh.partition.measures
     if scheme.overpenalise:
-        scale = scale * mesh.network.size / geometry.edge_lengths(mesh._corners()).max(axis=1)
+        scale = (
+            scale * mesh.network.size / geometry.edge_lengths(mesh.partition.corners()).max(axis=1)
+        )
     n = ufl.FacetNormal(mesh.whole)
     normal_kappa = ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa
-    tau = mesh._cell_function(scale) * normal_kappa * (ufl.FacetArea(mesh.whole) if d == 2 else 1)
+    tau = (
+        mesh.functions.on_cells(scale) * normal_kappa * (ufl.FacetArea(mesh.whole) if d == 2 else 1)
+    )
     # The weights are numbers, fixed now, so they sum to 1 whatever happens to κ later.
     # τ follows κ, and this mean of τ_i ω_j and τ_j ω_i is stable with any weights.
     share = scale * size
-    weight = mesh._cell_function(share) / mesh._sum_round_facets(share[:, None])
+    weight = mesh.functions.on_cells(share) / mesh.functions.sum_round_facets(share[:, None])
     return Penalties(weight, tau, (tau("+") * weight("-") + tau("-") * weight("+")) / 2)
 
 
 def facet_sizes(mesh: NetworkMesh) -> np.ndarray:
     """The paper's h at each fine facet: its length, or the longest segment that ends at it."""
-    fine = mesh._fine
+    fine = mesh.fine
     if mesh.network.dimension == 2:
         return geometry.measures(fine.points[fine.topology.facets])
     longest = np.zeros(len(fine.topology.facets))
@@ -105,7 +109,7 @@ def _size_and_variation(mesh: NetworkMesh, kappa: Any) -> tuple[np.ndarray, np.n
         require_in_cells(mesh, values.min(axis=1) > 0, "kappa is not positive", remedy)
         return values.max(axis=1), values.max(axis=1) / values.min(axis=1)
 
-    corners = mesh._corners()
+    corners = mesh.partition.corners()
     tangents = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]
     tensors = np.einsum("cxi,cqxy,cyj->cqij", tangents, values, tangents)
     spectrum = np.linalg.eigvalsh(tensors)

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py.MPI import Comm
 
-from ..errors import NetworkError, listing
-from ..network import geometry
-from ..network.conditions import Condition
+from ..aliases import Where
+from ..errors import NetworkError
 from ..network.health import require_meshable
 from ..network.network import Network
 from ..network.refinement import Refinement, refine
-from ..network.selection import select
-from ..network.topology import FACET_CORNERS
-from ..parallel import on_root, shared_errors
+from ..parallel import on_root
 from . import internals
+from .fields import Fields
+from .functions import Functions
 from .junction_measure import JunctionMeasure
 from .locator import Locator
+from .partition import Partition
+from .places import Places
 
 #: A mixed space of more meshes than this takes minutes to build.
 MOST_DOMAIN_MESHES = 2000
@@ -56,7 +59,7 @@ class NetworkMesh:
         self,
         network: Network | None,
         h: float | None = None,
-        comm: Any = fd.COMM_WORLD,
+        comm: Comm = fd.COMM_WORLD,
         distribution_parameters: dict[str, Any] | None = None,
     ) -> None:
         overlap = (distribution_parameters or {}).get("overlap_type", (None, 1))
@@ -69,39 +72,47 @@ class NetworkMesh:
         )
         self._adopt(network, fine, whole, cell_ids, used[corner_ids])
 
+    @classmethod
+    def from_parts(
+        cls,
+        network: Network,
+        fine: Refinement,
+        whole: fd.MeshGeometry,
+        cell_ids: np.ndarray,
+        corner_ids: np.ndarray,
+    ) -> NetworkMesh:
+        """For a Firedrake mesh that exists already, as that of a checkpoint does."""
+        mesh = cls.__new__(cls)
+        mesh._adopt(network, fine, whole, cell_ids, corner_ids)
+        return mesh
+
     def _adopt(
         self,
         network: Network,
         fine: Refinement,
-        whole: Any,
+        whole: fd.MeshGeometry,
         cell_ids: np.ndarray,
         corner_ids: np.ndarray,
     ) -> None:
-        self.network, self.whole, self.comm = network, whole, whole.comm
-        # Every rank holds the fine cells, so that selections need no communication.
-        self._fine = fine
-        # For each cell on this rank: its fine cell, and its fine points and facets in local order.
-        self._cell_ids, self._corner_ids = cell_ids, corner_ids
-        sides = corner_ids[:, FACET_CORNERS[network.dimension + 1]].reshape(-1, network.dimension)
-        self._facet_ids = fine.topology.find(sides).reshape(corner_ids.shape)
-        self._owned = whole.cell_set.size
-        self._pairs = internals.expose_pairs(whole)
-        self._fields: dict[str, Any] = {}
+        self.network, self.fine, self.whole, self.comm = network, fine, whole, whole.comm
+        self.partition = Partition(whole, fine, cell_ids, corner_ids)
+        self.functions = Functions(whole, self.partition)
+        self.places = Places(network, fine, self.comm)
+        self.fields = Fields(network, fine, self.partition, self.functions)
+        self.pairs = internals.expose_pairs(whole)
         self.markers = _number_tags(network)
         if self.markers:
-            tagged = {
-                marker: np.isin(self._facet_ids, self._select(tag))
-                if network.tags[tag].size
-                else np.zeros(self._facet_ids.shape, dtype=bool)
-                for tag, marker in self.markers.items()
-            }
-            internals.mark_facets(whole, tagged)
+            internals.mark_facets(whole, {n: self._tagged(tag) for tag, n in self.markers.items()})
         internals.use_locator(whole, Locator(whole))
         whole.network_mesh = self
 
+    def _tagged(self, tag: Hashable) -> np.ndarray:
+        facets = self.places.select(tag) if self.network.tags[tag].size else np.empty(0, int)
+        return self.partition.at_sides(self.places.mask(facets))
+
     @cached_property
     @PETSc.Log.EventDecorator("NetDGDomainMeshes")
-    def domains(self) -> tuple[Any, ...]:
+    def domains(self) -> tuple[fd.MeshGeometry, ...]:
         """One immersed mesh for each domain."""
         count = self.network.num_domains
         if count > MOST_DOMAIN_MESHES:
@@ -109,140 +120,33 @@ class NetworkMesh:
                 f"{count:,} domains are too many for a mesh each; the limit is "
                 f"{MOST_DOMAIN_MESHES:,}. Use layout='whole', mesh.whole and solution.u."
             )
-        return tuple(internals.submeshes(self.whole, self._local(self.network.domains), count))
+        groups = self.partition.local(self.network.domains)
+        return tuple(internals.submeshes(self.whole, groups, count))
 
     @cached_property
-    def valence(self) -> Any:
+    def valence(self) -> fd.Function:
         """The number of cells at each facet, as a Function for facet integrals."""
-        return self._facet_function(self._fine.topology.valence, "valence")
+        return self.functions.on_facets(self.fine.topology.valence, "valence")
 
     @cached_property
     def dJ(self) -> JunctionMeasure:
         """``dS`` over the junctions alone. ``dJ(tag)`` keeps only those with a tag."""
         return JunctionMeasure(self.whole, self._junction_indicator, self._junction_indicator())
 
-    def field(self, name: str) -> Any:
+    def field(self, name: str) -> fd.Function:
         """Cell data as a DG0 Function, or else point data as a CG1 one. "domain" always exists."""
-        if name not in self._fields:
-            on_cells, values = self._data(name)
-            if values.dtype.kind not in "fiub":
-                raise NetworkError(
-                    f"The field {name!r} holds text, such as {values[0]!r}, and a Function holds "
-                    "numbers. Add data with a number for each value."
-                )
-            if on_cells:
-                function = self._cell_function(self._local(values), name)
-            else:
-                values = self._fine.interpolate(values.astype(float))
-                function = fd.Function(self._space("CG", 1, values.shape[1:]), name=name)
-                nodes = function.function_space().cell_node_list
-                function.dat.data_wo_with_halos[nodes] = values[self._corner_ids]
-            self._fields[name] = function
-        return self._fields[name]
+        return self.fields.function(name)
 
-    def _data(self, name: str) -> tuple[bool, np.ndarray]:
-        """Whether a field is cell data, and its values on the network."""
-        network = self.network
-        if name in network.cell_data:
-            return True, np.asarray(network.cell_data[name])
-        if name in network.point_data:
-            return False, np.asarray(network.point_data[name])
-        if name == "domain":
-            return True, network.domains
-        known = dict.fromkeys([*network.cell_data, *network.point_data, "domain"])
-        raise NetworkError(f"There is no field {name!r}. Choose from: {listing(known, most=30)}.")
-
-    def _select(self, where: Any) -> np.ndarray:
-        """The fine facets that `where` selects."""
-        with shared_errors(self.comm):
-            return select(self.network, where, self._fine)
-
-    def _place(self, bcs: list[Condition]) -> list[np.ndarray]:
-        """The fine facets of each condition. One with no `where` yields to the others."""
-        placed = [self._select(bc.where) for bc in bcs]
-        named = np.zeros(len(self._fine.topology.facets), dtype=bool)
-        for bc, facets in zip(bcs, placed, strict=True):
-            named[facets] |= bc.where is not None
-        return [f[~named[f]] if bc.where is None else f for bc, f in zip(bcs, placed, strict=True)]
-
-    def _junction_indicator(self, where: Any = None) -> Any:
-        chosen = self._fine.topology.valence > 2
+    def _junction_indicator(self, where: Where = None) -> fd.Function:
+        chosen = self.fine.topology.valence > 2
         if where is not None:
-            chosen &= np.isin(np.arange(len(chosen)), self._select(where))
+            chosen &= self.places.mask(self.places.select(where))
             if not chosen.any():
                 raise NetworkError(f"dJ({where!r}) selects nothing: there is no junction there.")
-        return self._facet_function(chosen, "junctions")
-
-    def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
-        if len(shape) > 1:
-            return fd.TensorFunctionSpace(self.whole, family, degree, shape=shape)
-        if shape:
-            return fd.VectorFunctionSpace(self.whole, family, degree, dim=shape[0])
-        return fd.FunctionSpace(self.whole, family, degree)
-
-    @cached_property
-    def _facet_space(self) -> Any:
-        """One number for each facet."""
-        return self._space("CG", 1) if self.network.dimension == 1 else self._space("HDiv Trace", 0)
-
-    @cached_property
-    def _side_space(self) -> Any:
-        """One number for each cell at each of its facets."""
-        return fd.FunctionSpace(self.whole, fd.BrokenElement(self._facet_space.ufl_element()))
-
-    @cached_property
-    def _parents(self) -> np.ndarray:
-        """The network's cell that each cell on this rank lies in."""
-        return self._fine.parent[self._cell_ids]
-
-    def _local(self, values: np.ndarray) -> np.ndarray:
-        """Values on the network's cells, taken to the cells on this rank."""
-        return values[self._parents]
-
-    def _corners(self) -> np.ndarray:
-        return cell_values(self.whole.coordinates)
-
-    def _facet_measures(self) -> np.ndarray:
-        if self.network.dimension == 1:
-            return np.ones(self._facet_ids.shape)
-        return geometry.edge_lengths(self._corners())
-
-    @cached_property
-    def _measures(self) -> np.ndarray:
-        return geometry.measures(self._corners())
-
-    def _cell_function(self, local_values: np.ndarray, name: str | None = None) -> Any:
-        function = fd.Function(self._space("DG", 0, local_values.shape[1:]), name=name)
-        function.dat.data_wo[...] = local_values[: self._owned].reshape(function.dat.data_ro.shape)
-        return function
-
-    def _facet_function(self, fine_values: np.ndarray, name: str | None = None) -> Any:
-        return _scatter(self._facet_space, fine_values[self._facet_ids], name)
-
-    def _side_function(self, local_values: np.ndarray, name: str | None = None) -> Any:
-        return _scatter(self._side_space, local_values, name)
-
-    def _sum_round_facets(self, side_values: np.ndarray) -> Any:
-        """Add up values over the cells at each facet. The halo holds them all for owned facets."""
-        function = fd.Function(self._facet_space)
-        nodes = self._facet_space.cell_node_list
-        sums = np.bincount(nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
-        function.dat.data_wo[:] = sums[: self._facet_space.node_set.size]
-        return function
+        return self.functions.on_facets(chosen, "junctions")
 
     def __repr__(self) -> str:
-        return f"<NetworkMesh of {len(self._fine.cells):,} cells on {self.network!r}>"
-
-
-def cell_values(function: Any) -> np.ndarray:
-    """The degrees of freedom of each cell on this rank, halo included."""
-    return function.dat.data_ro_with_halos[function.function_space().cell_node_list]
-
-
-def _scatter(space: Any, local_values: np.ndarray, name: str | None) -> Any:
-    function = fd.Function(space, name=name)
-    function.dat.data_wo_with_halos[space.cell_node_list[: len(local_values)]] = local_values
-    return function
+        return f"<NetworkMesh of {len(self.fine.cells):,} cells on {self.network!r}>"
 
 
 def _prepare(network: Network | None, h: float | None) -> tuple[Network, Refinement]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..parallel import total_by
 from .elements import barycentric, lattice, tabulate
-from .network_mesh import NetworkMesh, cell_values
+from .network_mesh import NetworkMesh
+from .partition import cell_values
 
 
 def values_at(function: Any, points: np.ndarray) -> np.ndarray:
@@ -16,9 +17,9 @@ def values_at(function: Any, points: np.ndarray) -> np.ndarray:
 
 
 def node_values(mesh: NetworkMesh, function: Any) -> np.ndarray:
-    owned, count = mesh._owned, len(mesh.network.points)
+    owned, count = mesh.partition.owned, len(mesh.network.points)
     values = values_at(function, lattice(mesh.network.dimension, 1))[:owned]
-    nodes = mesh._corner_ids[:owned]
+    nodes = mesh.partition.corner_ids[:owned]
     given = nodes < count
     sums = total_by(mesh.comm, nodes[given], values[given], count)
     cells = total_by(mesh.comm, nodes[given], np.ones(given.sum()), count)
@@ -45,13 +46,13 @@ def gather_pieces(
     Each cell has its own points, so jumps show, and is cut p or `cuts` times, so curvature does.
     `linear` holds more data, at the corners of each local cell.
     """
-    dimension, owned = mesh.network.dimension, mesh._owned
+    dimension, owned = mesh.network.dimension, mesh.partition.owned
     degree = max(function.ufl_element().degree(), cuts)
     reference = lattice(dimension, degree)
-    at_corners = {"points": mesh._corners(), **(linear or {})}
+    at_corners = {"points": mesh.partition.corners(), **(linear or {})}
     local = {name: barycentric(reference) @ data[:owned] for name, data in at_corners.items()}
     local["value"] = values_at(function, reference)[:owned]
-    gathered = mesh.comm.gather((mesh._cell_ids[:owned], local))
+    gathered = mesh.comm.gather((mesh.partition.cell_ids[:owned], local))
     if gathered is None:
         return None
     order = np.argsort(np.concatenate([ids for ids, _ in gathered]))
@@ -65,4 +66,4 @@ def gather_pieces(
     cells = (len(reference) * np.arange(len(order))[:, None, None] + pieces).reshape(
         -1, dimension + 1
     )
-    return data.pop("points"), cells, np.repeat(mesh._fine.parent, len(pieces)), data
+    return data.pop("points"), cells, np.repeat(mesh.fine.parent, len(pieces)), data

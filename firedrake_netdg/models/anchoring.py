@@ -22,10 +22,10 @@ def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
     mesh, boundary = forms.mesh, forms.boundary
     components = mesh.network.topology.components
     anchored = np.zeros(components.max() + 1, dtype=bool)
-    cells = mesh._fine.topology.facet_cell[boundary.dirichlet.chosen]
-    anchored[components[mesh._fine.parent[cells]]] = True
+    cells = mesh.fine.topology.facet_cell[boundary.dirichlet.chosen]
+    anchored[components[mesh.fine.parent[cells]]] = True
     if not anchored.all() and (boundary.robin or not is_zero(forms.reaction)):
-        v = fd.TestFunction(mesh._space("DG", 0))
+        v = fd.TestFunction(mesh.functions.space("DG", 0))
         loss = fd.assemble(forms.reactions(1, v) + forms.robin(1, v)).dat.data_ro
         anchored |= by_component(mesh, np.abs(loss)) > 0
     floating = np.flatnonzero(~anchored)
@@ -35,9 +35,7 @@ def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
 
 
 def by_component(mesh: NetworkMesh, owned_values: np.ndarray) -> np.ndarray:
-    components = mesh.network.topology.components
-    owned = mesh._local(components)[: mesh._owned]
-    return total_by(mesh.comm, owned, owned_values, components.max() + 1)
+    return mesh.partition.total_by(mesh.network.topology.components, owned_values)
 
 
 def _describe(mesh: NetworkMesh, component: int) -> str:
@@ -85,7 +83,7 @@ class FixedMean:
         self._mesh, self._mean = mesh, mean
         components = mesh.network.topology.components
         self._count = components.max() + 1
-        component = unknowns.by_row(mesh._local(components))
+        component = unknowns.by_row(mesh.partition.local(components))
         self._rows = np.flatnonzero(np.isin(component, floating))
         self._component = component[self._rows]
         # The basis sums to 1, so these are each unknown's share in its component's mean.

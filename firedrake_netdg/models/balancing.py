@@ -4,9 +4,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..assembly.unknowns import Unknowns
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
+from ..results.fluxes import Fluxes
 from ..solvers.linear import LinearSolver
-from .fluxes import Fluxes
 
 
 def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
@@ -14,23 +15,23 @@ def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
 
     Without this, a uniform concentration would drift by the flow's residual.
     """
-    is_open = np.zeros(len(mesh._fine.topology.facets), dtype=bool)
+    is_open = np.zeros(len(mesh.fine.topology.facets), dtype=bool)
     is_open[fluxes.open_facets] = True
     # The weight of each cell at a facet in the mean over that facet, if it is closed.
-    weight = (~is_open / mesh._fine.topology.valence)[mesh._facet_ids]
+    weight = (~is_open / mesh.fine.topology.valence)[mesh.partition.facet_ids]
 
     def closed(sides: np.ndarray) -> np.ndarray:
-        return sides - weight * cell_values(mesh._sum_round_facets(sides))
+        return sides - weight * cell_values(mesh.functions.sum_round_facets(sides))
 
     outflows = closed(fluxes.outflows)
-    unknowns = Unknowns(mesh._space("DG", 0))
+    unknowns = Unknowns(mesh.functions.space("DG", 0))
     defect = unknowns.vector()
-    defect.array = (fluxes.sources - outflows.sum(axis=1))[: mesh._owned]
+    defect.array = (fluxes.sources - outflows.sum(axis=1))[: mesh.partition.owned]
     solver = LinearSolver(
         unknowns, {"pc_type": "hypre", "ksp_rtol": 1e-8}, "balance_", True, "hypre"
     )
     solver.set_matrix(_laplacian(mesh, unknowns, weight, is_open))
-    potential = cell_values(mesh._cell_function(solver.solve(defect).array_r))
+    potential = cell_values(mesh.functions.on_cells(solver.solve(defect).array_r))
     solver.destroy()
     return outflows + closed(np.broadcast_to(potential, outflows.shape))
 
@@ -39,11 +40,11 @@ def _laplacian(
     mesh: NetworkMesh, unknowns: Unknowns, weight: np.ndarray, is_open: np.ndarray
 ) -> PETSc.Mat:
     """What each cell loses when each side carries its cell's potential, less the facet's mean."""
-    pairs, number, owned = mesh._pairs, unknowns.numbers, mesh._owned
-    component = mesh.network.topology.components[mesh._fine.parent]
+    pairs, number, owned = mesh.pairs, unknowns.numbers, mesh.partition.owned
+    component = mesh.network.topology.components[mesh.fine.parent]
     sealed = np.unique(component, return_index=True)[1]
-    sealed = np.delete(sealed, component[mesh._fine.topology.facet_cell[is_open]])
-    diagonal = (1 - weight).sum(axis=1) + np.isin(mesh._cell_ids, sealed)
+    sealed = np.delete(sealed, component[mesh.fine.topology.facet_cell[is_open]])
+    diagonal = (1 - weight).sum(axis=1) + np.isin(mesh.partition.cell_ids, sealed)
     cells, others = pairs.cells.ravel(), pairs.cells[:, ::-1].ravel()
     ours = cells < owned
     coupling = -weight[cells, pairs.local_facets.ravel()][ours]

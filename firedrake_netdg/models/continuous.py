@@ -7,7 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from ..forms.diffusion import DiffusionForms
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 from ..network.topology import FACET_CORNERS
 from .anchoring import by_component, floating_components, require_balance
 from .enrichment import average_at_nodes
@@ -18,11 +19,11 @@ def solve_continuous(
 ) -> Any:
     mesh = forms.mesh
     floating = floating_components(forms, allowed=mean is not None)
-    space = mesh._space("CG", forms.degree)
+    space = mesh.functions.space("CG", forms.degree)
     u, v = fd.Function(space, name="u"), fd.TestFunction(space)
     load = forms.natural_load
-    if floating.size and not (form := load(fd.TestFunction(mesh._space("DG", 1)))).empty():
-        loads = cell_values(fd.assemble(form))[: mesh._owned]
+    if floating.size and not (form := load(fd.TestFunction(mesh.functions.space("DG", 1)))).empty():
+        loads = cell_values(fd.assemble(form))[: mesh.partition.owned]
         net = by_component(mesh, loads.sum(axis=1))
         net[np.setdiff1d(np.arange(len(net)), floating)] = 0
         require_balance(mesh, net, by_component(mesh, np.abs(loads).sum(axis=1)))
@@ -52,20 +53,22 @@ def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -
     element, cell_nodes = space.finat_element, space.cell_node_list
     closures = element.entity_closure_dofs()[dimension - 1]
     on_facet = np.array([closures[facet] for facet in range(len(FACET_CORNERS[dimension + 1]))])
-    first_cells = np.unique(mesh.network.topology.components[mesh._fine.parent], return_index=True)[
+    first_cells = np.unique(mesh.network.topology.components[mesh.fine.parent], return_index=True)[
         1
     ]
-    pinned = np.isin(mesh._cell_ids[: mesh._owned], first_cells[floating])
-    nodes = [cell_nodes[: mesh._owned][pinned, 0]]
+    pinned = np.isin(mesh.partition.cell_ids[: mesh.partition.owned], first_cells[floating])
+    nodes = [cell_nodes[: mesh.partition.owned][pinned, 0]]
     values = [np.zeros(pinned.sum())]
     for facets, value in forms.boundary.dirichlet_parts:
-        cell, facet = np.nonzero(np.isin(mesh._facet_ids[: mesh._owned], facets))
+        cell, facet = np.nonzero(np.isin(mesh.partition.facet_ids[: mesh.partition.owned], facets))
         local = (cell[:, None], on_facet[facet])
         nodes.append(cell_nodes[local].ravel())
         if isinstance(value, np.ndarray):
-            by_facet = np.zeros(len(mesh._fine.topology.facets))
+            by_facet = np.zeros(len(mesh.fine.topology.facets))
             by_facet[facets] = value
-            values.append(np.repeat(by_facet[mesh._facet_ids[cell, facet]], on_facet.shape[1]))
+            values.append(
+                np.repeat(by_facet[mesh.partition.facet_ids[cell, facet]], on_facet.shape[1])
+            )
         else:  # cell by cell, for an expression may differ between domains
             broken = fd.FunctionSpace(mesh.whole, fd.BrokenElement(space.ufl_element()))
             values.append(cell_values(fd.Function(broken).interpolate(value))[local].ravel())
@@ -79,10 +82,14 @@ def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -
 
 
 def _set_mean(mesh: NetworkMesh, u: Any, floating: np.ndarray, mean: float | None) -> None:
-    integrals = fd.assemble(u * fd.TestFunction(mesh._space("DG", 0)) * fd.dx).dat.data_ro
-    means = by_component(mesh, integrals) / by_component(mesh, mesh._measures[: mesh._owned])
+    integrals = fd.assemble(u * fd.TestFunction(mesh.functions.space("DG", 0)) * fd.dx).dat.data_ro
+    means = by_component(mesh, integrals) / by_component(
+        mesh, mesh.partition.measures[: mesh.partition.owned]
+    )
     shift = np.zeros(len(means))
     shift[floating] = mean - means[floating]
-    nodes = u.function_space().cell_node_list[: mesh._owned]
-    by_cell = mesh._local(shift[mesh.network.topology.components])[: mesh._owned, None]
+    nodes = u.function_space().cell_node_list[: mesh.partition.owned]
+    by_cell = mesh.partition.local(shift[mesh.network.topology.components])[
+        : mesh.partition.owned, None
+    ]
     u += average_at_nodes(u.function_space(), nodes, np.broadcast_to(by_cell, nodes.shape))

@@ -18,11 +18,11 @@ from ..forms.diffusion import DiffusionForms
 from ..forms.scheme import InteriorPenalty
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..results.fluxes import Fluxes
+from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
 from .anchoring import FixedMean, floating_components
 from .continuous import solve_continuous
-from .fluxes import Fluxes
-from .solution import Solution
 
 #: Up to this many domains, the default layout is "domains".
 FEW_DOMAINS = 128
@@ -106,7 +106,7 @@ class Diffusion:
         }
         return DiffusionForms(
             mesh,
-            mesh._local(self._degrees[mesh.network.domains])
+            mesh.partition.local(self._degrees[mesh.network.domains])
             if np.ptp(self._degrees)
             else self._degrees[0],
             frozen(as_coefficient(mesh, self.kappa, "kappa", default=None)),

@@ -15,8 +15,9 @@ from ..forms.coefficients import as_scalar, require_in_cells, sample
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.sampling import node_values
 from ..progress import steps
+from ..results.paraview import ParaViewSeries
+from ..results.pictures import plot_function
 from .diffusion import require_degree, require_mesh
-from .export import ParaViewSeries
 
 
 class Evolution(ABC):
@@ -26,7 +27,7 @@ class Evolution(ABC):
             raise NetworkError("time must be the firedrake.Constant that the data depend on.")
         #: The present time, as a Constant.
         self.time = fd.Constant(0.0) if time is None else time
-        self._state = fd.Function(mesh._space("DG", require_degree(degree)), name=name)
+        self._state = fd.Function(mesh.functions.space("DG", require_degree(degree)), name=name)
         self._state.interpolate(as_scalar(mesh, initial, "initial"))
         self._series: dict[Path, ParaViewSeries] = {}
 
@@ -71,8 +72,6 @@ class Evolution(ABC):
 
     def plot(self, **options: Any) -> Any:
         """Draw the present state, as `Solution.plot` does."""
-        from ..plot import plot_function
-
         return plot_function(self.mesh, self._state, **options)
 
 

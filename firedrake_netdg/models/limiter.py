@@ -23,10 +23,12 @@ class Limiter:
         if np.shape(bounds) != (2,) or not -np.inf < bounds[0] < bounds[1]:
             raise NetworkError(f"bounds is {bounds!r}. Give (lowest, highest), such as (0, 1).")
         self._mesh, (self.low, self.high) = mesh, bounds
-        self._nodes = space.cell_node_list[: mesh._owned]
+        self._nodes = space.cell_node_list[: mesh.partition.owned]
         self._volumes = capacities[self._nodes].sum(axis=1)
         self._weights = capacities[self._nodes] / self._volumes[:, None]
-        self._component = mesh._local(mesh.network.topology.components)[: mesh._owned]
+        self._component = mesh.partition.local(mesh.network.topology.components)[
+            : mesh.partition.owned
+        ]
         # A polynomial lies between its least and its greatest Bernstein coefficient.
         element = space.ufl_element()
         bernstein = type(element)("Bernstein", element.cell, element.degree())

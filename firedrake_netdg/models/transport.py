@@ -20,12 +20,12 @@ from ..forms.diffusion import DiffusionForms, quadrature_degree
 from ..mesh.internals import constants_in
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..results.fluxes import flux_at_corners
+from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
 from .balancing import balanced_outflows
 from .evolution import Evolution, checked_storage, require_step
-from .fluxes import flux_at_corners
 from .limiter import Limiter
-from .solution import Solution
 
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
 GAMMA = 1 - 0.5**0.5
@@ -101,7 +101,7 @@ class Transport(Evolution):
             raise NetworkError("Transport needs a solved flow: Diffusion(...).solve().")
         if annotate_tape():
             raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
-        mesh, fluxes = flow.mesh, flow._fluxes
+        mesh, fluxes = flow.mesh, flow.fluxes
         super().__init__(mesh, degree, initial, time, "c")
         self.c = self._state
         self.added = self.left = self.decayed = 0.0
@@ -255,9 +255,9 @@ class Transport(Evolution):
 
     def _probe(self, where: Any) -> PETSc.Vec:
         """The vector that averages c over the fluid that leaves at a place."""
-        chosen = np.full(len(self.mesh._fine.topology.facets), where is None)
+        chosen = np.full(len(self.mesh.fine.topology.facets), where is None)
         if where is not None:
-            chosen[self.mesh._select(where)] = True
+            chosen[self.mesh.places.select(where)] = True
         indicator = Region(self.mesh, chosen).indicator
         probe = self._layout.vector(lambda c: self._advection.exits(c, indicator))
         if not (outflow := probe.sum()) > 0 and where is not None:

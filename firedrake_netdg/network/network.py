@@ -193,7 +193,7 @@ class Network:
         cell_data = {name: data[fine.parent] for name, data in self.cell_data.items()}
         if self.dimension == 1 and "length" in cell_data:
             cell_data["length"] = geometry.measures(fine.points[fine.cells])
-        return self._derive(
+        return self.derive(
             fine.points,
             fine.cells,
             fine.parent,
@@ -217,7 +217,7 @@ class Network:
         quads = np.hstack([base.cells, base.cells + count]) + floors
         parent = np.tile(np.repeat(np.arange(len(base.cells)), 2), layers)
         below = np.arange(len(points)) % count
-        return base._derive(
+        return base.derive(
             points,
             quads[:, :, [[0, 1, 3], [0, 3, 2]]].reshape(-1, 3),
             parent,
@@ -250,7 +250,7 @@ class Network:
 
     def plot(self, field: str | None = None, **options: Any) -> Any:
         """Draw the network, coloured by data or by domain. Returns the matplotlib axes."""
-        from ..plot import plot_network
+        from .drawing import plot_network
 
         return plot_network(self, field, **options)
 
@@ -273,7 +273,7 @@ class Network:
         )
         return listing(described, len(cells), most=3)
 
-    def _derive(
+    def derive(
         self, points: np.ndarray, cells: np.ndarray, parent: np.ndarray, **changes: Any
     ) -> Network:
         """A network whose cells inherit from the cells `parent`, and that keeps all else."""
@@ -291,7 +291,7 @@ class Network:
         derived.repairs = self.repairs
         return derived
 
-    def _restrict(self, kept: np.ndarray, target: np.ndarray | None = None) -> Network:
+    def restrict(self, kept: np.ndarray, target: np.ndarray | None = None) -> Network:
         """The cells `kept`, with each point replaced by its `target` and unused points gone."""
         target = np.arange(len(self.points)) if target is None else target
         used = np.unique(target[self.cells[kept]])
@@ -305,7 +305,7 @@ class Network:
             if (nodes >= 0).any():
                 values = np.broadcast_to(bc.value, nodes.shape)[nodes >= 0]
                 bcs.append(replace(bc, value=values, where=labels[nodes[nodes >= 0]].tolist()))
-        return self._derive(
+        return self.derive(
             self.points[used],
             cells,
             kept,

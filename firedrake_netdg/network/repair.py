@@ -58,7 +58,7 @@ def collapsed(network: Network, tolerance: float) -> tuple[Network, str]:
 
 def at_least(network: Network, field: str, least: float) -> Network:
     """Raise the values of a field that are smaller than `least`, or missing."""
-    raised = network._derive(network.points, network.cells, np.arange(len(network.cells)))
+    raised = network.derive(network.points, network.cells, np.arange(len(network.cells)))
     holders = [data for data in (raised.cell_data, raised.point_data) if field in data]
     if not holders or any(data[field].dtype.kind not in "fiu" for data in holders):
         raise NetworkError(f"There is no field {field!r} of numbers to raise.")
@@ -90,7 +90,7 @@ def _keep(network: Network, components: np.ndarray | np.integer, name: str) -> N
     change = f"{name}: removed {counted(lost.size, 'component')}"
     if removed.size:
         change += f" with {counted(removed.size, 'cell')}: {network.describe_cells(removed)}"
-    return _report(network._restrict(np.flatnonzero(keep)), change)
+    return _report(network.restrict(np.flatnonzero(keep)), change)
 
 
 def _report(network: Network, change: str) -> Network:
@@ -149,7 +149,7 @@ def _merge(network: Network, target: np.ndarray, reach: float) -> tuple[Network,
     change += f"; removed {counted(vanish.sum(), 'cell')}"
     if unused := len(target) - len(np.unique(network.cells)):
         change += f" and {counted(unused, 'unused node')}"
-    return network._restrict(np.flatnonzero(~vanish), target), change
+    return network.restrict(np.flatnonzero(~vanish), target), change
 
 
 def hanging_nodes(network: Network, reach: float) -> np.ndarray:
@@ -205,7 +205,7 @@ def _split_at(network: Network, hanging: np.ndarray) -> tuple[Network, int]:
     elif "length" in cell_data:
         chords = geometry.measures(network.points[new_cells])
         cell_data["length"] = np.where(np.isin(parent, cut), chords, cell_data["length"])
-    split = network._derive(network.points, new_cells, parent, cell_data=cell_data, tags=tags)
+    split = network.derive(network.points, new_cells, parent, cell_data=cell_data, tags=tags)
     return split, int((node >= 0).sum())
 
 
@@ -217,4 +217,4 @@ def _remove_flat(network: Network, flat: np.ndarray) -> Network:
     # Splitting the long edge there also turns the flat triangle into two with a point twice.
     while (pending := network.topology.find(hanging[:, :2]) >= 0).any():
         network, _ = _split_at(network, hanging[pending])
-    return network._restrict(np.setdiff1d(np.arange(len(network.cells)), zero_size_cells(network)))
+    return network.restrict(np.setdiff1d(np.arange(len(network.cells)), zero_size_cells(network)))

@@ -16,7 +16,7 @@ def set_splits(pc: PETSc.PC, unknowns: Unknowns, prefix: str) -> None:
     mesh = getattr(unknowns.mesh, "network_mesh", None)
     if mesh is None:
         raise NetworkError("Splitting by domain or by field needs a space on a NetworkMesh.")
-    on_cells, values = mesh._data(name)
+    on_cells, values = mesh.fields.data(name)
     if not on_cells or values.ndim != 1:
         raise NetworkError(f"Cannot split by {name!r}. Choose cell data with one value per cell.")
     distinct, split = np.unique(values, return_inverse=True)
@@ -25,7 +25,7 @@ def set_splits(pc: PETSc.PC, unknowns: Unknowns, prefix: str) -> None:
             f"Splitting by {name!r} gives {len(distinct):,} splits, and the limit is "
             f"{MOST_SPLITS:,}. Pass split_by= a cell field with few values, or use 'two-level'."
         )
-    split = unknowns.by_row(mesh._local(split))
+    split = unknowns.by_row(mesh.partition.local(split))
     order = np.argsort(split, kind="stable").astype(PETSc.IntType)
     groups = np.split(
         order + unknowns.start, np.searchsorted(split[order], range(1, len(distinct)))

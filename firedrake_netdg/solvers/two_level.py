@@ -115,8 +115,8 @@ def _has_thin_triangles(whole: Any) -> bool:
     mesh = getattr(whole, "network_mesh", None)
     if mesh is None or mesh.network.dimension == 1:
         return False
-    cells = mesh._fine.cells
-    sample = mesh._fine.points[cells[:: 1 + len(cells) // 50_000]]
+    cells = mesh.fine.cells
+    sample = mesh.fine.points[cells[:: 1 + len(cells) // 50_000]]
     return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
 
 

@@ -121,7 +121,7 @@ def _without_point_contacts(network: Network) -> Network:
     fans = join(cells.size, corner.ravel(), first[network.topology.cell_facets].ravel())
     points = np.empty((fans.max() + 1, 3))
     points[fans] = network.points[cells.ravel()]
-    return network._derive(
+    return network.derive(
         points, fans.reshape(-1, 3), np.arange(len(cells)), node_labels=None, cell_labels=None
     )
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from math import sqrt
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py.MPI import Comm
 
 from ..assembly.domains import mixed_space
 from ..assembly.unknowns import Unknowns
@@ -17,7 +19,14 @@ from ..forms.coefficients import as_scalar, domain_keys
 from ..forms.norms import dg_norm
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.sampling import node_values
-from .fluxes import Fluxes
+from ..network.geometry import in_space
+from ..parallel import on_root
+from . import checkpoint
+from .fluxes import Fluxes, flux_at_corners
+from .graphs import onto_graph
+from .paraview import ParaViewSeries
+from .pictures import plot_function
+from .tables import write_tables
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -47,12 +56,12 @@ class Solution:
         penalty: float | None,
     ) -> None:
         self.mesh, self.u, self.iterations, self.solver = mesh, u, iterations, solver
-        self._fluxes, self._degrees, self._penalty = fluxes, degrees, penalty
+        self.fluxes, self.degrees, self._penalty = fluxes, degrees, penalty
 
     @cached_property
     def mixed(self) -> Any:
         """The solution in the mixed space, with one part for each of ``mesh.domains``."""
-        space = mixed_space(self.mesh, self._degrees.tolist())
+        space = mixed_space(self.mesh, self.degrees.tolist())
         mixed = fd.Function(space, name="u")
         values = Unknowns(space).values(self.u)
         with mixed.dat.vec_wo as vector:
@@ -66,13 +75,15 @@ class Solution:
         """
         cells = None
         if domain is not None:
-            cells = self.mesh._local(domain_keys(self.mesh, {domain: 0}, "domain", False)) == 0
-        return self._fluxes.through(self.mesh._select(where), cells)
+            cells = (
+                self.mesh.partition.local(domain_keys(self.mesh, {domain: 0}, "domain", False)) == 0
+            )
+        return self.fluxes.through(self.mesh.places.select(where), cells)
 
     @cached_property
     def balance(self) -> dict[str, float]:
         """The total "inflow", "outflow" and "sources", and their relative "imbalance"."""
-        return self._fluxes.balance()
+        return self.fluxes.balance()
 
     @cached_property
     def node_values(self) -> np.ndarray:
@@ -84,7 +95,7 @@ class Solution:
         """For each of the network's segments, what leaves it at its first and second node."""
         if self.mesh.network.dimension != 1:
             raise NetworkError("Only segments have ends and flows. On planes, use flux(where).")
-        return self._fluxes.at_segment_ends()
+        return self.fluxes.at_segment_ends()
 
     @property
     def edge_flows(self) -> np.ndarray:
@@ -97,7 +108,7 @@ class Solution:
         The DG norm takes the scheme's η, or else the paper's: 10 p on segments, 20 p on planes.
         """
         difference = self.u - as_scalar(self.mesh, exact, "exact")
-        p = int(self._degrees.max())
+        p = int(self.degrees.max())
         if norm == "L2":
             return sqrt(fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)))
         if norm == "DG":
@@ -114,24 +125,36 @@ class Solution:
 
         "flow.csv" stands for the two files flow_nodes.csv and flow_edges.csv.
         """
-        from .export import write_solution
-
-        write_solution(self, path)
+        mesh, path = self.mesh, Path(path)
+        suffix = path.suffix.lower()
+        if suffix in (".pvd", ".vtu"):
+            flux = in_space(flux_at_corners(mesh, self.fluxes.outflows))
+            ParaViewSeries(mesh, path).write(self.u, "u", 0.0, flux=flux)
+        elif suffix == ".csv":
+            values = self.node_values
+            flows = self.edge_flows if mesh.network.dimension == 1 else None
+            on_root(mesh.comm, lambda: write_tables(path, mesh.network, values, flows))
+        elif suffix == ".h5":
+            record = (self.degrees, self.iterations, self.solver, self._penalty)
+            checkpoint.save(path, checkpoint.Stored(mesh, self.u, self.fluxes, *record))
+        else:
+            raise NetworkError(f"Cannot write {path}. Use the suffix .pvd, .vtu, .csv or .h5.")
 
     def to_networkx(self, graph: nx.Graph | None = None) -> nx.Graph:
         """Set the node attribute "u" and the edge attribute "flow", on `graph` or on a new one.
 
         A flow is positive from the edge's attribute "from" to its other end.
         """
-        from .export import onto_graph
-
-        return onto_graph(self, graph)
+        return onto_graph(graph, self.mesh.network, self.node_values, self.edge_flows)
 
     def plot(self, **options: Any) -> Any:
         """Draw u. Returns the matplotlib axes on rank 0, and None on other ranks."""
-        from ..plot import plot_function
-
         return plot_function(self.mesh, self.u, **options)
 
     def __repr__(self) -> str:
         return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"
+
+
+def load(path: str | PathLike[str], comm: Comm = fd.COMM_WORLD) -> Solution:
+    """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
+    return Solution(*checkpoint.restore(Path(path), comm))

@@ -1,47 +1,61 @@
 """Saving and loading a solution with its mesh. docs/results.md describes the format."""
 
 import os
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import h5py
 import numpy as np
+from mpi4py.MPI import Comm
 from petsctools import OptionsManager
 from pyadjoint import no_annotations
 
+from ..atomic import draft_of, explained
 from ..errors import NetworkError
 from ..io.archive import pack, unpack
-from ..io.atomic import draft_of, explained
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 from ..parallel import on_root
 from .fluxes import Fluxes
-from .solution import Solution
 
 FORMAT_VERSION = 1
 _GROUP = "firedrake_netdg"
 
 
+class Stored(NamedTuple):
+    """The arguments of a Solution."""
+
+    mesh: NetworkMesh
+    u: fd.Function
+    fluxes: Fluxes
+    degrees: np.ndarray
+    iterations: int
+    solver: str
+    penalty: float | None
+
+
 def _side_order(mesh: NetworkMesh) -> np.ndarray:
     """Where each local facet is among its fine cell's, whose order no partition changes."""
-    fine_facets = mesh._fine.topology.cell_facets[mesh._cell_ids]
-    return (mesh._facet_ids[:, :, None] == fine_facets[:, None, :]).argmax(axis=2)
+    fine_facets = mesh.fine.topology.cell_facets[mesh.partition.cell_ids]
+    return (mesh.partition.facet_ids[:, :, None] == fine_facets[:, None, :]).argmax(axis=2)
 
 
 @no_annotations
-def save(solution: Solution, path: Path) -> None:
-    mesh, fluxes = solution.mesh, solution._fluxes
-    points = fd.Function(mesh._space("CG", 1))
-    points.dat.data_wo_with_halos[points.function_space().cell_node_list] = mesh._corner_ids
+def save(path: Path, solution: Stored) -> None:
+    mesh, fluxes = solution.mesh, solution.fluxes
+    points = fd.Function(mesh.functions.space("CG", 1))
+    points.dat.data_wo_with_halos[points.function_space().cell_node_list] = (
+        mesh.partition.corner_ids
+    )
     outflows = np.empty_like(fluxes.outflows)
     np.put_along_axis(outflows, _side_order(mesh), fluxes.outflows, axis=1)
     functions = {
         "u": solution.u,
         "point_number": points,
-        "cell_number": mesh._cell_function(mesh._cell_ids),
-        "outflows": mesh._cell_function(outflows),
-        "sources": mesh._cell_function(fluxes.sources),
+        "cell_number": mesh.functions.on_cells(mesh.partition.cell_ids),
+        "outflows": mesh.functions.on_cells(outflows),
+        "sources": mesh.functions.on_cells(fluxes.sources),
     }
 
     def start() -> Path:
@@ -58,10 +72,10 @@ def save(solution: Solution, path: Path) -> None:
                     format_version=FORMAT_VERSION,
                     iterations=solution.iterations,
                     solver=solution.solver,
-                    penalty=solution._penalty or 0.0,
+                    penalty=solution.penalty or 0.0,
                 )
-                group["network"] = np.frombuffer(pack(mesh.network, mesh._fine), dtype=np.uint8)
-                group["degrees"], group["open_facets"] = solution._degrees, fluxes.open_facets
+                group["network"] = np.frombuffer(pack(mesh.network, mesh.fine), dtype=np.uint8)
+                group["degrees"], group["open_facets"] = solution.degrees, fluxes.open_facets
             os.replace(draft, path)
 
     draft = on_root(mesh.comm, start)
@@ -76,9 +90,8 @@ def save(solution: Solution, path: Path) -> None:
 
 
 @no_annotations
-def load(path: str | PathLike[str], comm: Any = fd.COMM_WORLD) -> Solution:
-    """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
-    stored = on_root(comm, lambda: _read_group(Path(path)))
+def restore(path: Path, comm: Comm) -> Stored:
+    stored = on_root(comm, lambda: _read_group(path))
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
         # PETSc's default cell graph is unsymmetric where a junction lies on three ranks,
         # and the partitioner then hangs.
@@ -88,15 +101,15 @@ def load(path: str | PathLike[str], comm: Any = fd.COMM_WORLD) -> Solution:
         def numbers(name: str) -> np.ndarray:
             return cell_values(file.load_function(whole, name))
 
-        mesh = NetworkMesh.__new__(NetworkMesh)
         cell_ids, corner_ids = (
             np.rint(numbers(n)).astype(int) for n in ("cell_number", "point_number")
         )
-        mesh._adopt(*stored["network"], whole, cell_ids[:, 0], corner_ids)
+        network, fine = stored["network"]
+        mesh = NetworkMesh.from_parts(network, fine, whole, cell_ids[:, 0], corner_ids)
         u = file.load_function(whole, "u")
         outflows = np.take_along_axis(numbers("outflows")[:, 0], _side_order(mesh), axis=1)
         sources = numbers("sources")[:, 0]
-    return Solution(
+    return Stored(
         mesh,
         u,
         Fluxes(mesh, stored["open_facets"], lambda: (outflows, sources)),

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from uuid import uuid4
 
-from ..errors import NetworkError
+from .errors import NetworkError
 
 
 def draft_of(path: Path) -> Path:

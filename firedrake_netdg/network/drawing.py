@@ -1,4 +1,4 @@
-"""Pictures of networks and solutions, with matplotlib."""
+"""Pictures of networks and of values on cells, with matplotlib."""
 
 from __future__ import annotations
 
@@ -11,15 +11,13 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from .errors import NetworkError, listing
-from .io.atomic import replacing
-from .network import geometry
-from .network.network import Network
-from .network.refinement import refine
-from .parallel import shared_errors
+from ..atomic import replacing
+from ..errors import NetworkError, listing
+from . import geometry
+from .refinement import refine
 
 if TYPE_CHECKING:
-    from .mesh.network_mesh import NetworkMesh
+    from .network import Network
 
 _LIGHT = np.array([2, -6, 3]) / 7
 
@@ -42,25 +40,10 @@ def plot_network(network: Network, field: str | None, **options: Any) -> Any:
     else:
         values = values[fine.parent]
     corners = fine.points[fine.cells]
-    return draw(corners, values, _radii(network, fine.parent), **{"label": field} | options)
+    return draw(corners, values, cell_radii(network, fine.parent), **{"label": field} | options)
 
 
-def plot_function(mesh: NetworkMesh, function: Any, **options: Any) -> Any:
-    from .mesh.sampling import gather_pieces
-
-    # Pieces have one colour each, so a coarse mesh is cut finer to show its gradients.
-    cuts = (5000 / len(mesh._fine.cells)) ** (1 / mesh.network.dimension)
-    pieces = gather_pieces(mesh, function, cuts=int(np.clip(cuts, 1, 16)))
-    with shared_errors(mesh.comm):
-        if pieces is None:
-            return None
-        points, cells, parent, data = pieces
-        values, radii = data["value"][cells].mean(axis=1), _radii(mesh.network, parent)
-        axes = draw(points[cells], values, radii, **{"label": function.name()} | options)
-    return axes
-
-
-def _radii(network: Network, cells: np.ndarray) -> np.ndarray | None:
+def cell_radii(network: Network, cells: np.ndarray) -> np.ndarray | None:
     if "radius" in network.cell_data:
         return np.asarray(network.cell_data["radius"])[cells]
     if "radius" in network.point_data:

@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 
 import firedrake_netdg as nd
 
-from .progress import stage
+from ..progress import stage
 
 
 def run(folder: Path) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..forms.diffusion import DiffusionForms
-from ..mesh.network_mesh import NetworkMesh, cell_values
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 from ..network.topology import FACET_CORNERS
 from ..parallel import total, total_by
 
@@ -42,7 +43,10 @@ class Fluxes:
 
         @no_annotations
         def compute() -> tuple[np.ndarray, np.ndarray]:
-            side, cell = fd.TestFunction(mesh._side_space), fd.TestFunction(mesh._space("DG", 0))
+            side, cell = (
+                fd.TestFunction(mesh.functions.side_space),
+                fd.TestFunction(mesh.functions.space("DG", 0)),
+            )
             outflows = cell_values(fd.assemble(forms.outflow(u, side)))
             net = forms.sources(cell) - forms.reactions(u, cell)
             sources = (
@@ -67,31 +71,31 @@ class Fluxes:
     def through(self, facets: np.ndarray, cells: np.ndarray | None = None) -> float:
         """The total outflow at some fine facets, from all local cells or from a mask of them."""
         mesh = self._mesh
-        chosen = np.isin(mesh._facet_ids, facets)
+        chosen = np.isin(mesh.partition.facet_ids, facets)
         if cells is not None:
             chosen &= cells[:, None]
-        chosen[mesh._owned :] = False
+        chosen[mesh.partition.owned :] = False
         return float(total(mesh.comm, self.outflows[chosen].sum())[0])
 
     def by_facet(self) -> np.ndarray:
         """What leaves the network at each fine facet."""
-        mesh, owned = self._mesh, self._mesh._owned
-        count = len(mesh._fine.topology.facets)
-        return total_by(mesh.comm, mesh._facet_ids[:owned], self.outflows[:owned], count)
+        mesh, owned = self._mesh, self._mesh.partition.owned
+        count = len(mesh.fine.topology.facets)
+        return total_by(mesh.comm, mesh.partition.facet_ids[:owned], self.outflows[:owned], count)
 
     def at_segment_ends(self) -> np.ndarray:
         """What leaves each of the network's segments at its first and at its second node."""
-        mesh, owned = self._mesh, self._mesh._owned
-        corners, count = mesh._corner_ids[:owned], len(mesh.network.cells)
-        end = corners == mesh._fine.cells[mesh._cell_ids[:owned], 1:]
+        mesh, owned = self._mesh, self._mesh.partition.owned
+        corners, count = mesh.partition.corner_ids[:owned], len(mesh.network.cells)
+        end = corners == mesh.fine.cells[mesh.partition.cell_ids[:owned], 1:]
         outer = corners < len(mesh.network.points)
-        slots = (2 * mesh._parents[:owned, None] + end)[outer]
+        slots = (2 * mesh.partition.parents[:owned, None] + end)[outer]
         return total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
 
     def balance(self) -> dict[str, float]:
         mesh, leaving = self._mesh, self.by_facet()
         inflow, outflow = abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum())
-        owned = self.sources[: mesh._owned]
+        owned = self.sources[: mesh.partition.owned]
         sources, gross = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
         imbalance = abs(inflow + sources - outflow) / (max(inflow, outflow, gross) or 1)
         return {"inflow": inflow, "outflow": outflow, "sources": sources, "imbalance": imbalance}
@@ -99,8 +103,8 @@ class Fluxes:
 
 def flux_at_corners(mesh: NetworkMesh, outflows: np.ndarray) -> np.ndarray:
     """The lowest-order Raviart-Thomas field with these outflows, at each cell's corners."""
-    corners, d = mesh._corners(), mesh.network.dimension
+    corners, d = mesh.partition.corners(), mesh.network.dimension
     opposite = d * (d + 1) // 2 - FACET_CORNERS[d + 1].sum(axis=1)
     pull = np.einsum("cf,cfx->cx", outflows, corners[:, opposite] - corners[:, :1])
     spread = outflows.sum(axis=1)[:, None, None] * (corners - corners[:, :1])
-    return (spread - pull[:, None]) / (d * mesh._measures[:, None, None])
+    return (spread - pull[:, None]) / (d * mesh.partition.measures[:, None, None])

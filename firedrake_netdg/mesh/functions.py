@@ -1,0 +1,59 @@
+"""Making spaces, and Functions from arrays."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry as Space
+
+from .partition import Partition
+
+
+class Functions:
+    """Functions with one value for each cell, facet, or side: a cell at one of its facets."""
+
+    def __init__(self, whole: fd.MeshGeometry, partition: Partition) -> None:
+        self._whole, self._partition = whole, partition
+
+    def space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Space:
+        if len(shape) > 1:
+            return fd.TensorFunctionSpace(self._whole, family, degree, shape=shape)
+        if shape:
+            return fd.VectorFunctionSpace(self._whole, family, degree, dim=shape[0])
+        return fd.FunctionSpace(self._whole, family, degree)
+
+    @cached_property
+    def facet_space(self) -> Space:
+        has_point_facets = self._whole.topological_dimension == 1
+        return self.space("CG", 1) if has_point_facets else self.space("HDiv Trace", 0)
+
+    @cached_property
+    def side_space(self) -> Space:
+        return fd.FunctionSpace(self._whole, fd.BrokenElement(self.facet_space.ufl_element()))
+
+    def on_cells(self, local_values: np.ndarray, name: str | None = None) -> fd.Function:
+        function = fd.Function(self.space("DG", 0, local_values.shape[1:]), name=name)
+        owned = local_values[: self._partition.owned]
+        function.dat.data_wo[...] = owned.reshape(function.dat.data_ro.shape)
+        return function
+
+    def on_facets(self, fine_values: np.ndarray, name: str | None = None) -> fd.Function:
+        return scatter(self.facet_space, self._partition.at_sides(fine_values), name)
+
+    def on_sides(self, local_values: np.ndarray, name: str | None = None) -> fd.Function:
+        return scatter(self.side_space, local_values, name)
+
+    def sum_round_facets(self, side_values: np.ndarray) -> fd.Function:
+        """Add up values over the cells at each facet. The halo holds them all for owned facets."""
+        function = fd.Function(self.facet_space)
+        nodes = self.facet_space.cell_node_list
+        sums = np.bincount(nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
+        function.dat.data_wo[:] = sums[: self.facet_space.node_set.size]
+        return function
+
+
+def scatter(space: Space, local_values: np.ndarray, name: str | None = None) -> fd.Function:
+    """The Function with these degrees of freedom in each local cell."""
+    function = fd.Function(space, name=name)
+    function.dat.data_wo_with_halos[space.cell_node_list[: len(local_values)]] = local_values
+    return function

@@ -1,0 +1,1 @@
+"""What a solve returns, and the files and pictures that it makes."""

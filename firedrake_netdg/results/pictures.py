@@ -1,0 +1,30 @@
+"""Pictures of Functions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.sampling import gather_pieces
+from ..parallel import shared_errors
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_function(mesh: NetworkMesh, function: fd.Function, **options: Any) -> Axes | None:
+    from ..network.drawing import cell_radii, draw  # matplotlib is slow to import
+
+    # Pieces have one colour each, so a coarse mesh is cut finer to show its gradients.
+    cuts = (5000 / len(mesh.fine.cells)) ** (1 / mesh.network.dimension)
+    pieces = gather_pieces(mesh, function, cuts=int(np.clip(cuts, 1, 16)))
+    with shared_errors(mesh.comm):
+        if pieces is None:
+            return None
+        points, cells, parent, data = pieces
+        values, radii = data["value"][cells].mean(axis=1), cell_radii(mesh.network, parent)
+        axes = draw(points[cells], values, radii, **{"label": function.name()} | options)
+    return axes

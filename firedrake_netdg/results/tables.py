@@ -1,0 +1,40 @@
+"""Results as CSV tables."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..atomic import replacing
+from ..io.results import write_csv
+from ..network.network import Network
+
+
+def write_tables(
+    path: Path, network: Network, node_values: np.ndarray, edge_flows: np.ndarray | None
+) -> None:
+    nodes = {"id": network.node_labels, **dict(zip("xyz", network.points.T, strict=False))}
+    tables = {"nodes": _with_data(nodes | {"u": node_values}, network.point_data)}
+    if edge_flows is not None:
+        source, target = network.node_labels[network.cells].T
+        edges = {"id": network.cell_labels, "source": source, "target": target}
+        edges |= {"flow": edge_flows, "domain": network.domains}
+        tables["edges"] = _with_data(edges, network.cell_data)
+    paths = [path.with_stem(f"{path.stem}_{name}") for name in tables]
+    with replacing(*paths) as drafts:
+        for draft, columns in zip(drafts, tables.values(), strict=True):
+            write_csv(draft, columns)
+
+
+def _with_data(
+    columns: dict[str, np.ndarray], data: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Results, then the network's own data. A name that is taken gets the prefix "input_"."""
+    for name, values in data.items():
+        values = np.asarray(values)
+        parts = values.reshape(len(values), -1).T
+        for index, part in enumerate(parts):
+            column = f"{name}_{index}" if values.ndim > 1 else name
+            while column in columns:
+                column = f"input_{column}"
+            columns[column] = part
+    return columns
