@@ -30,7 +30,8 @@ _HOMES = {
     "models.enrichment": ["enrich"],
     "models.permeability": ["equivalent_permeability"],
     "models.transient": ["TransientDiffusion"],
-    "models.transport": ["Breakthrough", "Transport"],
+    "models.transport": ["Transport"],
+    "results.breakthrough": ["Breakthrough"],
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULE_OF)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
 #: A number, a tensor, a field's name, an array by cell, UFL on ``mesh.whole``, or a dict by domain.
-Coefficient: TypeAlias = "float | str | ArrayLike | Expr | Mapping[Any, Coefficient]"
+Coefficient: TypeAlias = Union[str, ArrayLike, "Expr", Mapping[Any, "Coefficient"]]
 #: A tag, a side, node labels, a predicate on the coordinates, or None for the boundary.
 Where: TypeAlias = Hashable | Iterable[Hashable] | Callable[[np.ndarray], object] | None
 #: A preset's name, or a dict of PETSc options.

@@ -41,7 +41,13 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
         return task()
     with shared_errors(comm):
         result = task() if comm.rank == 0 else None
-    return comm.bcast(result)
+    sent = comm.bcast(result)
+    return sent if result is None else result
+
+
+def anywhere(comm: Comm, holds: bool | np.bool_) -> bool:
+    """Whether something holds on any rank."""
+    return any(comm.allgather(bool(holds)))
 
 
 def total(comm: Comm, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,13 @@ venv=${1:-${XDG_CACHE_HOME:-$HOME/.cache}/firedrake-netdg/venv}
 stamp=$venv/firedrake-$FIREDRAKE.ok
 [ -e "$stamp" ] && exit 0
 
+system=$(. "${OS_RELEASE:-/etc/os-release}" 2>/dev/null && echo "${ID:-} ${VERSION_ID:-}" || uname -s)
+if [ "$system" != "debian 12" ]; then
+    echo "No Firedrake is active, and this script can build one on Debian 12 only, not on $system." >&2
+    echo "Install Firedrake ${FIREDRAKE%.*} by its own instructions, activate it, and run make again." >&2
+    exit 1
+fi
+
 cat <<END
 No Firedrake is active, so this builds one. It takes 10 to 25 minutes, once, and installs:
   with apt: compilers, Open MPI, HDF5, OpenBLAS, hypre, MUMPS, PT-Scotch and Gmsh's libraries

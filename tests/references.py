@@ -108,3 +108,33 @@ def capillary_bed(n=5, seed=0):
     return nd.Network(
         points, cells, cell_data={"radius": radius}, tags={"inlet": [0], "outlet": [n**3 - 1]}
     )
+
+
+def lattice(n, spacing=1.0):
+    """n by n nodes in the plane, numbered row by row."""
+    index = np.arange(n * n).reshape(n, n)
+    ends = [[np.delete(index, end, axis).ravel() for end in (-1, 0)] for axis in range(2)]
+    return nd.Network(spacing * np.argwhere(index >= 0), np.hstack(ends).T)
+
+
+def star_mesh_reduction(network, kappa):
+    """The values for 1 at the first node and 0 at the last, and the flow between them.
+
+    It eliminates the graph Laplacian's nodes in extended precision and without one subtraction,
+    so every digit holds at any contrast.
+    """
+    count = len(network.points)
+    links, u = np.zeros((count, count), dtype=np.longdouble), np.zeros(count, dtype=np.longdouble)
+    for ends in (network.cells, network.cells[:, ::-1]):
+        np.add.at(links, tuple(ends.T), kappa / network.measures)
+    eliminated = []
+    for node in range(1, count - 1):
+        others = np.flatnonzero(links[node])
+        others = others[(others > node) | (others == 0)]
+        weights = links[node, others] / links[node, others].sum()
+        links[np.ix_(others, others)] += np.outer(weights, links[node, others])
+        eliminated.append((node, others, weights))
+    u[0] = 1
+    for node, others, weights in reversed(eliminated):
+        u[node] = weights @ u[others]
+    return u.astype(float), float(links[0, -1])

@@ -76,7 +76,7 @@ def test_kernels_do_not_multiply_with_domains(monkeypatch):
             "hypre"
         )
         counts.append(len(kernels))
-    assert 0 < counts[0] == counts[1] < 8
+    assert 0 < counts[0] == counts[1] < 8 + 3  # and the fluxes, which every solve checks
 
 
 def test_default_layout_follows_the_number_of_domains():

@@ -1,10 +1,21 @@
 """Plain UFL on mesh.whole, with Firedrake's own solvers and its ecosystem."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from references import WIDTHS, distance_from_hub, star_flows, star_or_sheets, tip_conditions
+from references import (
+    LAYOUTS,
+    WIDTHS,
+    distance_from_hub,
+    star_flows,
+    star_or_sheets,
+    tip_conditions,
+)
 
 import firedrake_netdg as nd
 from firedrake_netdg.mesh import internals
@@ -231,3 +242,90 @@ def test_a_firedrake_with_other_internals_is_refused(monkeypatch):
     monkeypatch.delattr(fd.mesh._Facets, "subset")
     with pytest.raises(ImportError, match="_Facets.subset is missing. Use Firedrake 2026.10"):
         internals.require_known_firedrake()
+
+
+def test_another_release_and_a_complex_build_are_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(internals, "version", lambda _: "2026.4.1")
+        with pytest.raises(ImportError, match="2026.4.1.*another release. Use Firedrake 2026.10"):
+            internals.require_known_firedrake()
+    monkeypatch.setattr(fd.PETSc, "ScalarType", np.complex128)
+    with pytest.raises(ImportError, match="computes in complex128"):
+        internals.require_known_firedrake()
+
+
+def test_the_install_script_refuses_another_system_at_once(tmp_path):
+    (tmp_path / "release").write_text("ID=fedora\nVERSION_ID=41\n")
+    script = Path(__file__).parents[1] / "scripts/install-firedrake.sh"
+    command = ["env", f"OS_RELEASE={tmp_path / 'release'}", script, tmp_path / "venv"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "Debian 12 only, not on fedora 41" in done.stderr
+
+
+@both_kinds
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_coefficients_in_the_real_space(dimension, layout):
+    mesh = nd.NetworkMesh(star_or_sheets(dimension))
+    two = fd.Function(fd.FunctionSpace(mesh.whole, "R", 0), val=2.0)
+    bcs = [nd.Dirichlet(two * tip, f"tip{k}") for k, tip in enumerate(TIPS)]
+    flow = nd.Diffusion(mesh, kappa=two, junction_source=two, bcs=bcs, layout=layout).solve()
+    assert flow.flux("tip1") == pytest.approx(star_flows(2, 2 * TIPS, injected=2)[1][1])
+
+
+@pytest.mark.parametrize("name", ["enrich", "solve_continuous"])
+def test_pyadjoint_refuses_what_it_cannot_see_into(name):
+    mesh, u, _ = setting(1)
+    other = fd.Function(u.function_space()).assign(3)
+    u.assign(2)
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        try:
+            problem = nd.Diffusion(mesh, source=u, bcs=[nd.Dirichlet(0)])
+            result = nd.enrich(u) if name == "enrich" else problem.solve_continuous()
+            objective = fd.assemble(result * other * fd.dx)
+        finally:
+            pyadjoint.pause_annotation()
+        beside = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(other))
+        assert beside(other) == pytest.approx(objective)
+        assert beside.derivative().dat.data_ro.sum() == pytest.approx(objective / 3)
+        through = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(u))
+        for call in (through.derivative, lambda: through(other)):
+            with pytest.raises(nd.NetworkError, match=f"cannot differentiate or replay {name}"):
+                call()
+
+
+def test_raviart_thomas_spaces_are_refused_at_junctions_only():
+    mesh, _, _ = setting(2)
+    for family in ("RT", "BDM"):
+        with pytest.raises(nd.NetworkError, match="cannot conserve mass"):
+            fd.FunctionSpace(mesh.whole, family, 1)
+    broken = fd.BrokenElement(fd.FiniteElement("RT", fd.triangle, 1))
+    assert fd.FunctionSpace(mesh.whole, broken).dim() == 3 * len(mesh.network.cells)
+    assert fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "RT", 1).dim() == 5
+
+
+@both_kinds
+@pytest.mark.parametrize("has_junction", [True, False])
+def test_point_evaluation_on_meshes_derived_from_a_network(dimension, has_junction, tmp_path):
+    points = [(0, 0), (1, 0.03), (1, -0.03), (-1, 0)]
+    network = nd.Network(points, [(0, 1), (0, 2), (0, 3)][: 2 + has_junction])
+    whole = nd.NetworkMesh(network if dimension == 1 else network.extrude(1, 2), h=0.4).whole
+    with fd.CheckpointFile(str(tmp_path / "a.h5"), "w") as file:
+        file.save_mesh(whole)
+    with fd.CheckpointFile(str(tmp_path / "a.h5"), "r") as file:
+        loaded = file.load_mesh("network")
+    where = np.array([(x, side * 0.03 * x, 0.3) for x in (0.1, 0.4, 0.9) for side in (1, -1)])
+    for mesh in (loaded, fd.MeshHierarchy(whole, 1)[1]):
+        y = fd.Function(fd.FunctionSpace(mesh, "DG", 1)).interpolate(fd.SpatialCoordinate(mesh)[1])
+        found = fd.PointEvaluator(mesh, where[:, : dimension + 1]).evaluate(y)
+        assert found == pytest.approx(where[:, 1])
+
+
+def test_a_solve_leaves_subnormal_numbers_alone():
+    script = (
+        "import firedrake_netdg as nd, numpy as np;"
+        "nd.Diffusion(nd.NetworkMesh(nd.edge_network()), bcs=[nd.Dirichlet(1)]).solve();"
+        "print(np.nextafter(0, 1) * 2)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1])
+    assert output.split()[-1] == b"1e-323"

@@ -7,7 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from references import LAYOUTS, capillary_bed, star, star_or_sheets, tip_conditions
+from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
 
@@ -178,7 +178,8 @@ def test_transport_and_time_stepping(dimension):
         distributed(network, "last rank empty"),
     ):
         flow = nd.Diffusion(mesh, bcs=tip_conditions(TIPS), layout="whole").solve()
-        transport = nd.Transport(flow, diffusion=0.01, bcs=[nd.Dirichlet(1, "tip2")], bounds=(0, 1))
+        bcs = [nd.Dirichlet(1, "tip2"), nd.Robin(0.5, "hub")]
+        transport = nd.Transport(flow, diffusion=0.01, bcs=bcs, bounds=(0, 1))
         curve = transport.run(1, 0.1)
         assert transport.mass == pytest.approx(transport.added - transport.left, rel=1e-10)
         heat = nd.TransientDiffusion(mesh, bcs=tip_conditions(TIPS))
@@ -197,3 +198,21 @@ def test_two_level_iterations_stay_bounded():
             distributed(network), source=1, bcs=[nd.Dirichlet(0, bcs)], layout="whole"
         )
         assert problem.solve("two-level").iterations <= 15
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_refinement_edits_and_moves_agree_on_all_ranks(dimension):
+    network = star_or_sheets(dimension, 3)
+    network.cell_data["k"] = np.ones(len(network.cells))
+    mesh, kappa = distributed(network, "first rank empty"), np.array([1, 1e-12, 1e-11, 1])
+    bcs = tip_conditions(3e7 + np.array(TIPS[:3]))
+    for layout in LAYOUTS:
+        flow = nd.Diffusion(mesh, kappa="k", bcs=bcs, layout=layout)
+        flow.solve()
+        if WORLD.rank == 0:
+            network.cell_data["k"][:] = kappa[network.domains]
+        mesh.whole.coordinates.dat.data[:] *= 2
+        expected = -star_flows(kappa * [1, 1, 1, 0], TIPS)[1][1:3].sum()
+        expected *= (2.0**mesh.moves * 2) ** (dimension - 2)
+        assert flow.solve("two-level").flux("tip0") / expected == pytest.approx(1)

@@ -1,13 +1,16 @@
 from xml.etree import ElementTree
 
 import firedrake as fd
+import irksome
 import meshio
 import numpy as np
+import pyadjoint
 import pytest
-from references import WIDTHS, distance_from_hub, star_or_sheets, tip_conditions
+from references import WIDTHS, distance_from_hub, star_flows, star_or_sheets, tip_conditions
 from scipy.optimize import brentq
 
 import firedrake_netdg as nd
+from firedrake_netdg.solvers.linear import LinearSolver
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -71,3 +74,111 @@ def test_bad_input_is_explained():
     ]:
         with pytest.raises(nd.NetworkError, match=message):
             model.run(*arguments)
+
+
+def heated_star(dimension=1, cells=2, offset=0, **options):
+    bcs = tip_conditions(offset + np.array([3.0, -1.0, 7.0, 0.5]))
+    mesh = nd.NetworkMesh(star_or_sheets(dimension, cells))
+    return nd.TransientDiffusion(mesh, bcs=bcs, initial=offset, **options)
+
+
+@pytest.mark.parametrize("tableau", [None, irksome.RadauIIA(2)], ids=["ours", "irksome"])
+def test_options_under_any_prefix_give_the_same_answer(tableau, petsc_options):
+    expected = heated_star(tableau=tableau).run(1, 0.25).dat.data_ro
+    petsc_options(heat_pc_type="jacobi")
+    heat = heated_star(tableau=tableau, options_prefix="heat")
+    assert heat.run(1, 0.25).dat.data_ro == pytest.approx(expected, abs=1e-6)
+    heat.solver_parameters = {"ksp_type": "preonly"}
+    with pytest.raises(fd.ConvergenceError):
+        heat.step(100)
+
+
+@pytest.mark.parametrize("preset", [None, "two-level", "hypre"])
+def test_tiny_coefficients_on_many_unknowns(preset):
+    states = [
+        heated_star(2, 26, kappa=unit, storage=unit, solver_parameters=preset).run(0.2, 0.1)
+        for unit in (1, 1e-20)
+    ]
+    assert states[0].function_space().dim() > 20_000
+    assert states[1].dat.data_ro == pytest.approx(states[0].dat.data_ro, abs=1e-7)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_flux_and_balance(dimension):
+    """u = t + r²/2 on every arm, so the flux at a tip is its length, and all of it is stored."""
+    mesh, t = nd.NetworkMesh(star_or_sheets(dimension)), fd.Constant(0)
+    exact = t + distance_from_hub(mesh) ** 2 / 2
+    bcs = [nd.Dirichlet(exact, [f"tip{k}" for k in range(4)])]
+    for tableau in (None, irksome.GaussLegendre(1), irksome.RadauIIA(2)):
+        t.assign(0)
+        heat = nd.TransientDiffusion(mesh, 2, bcs=bcs, initial=exact, time=t, tableau=tableau)
+        heat.run(1, 0.5)
+        assert [heat.flux(f"tip{k}") for k in range(4)] == pytest.approx(-WIDTHS)
+        assert heat.balance == pytest.approx(
+            {"inflow": 5, "outflow": 0, "sources": 0, "storage": 5, "imbalance": 0}, abs=1e-6
+        )
+
+
+def test_fluxes_keep_their_digits_at_a_large_offset():
+    kappa = np.array([1, 1e-10, 1e-10, 1e-10])
+    heat = heated_star(offset=3e7, kappa=dict(enumerate(kappa)), storage=1e-12)
+    heat.run(1e4, 1e3)
+    flows = star_flows(kappa, [3.0, -1.0, 7.0, 0.5])[1]
+    assert heat.flux("tip0") / -flows[1:].sum() == pytest.approx(1, abs=1e-6)
+    assert heat.balance["imbalance"] < 1e-6
+    heat.tableau = irksome.RadauIIA(2)
+    with pytest.warns(nd.NetworkWarning, match="rounding may spoil"):
+        heat.step(1e3)
+    with pytest.warns(nd.NetworkWarning, match="fluxes uncertain"):
+        heat.flux("tip0")
+
+
+def test_coming_to_rest_is_no_imbalance():
+    mesh = nd.NetworkMesh(star_or_sheets(1))
+    heat = nd.TransientDiffusion(mesh, initial={0: 1e5 + 5, 1: 1e5, 2: 1e5, 3: 1e5})
+    assert heat.run(400, 4).dat.data_ro == pytest.approx(1e5 + 1, abs=1e-9)
+
+
+def test_fixed_coefficients_are_factored_once(monkeypatch):
+    calls, set_matrix = [], LinearSolver.set_matrix
+    monkeypatch.setattr(LinearSolver, "set_matrix", lambda *a: calls.append(1) or set_matrix(*a))
+    t = fd.Constant(0)
+    heat = heated_star(source=fd.sin(t), time=t)
+    for until in (0.3, 0.7, 1.9):
+        heat.run(until, 0.1)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("tableau", [None, irksome.RadauIIA(2)], ids=["ours", "irksome"])
+def test_storage_and_a_pulse_in_time(tableau):
+    mesh, t = nd.NetworkMesh(star_or_sheets(1)), fd.Constant(0)
+    source = fd.conditional(t < 0.3, 1, 0)
+    heat = nd.TransientDiffusion(mesh, source=source, storage=1 + t, time=t, tableau=tableau)
+    assert heat.run(1, 0.1).dat.data_ro == pytest.approx(np.log(1.3), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["Constant", "Function"])
+def test_pyadjoint_with_changing_steps_and_data(kind):
+    mesh = nd.NetworkMesh(star_or_sheets(1))
+    kappa = fd.Function(fd.FunctionSpace(mesh.whole, "DG", 0)).assign(2)
+    t = fd.Constant(0) if kind == "Constant" else fd.Function(fd.FunctionSpace(mesh.whole, "R", 0))
+    source = fd.Constant(1)
+
+    def objective(conductivity):
+        t.assign(0.0), source.assign(1.0)
+        bcs = [nd.Dirichlet(fd.sin(3 * t), "tip0")]
+        heat = nd.TransientDiffusion(mesh, kappa=conductivity, source=source, bcs=bcs, time=t)
+        heat.run(0.2, 0.1)
+        source.assign(-2.0)
+        return fd.assemble(heat.run(1, 0.4) ** 2 * fd.dx)
+
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        try:
+            recorded = objective(kappa)
+        finally:
+            pyadjoint.pause_annotation()
+        functional = pyadjoint.ReducedFunctional(recorded, pyadjoint.Control(kappa))
+        assert functional(kappa) == pytest.approx(objective(2), rel=1e-8)
+        slope = (objective(2.001) - objective(1.999)) / 0.002
+        assert functional.derivative().dat.data_ro.sum() == pytest.approx(slope, rel=1e-5)

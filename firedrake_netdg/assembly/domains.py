@@ -76,8 +76,11 @@ class Patch:
         """The parloop argument for one of a kernel's inputs."""
         if isinstance(source, str):
             return self._inputs[source]
-        if isinstance(source, fd.Constant) or source.ufl_element().family() == "Real":
+        if isinstance(source, fd.Constant):
             return source.dat(op2.READ)
+        if source.ufl_element().family() == "Real":  # the kernel takes a copy for each side
+            values = np.tile(source.dat.data_ro.ravel(), len(self.domains))
+            return op2.Global(len(values), values, comm=self.set.comm)(op2.READ)
         space = source.function_space()
         if (key := space.ufl_element()) not in self._maps:
             self._maps[key] = self._map(space.node_set, space.cell_node_list[self._cells])
@@ -103,11 +106,8 @@ class DomainsLayout:
         self._numbers = np.append(unknowns.lgmap.indices, PETSc.IntType(-1))
         self._domain = mesh.partition.local(mesh.network.domains)
         self._domain_cell = np.empty(len(self._domain), dtype=PETSc.IntType)
-        for cells, domain in zip(unknowns.cells, mesh.domains, strict=True):
+        for cells in unknowns.cells:
             self._domain_cell[cells] = np.arange(len(cells))
-            # A MixedDat of one Dat twice must find its halo up to date.
-            domain.coordinates.dat.global_to_local_begin(op2.READ)
-            domain.coordinates.dat.global_to_local_end(op2.READ)
 
     @cached_property
     def _patches(self) -> dict[str, list[Patch]]:

@@ -65,22 +65,31 @@ class Unknowns:
             cells = np.flatnonzero(self.kind[: self.owned_cells] == index)
             yield element, cells, self.numbers.take(cells, 0)[:, : node_count(element)] - self.start
 
+    @cached_property
+    def cell_of_row(self) -> np.ndarray:
+        cell = np.empty(self.size, dtype=PETSc.IntType)
+        for _, cells, rows in self.blocks():
+            cell[rows] = cells[:, None]
+        return cell
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """One row of each owned cell."""
+        return self.numbers[: self.owned_cells, 0] - self.start
+
     def by_row(self, cell_values: np.ndarray) -> np.ndarray:
         """A value for each cell, as a value for each owned row."""
-        values = np.empty(self.size, dtype=cell_values.dtype)
-        for _, cells, rows in self.blocks():
-            values[rows] = cell_values[cells, None]
-        return values
+        return cell_values[self.cell_of_row]
 
     @cached_property
     def whole_space(self) -> Any:
         """The DG space on `mesh` that contains this one."""
         return fd.FunctionSpace(self.mesh, "DG", self.elements[-1].degree())
 
-    def function(self, vector: PETSc.Vec) -> Any:
+    def function(self, vector: PETSc.Vec, into: fd.Function | None = None) -> fd.Function:
         """A vector of unknowns as a Function in `whole_space`."""
         space = self.whole_space
-        function = fd.Function(space, name="u")
+        function = fd.Function(space, name="u") if into is None else into
         data = function.dat.data_wo
         for element, cells, rows in self.blocks():
             basis = change_of_basis(element, space.ufl_element())

@@ -1,19 +1,17 @@
 """The weak form of div(q c), upwind, with complete mixing at every facet."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
+from ..mesh.functions import scatter
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
-from .boundary import Region
-from .diffusion import quadrature_degree
 
 
-class AdvectionForms:
-    """The terms for a given flow.
+class Advection:
+    """A given flow, as arrays by local cell and facet, per unit of the facet's size.
 
     At a facet, cell i delivers q_i⁺ or draws q_i⁻, and the outside takes e⁺ or supplies e⁻.
     All that arrives, Q = Σ q_i⁺ + e⁻, mixes, and each taker gets its share of it.
@@ -27,56 +25,51 @@ class AdvectionForms:
     sources
         The fluid that each local cell gains. It is clean; fluid that is lost carries its solute.
     open_facets
-        The fine facets that exchange fluid with the outside.
+        A mask of the fine facets that exchange fluid with the outside.
+
+    Attributes
+    ----------
+    delivered, drawn, taken, supplied, mixed
+        q⁺, q⁻, e⁺, e⁻ and Q.
     """
 
     def __init__(
         self,
         mesh: NetworkMesh,
-        degree: int,
         outflows: np.ndarray,
         flux: np.ndarray,
         sources: np.ndarray,
         open_facets: np.ndarray,
     ) -> None:
-        self._mesh, self._degree = mesh, 2 * degree
-        chosen = np.zeros(len(mesh.fine.topology.facets), dtype=bool)
-        chosen[open_facets] = True
-        self._open = Region(mesh, chosen)
-        delivered, drawn = outflows.clip(min=0), (-outflows).clip(min=0)
-        arriving = cell_values(mesh.functions.sum_round_facets(delivered))
-        exchange = (arriving - cell_values(mesh.functions.sum_round_facets(drawn))) * chosen[
-            mesh.partition.facet_ids
-        ]
-        mixed = arriving - exchange.clip(max=0)
-        mixed[mixed == 0] = 1
-        sizes = mesh.partition.facet_measures()
-        self._delivered = mesh.functions.on_sides(delivered / sizes)
-        self._share = mesh.functions.on_sides(drawn / mixed)
-        self._leaving = mesh.functions.on_sides(delivered / sizes * exchange.clip(min=0) / mixed)
-        self._entering = mesh.functions.on_sides(drawn / sizes * -exchange.clip(max=0) / mixed)
-        self._sink = mesh.functions.on_cells((-sources).clip(min=0) / mesh.partition.measures)
+        self._mesh, self.open_facets = mesh, open_facets
+        partition, functions = mesh.partition, mesh.functions
+        density = outflows / partition.facet_measures()
+        self.delivered, self.drawn = density.clip(min=0), (-density).clip(min=0)
+        arriving = cell_values(functions.sum_round_facets(self.delivered))
+        exchange = arriving - cell_values(functions.sum_round_facets(self.drawn))
+        exchange *= partition.at_sides(open_facets)
+        self.taken, self.supplied = exchange.clip(min=0), (-exchange).clip(min=0)
+        self.mixed = arriving + self.supplied
+        self._delivered = functions.on_sides(self.delivered)
+        self._share = functions.on_sides(self.fraction(self.drawn))
+        self._sink = functions.on_cells((-sources).clip(min=0) / partition.measures)
         space = fd.VectorFunctionSpace(mesh.whole, "DG", 1, variant="equispaced")
-        self._flux = fd.Function(space, name="flux")
-        self._flux.dat.data_wo_with_halos[space.cell_node_list] = flux
+        self._flux = scatter(space, flux, "flux")
 
-    def within(self, c: Any, v: Any) -> ufl.Form:
-        """-∫ c q·∇v + Σ ∫ (q_i⁺ q_j⁻ / Q) c_i (v_i - v_j), over ordered pairs."""
-        options = {"domain": self._mesh.whole, "degree": self._degree}
+    def fraction(self, flows: np.ndarray) -> np.ndarray:
+        """Flows as fractions of Q."""
+        return flows / np.where(self.mixed > 0, self.mixed, 1)
+
+    def within(self, c: Expr, v: Expr, closed: Expr, degree: int) -> ufl.Form:
+        """-∫ c q·∇v + Σ ∫ (q_i⁺ q_j⁻ / Q) c_i (v_i - v_j), over `closed` facets' pairs."""
+        options = {"domain": self._mesh.whole, "degree": 2 * degree}
         carried, share = self._delivered * c, self._share
         transfer = carried("+") * share("-") - carried("-") * share("+")
-        inside = -c * ufl.dot(self._flux, ufl.grad(v)) * ufl.dx(**options)
-        return inside + transfer * (v("+") - v("-")) * ufl.dS(**options)
+        form = closed("+") * transfer * (v("+") - v("-")) * ufl.dS(**options)
+        if degree:
+            form -= c * ufl.dot(self._flux, ufl.grad(v)) * ufl.dx(**options)
+        return form
 
-    def exits(self, c: Any, v: Any) -> ufl.Form:
-        """∫ (q⁺ e⁺ / Q) c v at open facets."""
-        return self._open.integrate(self._leaving * c * v, self._degree)
-
-    def sinks(self, c: Any, v: Any) -> ufl.Form:
+    def sinks(self, c: Expr, v: Expr, degree: int) -> ufl.Form:
         """∫ (div q)⁻ c v."""
-        return self._sink * c * v * ufl.dx(domain=self._mesh.whole, degree=self._degree)
-
-    def entries(self, value: Any, v: Any) -> ufl.Form:
-        """∫ (e⁻ q⁻ / Q) c_in v at open facets."""
-        degree = quadrature_degree(self._degree, value)
-        return self._open.integrate(self._entering * value * v, degree)
+        return self._sink * c * v * ufl.dx(domain=self._mesh.whole, degree=2 * degree)

@@ -9,7 +9,7 @@ import ufl
 from ..errors import NetworkError, counted
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
-from .coefficients import as_numbers, as_scalar, is_zero
+from .coefficients import as_numbers, as_scalar, at_centres, is_zero
 
 
 class Region:
@@ -57,7 +57,7 @@ class Boundary:
         bcs: Condition | Iterable[Condition] | None,
         prepare: Callable[[Any], Any] = lambda expression: expression,
     ) -> None:
-        self._mesh, self._prepare = mesh, prepare
+        self.mesh, self._prepare = mesh, prepare
         self._count = mesh.places.count
         conditions = as_conditions(bcs)
         placed = list(zip(conditions, mesh.places.of_conditions(conditions), strict=True))
@@ -71,7 +71,7 @@ class Boundary:
         }
         self.dirichlet, self.inflow, self.robin = (self._region(part) for part in parts.values())
         self._require_no_conflict(parts)
-        self.dirichlet_parts = parts[Dirichlet]
+        self.dirichlet_parts, self._robin_parts = parts[Dirichlet], parts[Robin]
         self.dirichlet_value = self._combine(parts[Dirichlet])
         self.inflow_value = self._combine(parts[Inflow], add=True)
         self.robin_value = self._combine(parts[Robin])
@@ -79,11 +79,28 @@ class Boundary:
             [(f, self._value(bc.coefficient, f, bc)) for bc, f in placed if isinstance(bc, Robin)]
         )
 
+    def reference_level(self) -> np.ndarray:
+        """For each local cell, one of the values that the conditions give in its component."""
+        mesh = self.mesh
+        components = mesh.network.topology.components
+        lowest = np.full(components.max() + 1, np.inf)
+        # The value of a Robin condition with a small coefficient may be far from the solution.
+        for parts in (self.dirichlet_parts, self._robin_parts):
+            found = np.full(len(lowest), np.inf)
+            for facets, value in parts:
+                cells = mesh.fine.parent[mesh.fine.topology.facet_cell[facets]]
+                if not isinstance(value, np.ndarray):
+                    near = mesh.partition.at_sides(mesh.places.mask(facets)).any(axis=1)
+                    cells, value = mesh.partition.parents[near], at_centres(mesh, value)[near]
+                np.minimum.at(found, components[cells], np.where(np.isfinite(value), value, np.inf))
+            lowest = np.where(np.isfinite(lowest), lowest, np.min(mesh.comm.allgather(found), 0))
+        return mesh.partition.local(np.where(np.isfinite(lowest), lowest, 0)[components])
+
     def _value(self, value: Any, facets: np.ndarray, bc: Condition) -> Any:
         """One number for each facet, or a UFL expression."""
         name = f"The {type(bc).__name__} condition's value"
         if isinstance(value, ufl.classes.Expr | Mapping | str):
-            return self._prepare(as_scalar(self._mesh, value, name))
+            return self._prepare(as_scalar(self.mesh, value, name))
         numbers = as_numbers(value, name)
         if numbers.shape not in [(), facets.shape]:
             raise NetworkError(
@@ -96,7 +113,7 @@ class Boundary:
         chosen = np.zeros(self._count, dtype=bool)
         for facets, _ in parts:
             chosen[facets] = True
-        return Region(self._mesh, chosen)
+        return Region(self.mesh, chosen)
 
     def _require_no_conflict(self, parts: dict[Any, list[tuple[np.ndarray, Any]]]) -> None:
         """Inflows add up, and equal Dirichlet numbers agree. Nothing else may overlap."""
@@ -113,7 +130,7 @@ class Boundary:
         if clash.size:
             raise NetworkError(
                 f"Two conditions disagree at {counted(clash.size, 'facet')}, the first at "
-                f"{self._mesh.places.describe(clash[0])}. Give each place one condition."
+                f"{self.mesh.places.describe(clash[0])}. Give each place one condition."
             )
 
     def _combine(self, parts: list[tuple[np.ndarray, Any]], add: bool = False) -> Any:
@@ -128,7 +145,7 @@ class Boundary:
                 np.add.at(numbers, facets, value)
             else:
                 numbers[facets] = value
-        return self._mesh.functions.on_facets(numbers) + expression
+        return self.mesh.functions.on_facets(numbers) + expression
 
 
 def as_conditions(bcs: Condition | Iterable[Condition] | None) -> list[Condition]:

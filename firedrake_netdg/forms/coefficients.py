@@ -7,13 +7,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.checks import is_cellwise_constant
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..errors import NetworkError, counted, listing
-from ..mesh.internals import constants_in
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
 
@@ -144,6 +143,14 @@ def sample(mesh: NetworkMesh, expression: Any) -> np.ndarray:
     return cell_values(expression)
 
 
+@no_annotations
+def at_centres(mesh: NetworkMesh, expression: Expr) -> np.ndarray:
+    """A scalar's value in the middle of each cell on this rank."""
+    if isinstance(expression, fd.Constant):
+        return np.full(len(mesh.partition.parents), float(expression))
+    return cell_values(fd.Function(mesh.functions.space("DG", 0)).interpolate(expression))[:, 0]
+
+
 def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
     """Raise on every rank, naming the network's cells, unless `holds` in each local cell."""
     failed = np.unique(
@@ -156,11 +163,7 @@ def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy:
         )
 
 
-@no_annotations
-def frozen(expression: Any) -> Any:
-    """The expression with copies of its Functions and Constants, so later changes pass it by."""
-    copies = {f: f.copy(deepcopy=True) for f in extract_coefficients(expression)}
-    copies |= {
-        c: fd.Constant(c.dat.data_ro.reshape(c.ufl_shape).copy()) for c in constants_in(expression)
-    }
-    return ufl.replace(expression, copies) if copies else expression
+def require_positive(mesh: NetworkMesh, coefficient: Expr, name: str) -> None:
+    values = sample(mesh, coefficient)
+    positive = (np.isfinite(values) & (values > 0)).all(axis=1)
+    require_in_cells(mesh, positive, f"{name} is not positive", "Correct its data.")

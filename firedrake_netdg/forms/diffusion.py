@@ -1,7 +1,6 @@
 """The weak form of -div(κ grad u) + r u = f, one method for each term."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -9,6 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
@@ -16,9 +16,10 @@ from ..errors import NetworkError
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
 from .boundary import Boundary, Region
-from .coefficients import as_coefficient, frozen, is_zero, one_sided
+from .coefficients import as_coefficient, is_zero, one_sided
+from .mirror import frozen
 from .operators import jump
-from .scheme import InteriorPenalty, Penalties, penalties
+from .scheme import InteriorPenalty, Penalties
 
 ZERO = ufl.zero()
 
@@ -31,7 +32,8 @@ def quadrature_degree(basis: int, *coefficients: Any) -> int:
 class DiffusionForms:
     """The terms of one problem. With s(w) = κ ∇w·n, and sums over the pairs i < j at a facet.
 
-    `degree` is one number, or one for each local cell.
+    `degree` is one number, or one for each local cell. The cells round a facet in `cut`, by
+    default a Dirichlet one, are no pairs. `role` is as for `Penalties`.
     """
 
     def __init__(
@@ -44,6 +46,8 @@ class DiffusionForms:
         source: Any = ZERO,
         reaction: Any = ZERO,
         junction_source: Any = ZERO,
+        cut: Region | None = None,
+        role: str = "kappa",
     ) -> None:
         self.mesh, self.boundary, self.scheme = mesh, boundary, scheme or InteriorPenalty()
         if not isinstance(self.scheme, InteriorPenalty):
@@ -51,10 +55,15 @@ class DiffusionForms:
         self.kappa = one_sided(mesh, kappa)
         self.source, self.reaction, self.junction_source = source, reaction, junction_source
         self._epsilon = fd.Constant(self.scheme.epsilon)  # so the variants share their kernels
-        self.penalties = penalties(mesh, self.scheme, self.kappa, degree)
-        self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=1))))
+        self.penalties = Penalties(mesh, self.scheme, self.kappa, degree, role)
+        self._cut = boundary.dirichlet if cut is None else cut
+        self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=0))))
         junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
         self._fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
+
+    def update(self) -> None:
+        """Follow a change in κ."""
+        self.penalties.update()
 
     def _quadrature(self, *coefficients: Any) -> int:
         return quadrature_degree(2 * self.degree, *coefficients)
@@ -64,13 +73,20 @@ class DiffusionForms:
             return ufl.Form([])
         return integrand * ufl.dx(domain=self.mesh.whole, degree=self._quadrature(coefficient))
 
-    def _s(self, w: Any) -> Any:
+    def normal_flux(self, w: Expr) -> Expr:
+        """s(w)."""
+        if not extract_domains(ufl.as_ufl(w)):
+            return ZERO
         return ufl.dot(self.kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
 
     def cells(self, u: Any, v: Any) -> ufl.Form:
         """∫ κ ∇u·∇v + r u v."""
         stiffness = ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v))
         return self._in_cells(stiffness, self.kappa) + self.reactions(u, v)
+
+    def mass(self, storage: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """∫ s u v."""
+        return self._in_cells(storage * u * v, storage)
 
     def reactions(self, u: Any, v: Any) -> ufl.Form:
         """∫ r u v."""
@@ -82,15 +98,15 @@ class DiffusionForms:
 
     def pairs(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
         """Σ ∫ -(ω_j s_i(u) - ω_i s_j(u)) [v] - ε (ω_j s_i(v) - ω_i s_j(v)) [u] + σ [u] [v]."""
-        weight, dirichlet = self.penalties.weight, self.boundary.dirichlet
+        weight = self.penalties.weight
 
         def average(s: Any) -> Any:
             return weight("-") * s("+") - weight("+") * s("-")
 
         integrand = (self.penalties.pair * jump(u) - average(s_u)) * jump(v)
         integrand -= average(s_v) * jump(u)
-        if dirichlet.inside:  # a given value cuts the cells round a facet apart
-            integrand *= 1 - dirichlet.indicator("+")
+        if self._cut.inside:
+            integrand *= 1 - self._cut.indicator("+")
         return integrand * ufl.dS(domain=self.mesh.whole, degree=self._quadrature(self.kappa))
 
     def dirichlet(self, misfit: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
@@ -119,25 +135,35 @@ class DiffusionForms:
     def _facets(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
         return self.pairs(u, v, s_u, s_v) + self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
 
-    def _facet_data(self, v: Any, s_v: Any) -> ufl.Form:
-        given = self.dirichlet(self.boundary.dirichlet_value, v, ZERO, s_v)
-        return given + self.robin(self.boundary.robin_value, v) + self.inflows(v)
+    def _facets_at(self, level: Expr, has_steps: bool, v: Expr, s_v: Expr) -> ufl.Form:
+        """The facet terms with their data, for a u that is constant in each cell."""
+        data = self.boundary
+        form = self.dirichlet(level - data.dirichlet_value, v, ZERO, s_v)
+        form += self.robin(level - data.robin_value, v) - self.inflows(v)
+        return form + self.pairs(level, v, ZERO, s_v) if has_steps else form
 
-    def operator(self, u: Any, v: Any) -> ufl.Form:
+    def within(self, u: Expr, v: Expr) -> ufl.Form:
+        """a(u, v) without the conditions."""
+        s_u, s_v = self.normal_flux(u), self._epsilon * self.normal_flux(v)
+        return self.cells(u, v) + self.pairs(u, v, s_u, s_v)
+
+    def operator(self, u: Expr, v: Expr) -> ufl.Form:
         """The bilinear form a(u, v)."""
-        return self.cells(u, v) + self._facets(u, v, self._s(u), self._epsilon * self._s(v))
+        s_u, s_v = self.normal_flux(u), self._epsilon * self.normal_flux(v)
+        return self.cells(u, v) + self._facets(u, v, s_u, s_v)
 
-    def load(self, v: Any) -> ufl.Form:
-        """The right-hand side."""
-        return self.sources(v) + self._facet_data(v, self._epsilon * self._s(v))
+    def load(self, v: Expr, level: Expr = ZERO, has_steps: bool = False) -> ufl.Form:
+        """The right-hand side for u - level, where the level is constant in each cell."""
+        s_v = self._epsilon * self.normal_flux(v)
+        return self.net_sources(level, v) - self._facets_at(level, has_steps, v, s_v)
+
+    def net_sources(self, u: Expr, v: Expr) -> ufl.Form:
+        """∫ (f - r u) v."""
+        return self.sources(v) - self.reactions(u, v)
 
     def natural_load(self, v: Any) -> ufl.Form:
         """The right-hand side without its Dirichlet terms."""
         return self.sources(v) + self.robin(self.boundary.robin_value, v) + self.inflows(v)
-
-    def boundary_loss(self, u: Any) -> ufl.Form:
-        """a(u, 1) without the reaction, in which only boundary terms remain."""
-        return self.dirichlet(u, 1, self._s(u), ZERO) + self.robin(u, 1)
 
     @property
     def open_facets(self) -> np.ndarray:
@@ -153,12 +179,16 @@ class DiffusionForms:
         """The inner product of the DG norm: a(u, v) without its flux terms."""
         return self.cells(u, v) + self._facets(u, v, ZERO, ZERO)
 
-    def outflow(self, u: Any, side: Any) -> ufl.Form:
-        """What leaves a cell through a facet, where the test function `side` is 1.
+    def outflow(self, rest: Expr, side: Expr) -> ufl.Form:
+        """What u - level sends out of a cell through a facet, where the test function `side` is 1.
 
         These are the scheme's own facet terms for v = 1 on that cell, so they balance exactly.
         """
-        return self._facets(u, side, self._s(u), ZERO) - self._facet_data(side, ZERO)
+        return self._facets(rest, side, self.normal_flux(rest), ZERO)
+
+    def outflow_at(self, level: Expr, has_steps: bool, side: Expr) -> ufl.Form:
+        """What the level and the data add. In one kernel with the rest, it would be rounded."""
+        return self._facets_at(level, has_steps, side, ZERO)
 
 
 def interior_penalty(
@@ -198,19 +228,20 @@ def interior_penalty(
             "interior_penalty needs scalar u and v of degree 1 or more. "
             "Call it once for each component of a vector or mixed function."
         )
+    mesh.refresh()
     kappa = as_coefficient(mesh, kappa, "kappa", default=None)
     forms = DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme)
-    forms.penalties = _linear_on_the_boundary(forms, u)
+    forms.penalties.one_sided = _linear_on_the_boundary(forms, u)
     return forms.residual(u, v)
 
 
-def _linear_on_the_boundary(forms: DiffusionForms, u: Any) -> Penalties:
+def _linear_on_the_boundary(forms: DiffusionForms, u: Any) -> Expr:
     """Take κ(u) in the Dirichlet penalty at the given value, plus κ at the present one.
 
     Far from the solution, the derivative of κ(u) (u - g) can vanish and throw Newton off.
     """
     penalty = forms.penalties.one_sided
     if u not in set(unique_pre_traversal(penalty)) or extract_type(penalty, ufl.classes.Grad):
-        return forms.penalties
+        return penalty
     at_value = ufl.replace(penalty, {u: forms.boundary.dirichlet_value})
-    return replace(forms.penalties, one_sided=at_value + frozen(penalty))
+    return at_value + frozen(penalty)

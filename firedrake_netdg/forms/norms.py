@@ -1,6 +1,5 @@
 """The paper's DG norm."""
 
-from math import sqrt
 from typing import Any
 
 import firedrake as fd
@@ -17,9 +16,9 @@ def dg_norm(v: Any, mesh: NetworkMesh, penalty: float, degree: int | None = None
     `penalty` is η, and `degree` that of the quadrature.
     """
     options = {"domain": mesh.whole, "degree": degree}
-    weight = mesh.functions.on_facets(penalty / facet_sizes(mesh))
+    weight = penalty / facet_sizes(mesh)
     # UFL differentiates an expression in x across the network too.
     gradient = ufl.Jacobian(mesh.whole) * (ufl.JacobianInverse(mesh.whole) * ufl.grad(v))
     square = ufl.inner(gradient, gradient) * ufl.dx(**options)
     square += weight("+") * jump(v) ** 2 * ufl.dS(**options) + weight * v**2 * ufl.ds(**options)
-    return sqrt(max(fd.assemble(square), 0))
+    return fd.assemble(square) ** 0.5  # pyadjoint would lose track in math.sqrt

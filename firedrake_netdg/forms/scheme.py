@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from ..errors import NetworkError
 from ..mesh.network_mesh import NetworkMesh
@@ -13,6 +14,8 @@ from ..network import geometry
 from .coefficients import require_in_cells, sample
 
 _EPSILON = {"SIPG": 1, "IIPG": 0, "NIPG": -1}
+#: Stands in for a penalty of 0, so that the weights round a facet still sum to 1.
+VANISHED = 1e-150
 
 
 @dataclass(frozen=True)
@@ -47,67 +50,103 @@ class InteriorPenalty:
         return _EPSILON[self.variant]
 
 
-@dataclass(frozen=True)
 class Penalties:
-    """A cell's weight ω at a facet, the penalty on a Dirichlet facet, and that on a pair."""
+    """A scheme's weights and penalties. It checks that κ is positive.
 
-    weight: Any
-    one_sided: Any
-    pair: Any
+    Parameters
+    ----------
+    degree
+        One number, or one for each local cell.
+    role
+        κ's name in messages. A "diffusion" may be 0 in whole cells.
+
+    Attributes
+    ----------
+    weight, one_sided, pair
+        A cell's weight ω at a facet, the penalty on a Dirichlet facet, and that on a pair.
+    share
+        In the weighted scheme, τ over the facet's size, at each cell's largest κ.
+    """
+
+    def __init__(
+        self,
+        mesh: NetworkMesh,
+        scheme: InteriorPenalty,
+        kappa: Expr,
+        degree: int | np.ndarray,
+        role: str = "kappa",
+    ) -> None:
+        self._mesh, self._scheme, self._kappa, self._degree = mesh, scheme, kappa, degree
+        self._role, self._numbers = role, []
+        if scheme.penalty is not None:
+            self.check()
+            penalty = facet_sizes(mesh)
+            penalty.dat.data[:] = scheme.penalty / penalty.dat.data_ro ** (1 + scheme.overpenalise)
+            self.weight, self.one_sided, self.pair = 1 / mesh.valence, penalty, penalty("+")
+            return
+        scale, self.share, total = self._numbers = self._weighted_numbers()
+        n = ufl.FacetNormal(mesh.whole)
+        tau = scale * (ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa)
+        if mesh.whole.topological_dimension > 1:
+            tau *= ufl.FacetArea(mesh.whole)
+        # The weights are numbers, so they sum to 1 whatever happens to κ later.
+        # τ follows κ, and this mean of τ_i ω_j and τ_j ω_i is stable with any weights.
+        self.weight = weight = self.share / total
+        self.one_sided, self.pair = tau, (tau("+") * weight("-") + tau("-") * weight("+")) / 2
+
+    def check(self) -> tuple[np.ndarray, np.ndarray]:
+        return _size_and_variation(self._mesh, self._kappa, self._role)
+
+    def update(self) -> None:
+        """Check κ as it is now, and fit the weights to it."""
+        if not self._numbers:
+            self.check()
+            return
+        for old, new in zip(self._numbers, self._weighted_numbers(), strict=True):
+            old.dat.data_wo[:] = new.dat.data_ro
+
+    def _weighted_numbers(self) -> list[fd.Function]:
+        mesh, p, d = self._mesh, self._degree, self._mesh.whole.topological_dimension
+        size, variation = self.check()
+        # At degree 0 the penalty is the whole flux: κ over the distance from the cell's centre.
+        scale = np.where(p, 2 * p * (p + d - 1) * variation, 1) * (d + 1) / d
+        scale /= mesh.partition.measures
+        if self._scheme.overpenalise:
+            scale *= mesh.size / geometry.edge_lengths(mesh.partition.corners()).max(axis=1)
+        share = np.fmax(scale * size, VANISHED)
+        functions = mesh.functions
+        total = functions.sum_round_facets(share[:, None])
+        return [functions.on_cells(scale), functions.on_cells(share), total]
 
 
-def penalties(mesh: NetworkMesh, scheme: InteriorPenalty, kappa: Any, degree: Any) -> Penalties:
-    """Also checks that κ is positive. `degree` is one number, or one for each local cell."""
-    size, variation = _size_and_variation(mesh, kappa)
-    if scheme.penalty is not None:
-        penalty = mesh.functions.on_facets(
-            scheme.penalty / facet_sizes(mesh) ** (1 + scheme.overpenalise)
-        )
-        return Penalties(1 / mesh.valence, penalty, penalty("+"))
-
-    d = mesh.network.dimension
-    scale = 2 * (d + 1) * degree * (degree + d - 1) / d * variation / mesh.partition.measures
-    if scheme.overpenalise:
-        scale = (
-            scale * mesh.network.size / geometry.edge_lengths(mesh.partition.corners()).max(axis=1)
-        )
-    n = ufl.FacetNormal(mesh.whole)
-    normal_kappa = ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa
-    tau = (
-        mesh.functions.on_cells(scale) * normal_kappa * (ufl.FacetArea(mesh.whole) if d == 2 else 1)
-    )
-    # The weights are numbers, fixed now, so they sum to 1 whatever happens to κ later.
-    # τ follows κ, and this mean of τ_i ω_j and τ_j ω_i is stable with any weights.
-    share = scale * size
-    weight = mesh.functions.on_cells(share) / mesh.functions.sum_round_facets(share[:, None])
-    return Penalties(weight, tau, (tau("+") * weight("-") + tau("-") * weight("+")) / 2)
+def facet_sizes(mesh: NetworkMesh) -> fd.Function:
+    """The paper's h at each facet: its length, or the longest segment that ends at it."""
+    if mesh.whole.topological_dimension == 1:
+        return mesh.functions.largest_round_facets(mesh.partition.measures[:, None])
+    return mesh.functions.largest_round_facets(mesh.partition.facet_measures())
 
 
-def facet_sizes(mesh: NetworkMesh) -> np.ndarray:
-    """The paper's h at each fine facet: its length, or the longest segment that ends at it."""
-    fine = mesh.fine
-    if mesh.network.dimension == 2:
-        return geometry.measures(fine.points[fine.topology.facets])
-    longest = np.zeros(len(fine.topology.facets))
-    lengths = geometry.measures(fine.points[fine.cells])
-    np.maximum.at(longest, fine.topology.cell_facets, lengths[:, None])
-    return longest
-
-
-def _size_and_variation(mesh: NetworkMesh, kappa: Any) -> tuple[np.ndarray, np.ndarray]:
+def _size_and_variation(mesh: NetworkMesh, kappa: Expr, role: str) -> tuple[np.ndarray, np.ndarray]:
     """In each cell, κ's largest value, and its largest ratio between two points."""
     space = mesh.whole.geometric_dimension
     if kappa.ufl_shape not in [(), (space, space)]:
         raise NetworkError(
-            f"kappa has the shape {kappa.ufl_shape}. Give a scalar or a {space}×{space} tensor."
+            f"{role} has the shape {kappa.ufl_shape}. Give a scalar or a {space}×{space} tensor."
         )
     values = sample(mesh, kappa)
     inner_axes = tuple(range(1, values.ndim))
     remedy = "Correct its data (network.check() lists bad radii), or remove these cells."
-    require_in_cells(mesh, np.isfinite(values).all(inner_axes), "kappa is NaN or infinite", remedy)
+    require_in_cells(
+        mesh, np.isfinite(values).all(inner_axes), f"{role} is NaN or infinite", remedy
+    )
+    present = np.ones(len(values))
+    if role == "diffusion":
+        present, remedy = values.any(inner_axes), "It must be positive throughout a cell, or 0."
+        unit = np.eye(space) if kappa.ufl_shape else 1
+        values = np.where(np.expand_dims(present, inner_axes), values, unit)
     if not kappa.ufl_shape:
-        require_in_cells(mesh, values.min(axis=1) > 0, "kappa is not positive", remedy)
-        return values.max(axis=1), values.max(axis=1) / values.min(axis=1)
+        require_in_cells(mesh, values.min(axis=1) > 0, f"{role} is not positive", remedy)
+        return present * values.max(axis=1), values.max(axis=1) / values.min(axis=1)
 
     corners = mesh.partition.corners()
     tangents = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]
@@ -117,9 +156,9 @@ def _size_and_variation(mesh: NetworkMesh, kappa: Any) -> tuple[np.ndarray, np.n
     require_in_cells(
         mesh,
         (spectrum.min((1, 2)) > 0) & (skew <= 1e-12 * spectrum.max((1, 2))),
-        "kappa is not symmetric and positive definite along the network",
+        f"{role} is not symmetric and positive definite along the network",
         "Correct the tensor there.",
     )
     root = np.linalg.inv(np.linalg.cholesky(tensors.mean(axis=1, keepdims=True)))
     relative = np.linalg.eigvalsh(root @ tensors @ root.swapaxes(2, 3))
-    return spectrum.max((1, 2)), relative.max((1, 2)) / relative.min((1, 2))
+    return present * spectrum.max((1, 2)), relative.max((1, 2)) / relative.min((1, 2))

@@ -4,6 +4,10 @@ from contextlib import suppress
 
 import firedrake  # noqa: F401  (it starts PETSc with the command line's options)
 
+from . import safeguards
+
+safeguards.install()
+
 # Irksome can only be imported before UFL has processed a form. If that has already happened,
 # all else still works, and time stepping gives Irksome's own explanation.
 with suppress(Exception):

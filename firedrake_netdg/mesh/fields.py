@@ -3,20 +3,31 @@
 import firedrake as fd
 import numpy as np
 
-from ..errors import NetworkError, listing
+from ..errors import NetworkError, listing, warn
 from ..network.network import Network
 from ..network.refinement import Refinement
+from ..network.validation import checked_data
+from ..parallel import anywhere, on_root
 from .functions import Functions, scatter
 from .partition import Partition
 
 
 class Fields:
+    """Each Function follows its data, whenever it is asked for and at every `refresh`."""
+
     def __init__(
         self, network: Network, fine: Refinement, partition: Partition, functions: Functions
     ) -> None:
         self._network, self._fine = network, fine
         self._partition, self._functions = partition, functions
-        self._made: dict[str, fd.Function] = {}
+        self._made: dict[str, tuple[fd.Function, tuple[bool, np.ndarray]]] = {}
+        self._origin: tuple[Network, dict[str, object]] | None = None
+        #: Counts the changes.
+        self.version = 0
+
+    def watch(self, origin: Network) -> None:
+        """Notice data that is replaced in the network which this one was copied from."""
+        self._origin = origin, {**origin.point_data, **origin.cell_data}
 
     def data(self, name: str) -> tuple[bool, np.ndarray]:
         """Whether a field is cell data, and its values on the network."""
@@ -31,9 +42,52 @@ class Fields:
         raise NetworkError(f"There is no field {name!r}. Choose from: {listing(known, most=30)}.")
 
     def function(self, name: str) -> fd.Function:
-        if name not in self._made:
-            self._made[name] = self._make(name, *self.data(name))
-        return self._made[name]
+        comm = self._partition.comm
+        if any(comm.allgather(self._is_replaced_in_origin(name))):
+            warn(
+                f"The data {name!r} was set after NetworkMesh had copied the network, so the mesh "
+                "does not have those values. Set it in mesh.network, or make a new mesh."
+            )
+        if name in self._made and not anywhere(comm, self._has_changed(name)):
+            return self._made[name][0]
+        on_cells, values = on_root(comm, lambda: self.data(name))
+        if comm.rank:
+            (self._network.cell_data if on_cells else self._network.point_data)[name] = values
+        function = self._make(name, on_cells, values)
+        if name in self._made:
+            self.version += 1
+            old = self._made[name][0]
+            if old.function_space() != function.function_space():
+                raise NetworkError(
+                    f"The data {name!r} has changed its shape, or moved between points and cells, "
+                    "after a Function was made of it. Store it under a new name."
+                )
+            function = old.assign(function)  # expressions hold on to the old Function
+        self._made[name] = function, (on_cells, values.copy())
+        return function
+
+    def refresh(self) -> None:
+        network = self._network
+        for name in self._made:
+            if name in network.cell_data or name in network.point_data:
+                self.function(name)
+
+    def _has_changed(self, name: str) -> bool:
+        (on_cells, values), (was_on_cells, seen) = self.data(name), self._made[name][1]
+        return (on_cells, values.dtype, values.tobytes()) != (
+            was_on_cells,
+            seen.dtype,
+            seen.tobytes(),
+        )
+
+    def _is_replaced_in_origin(self, name: str) -> bool:
+        if self._origin is None:
+            return False
+        origin, seen = self._origin
+        now = origin.cell_data.get(name, origin.point_data.get(name))
+        replaced, seen[name] = now is not None and now is not seen.get(name), now
+        ours = self._network.cell_data.get(name, self._network.point_data.get(name))
+        return replaced and now is not ours
 
     def _make(self, name: str, on_cells: bool, values: np.ndarray) -> fd.Function:
         if values.dtype.kind not in "fiub":
@@ -41,6 +95,8 @@ class Fields:
                 f"The field {name!r} holds text, such as {values[0]!r}, and a Function holds "
                 "numbers. Add data with a number for each value."
             )
+        count = len(self._network.cells if on_cells else self._network.points)
+        checked_data({name: values}, count, "cell" if on_cells else "point")
         if on_cells:
             return self._functions.on_cells(self._partition.local(values), name)
         at_corners = self._fine.interpolate(values.astype(float))[self._partition.corner_ids]

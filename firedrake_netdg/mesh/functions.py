@@ -51,6 +51,13 @@ class Functions:
         function.dat.data_wo[:] = sums[: self.facet_space.node_set.size]
         return function
 
+    def largest_round_facets(self, side_values: np.ndarray) -> fd.Function:
+        function, nodes = fd.Function(self.facet_space), self.facet_space.cell_node_list
+        largest = np.full(self.facet_space.node_set.total_size, -np.inf)
+        np.maximum.at(largest, nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
+        function.dat.data_wo[:] = largest[: self.facet_space.node_set.size]
+        return function
+
 
 def scatter(space: Space, local_values: np.ndarray, name: str | None = None) -> fd.Function:
     """The Function with these degrees of freedom in each local cell."""

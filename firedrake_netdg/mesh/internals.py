@@ -23,13 +23,23 @@ from pyop2 import op2
 from tsfc import kernel_args
 
 from ..errors import NetworkError
+from ..parallel import anywhere
 from .pairs import Pairs, find_pairs
 
 TESTED_FIREDRAKE = "2026.10"
+#: A DMPlex keeps its labels through refinement and in files. Those of release 0.1 have the name.
+_NETWORK, _TOPOLOGY = "firedrake_netdg", "network_topology"
 
 
 def require_known_firedrake() -> None:
-    """Refuse a Firedrake that lacks something which this module replaces or calls."""
+    """Refuse another release or kind of Firedrake, or one that lacks something which we use."""
+    if version("firedrake").split(".")[:2] != TESTED_FIREDRAKE.split("."):
+        raise _unknown_firedrake("it is another release")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ImportError(
+            f"This Firedrake computes in {np.dtype(PETSc.ScalarType)}, and firedrake_netdg needs "
+            "real numbers in double precision. Use Firedrake's default build."
+        )
     needed = {
         fd_mesh: ["_Facets.measure_set", "_Facets.subset", "_Facets._collect_unmarked_points"]
         + ["MeshTopology._interior_facet_numbers_classes_set", "MeshTopology.cell_closure"]
@@ -102,7 +112,7 @@ def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any)
     facets = getattr(mesh, kind)
     if isinstance(facets, PairFacets):
         return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, 2 * cell_nodes.shape[1])
-    if kind == "interior_facets" and _has_junctions(mesh):
+    if kind == "interior_facets" and has_junctions(mesh):
         raise NetworkError(
             "This mesh has facets with three or more cells, but no NetworkMesh made it, so dS "
             "would miss pairs of cells. In place of MeshHierarchy, RelabeledMesh, Submesh, "
@@ -112,9 +122,14 @@ def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any)
     return _stock_facet_node_list(mesh, kind, cell_nodes, offsets)
 
 
-def _has_junctions(topology: Any) -> bool:
+def has_junctions(topology: Any) -> bool:
+    """Whether this rank has a facet with three or more cells."""
     plex = topology.topology_dm
-    return plex.getMaxSizes()[1] > 2 and _most_cells_at_a_facet(topology) > 2
+    return (
+        isinstance(plex, PETSc.DMPlex)
+        and plex.getMaxSizes()[1] > 2
+        and _most_cells_at_a_facet(topology) > 2
+    )
 
 
 def _most_cells_at_a_facet(topology: Any) -> int:
@@ -153,7 +168,8 @@ def distributed_mesh(
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """A mesh, the input number of each of its cells, and those of each cell's corners."""
     dimension = cells.shape[1] - 1
-    plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name="network_topology")
+    plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name=_TOPOLOGY)
+    plex.createLabel(_NETWORK)
     origin = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
     # The default name spells out a given partition. If ranks differ in that, a checkpoint hangs.
     mesh = fd.Mesh(plex, name="network", distribution_name="network", comm=comm, **options)
@@ -238,9 +254,14 @@ def boundary_sides(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return facets.facet_cell[:owned], facets.local_facet_dat.data_ro.reshape(-1, 1)
 
 
-def use_locator(mesh: Any, locate: Callable[..., Any]) -> None:
-    """Replace the search behind PointEvaluator, VertexOnlyMesh and cross-mesh interpolation."""
-    mesh.locate_cells_ref_coords_and_dists = locate
+def is_network(mesh: fd.MeshGeometry) -> bool:
+    """Whether a mesh is a network's, or was refined, cut, relabelled or loaded from one."""
+    element = mesh.ufl_coordinate_element()
+    is_straight = element.degree() == 1 and element.cell.is_simplex
+    if not is_straight or not 0 < mesh.topological_dimension < mesh.geometric_dimension:
+        return False
+    plex = mesh.topology_dm
+    return plex.hasLabel(_NETWORK) or plex.getName() == _TOPOLOGY or has_junctions(mesh.topology)
 
 
 def local_corners(mesh: Any) -> np.ndarray:
@@ -254,7 +275,7 @@ _stock_at = fd.Function._at
 def _at(function: Any, point: Any, *more: Any, **options: Any) -> Any:
     """``Function.at`` has a search of its own, so on networks it goes through PointEvaluator."""
     mesh = function.function_space().mesh()
-    if "locate_cells_ref_coords_and_dists" not in vars(mesh):
+    if not isinstance(mesh, fd.MeshGeometry) or not anywhere(mesh.comm, is_network(mesh)):
         return _stock_at(function, point, *more, **options)
     points = np.array((point, *more) if more else point, dtype=float)
     rows = points.reshape(-1, points.shape[-1])

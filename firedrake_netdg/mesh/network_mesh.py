@@ -17,12 +17,12 @@ from ..errors import NetworkError
 from ..network.health import require_meshable
 from ..network.network import Network
 from ..network.refinement import Refinement, refine
-from ..parallel import on_root
+from ..parallel import anywhere, on_root
 from . import internals
 from .fields import Fields
 from .functions import Functions
 from .junction_measure import JunctionMeasure
-from .locator import Locator
+from .motion import Motion
 from .partition import Partition
 from .places import Places
 
@@ -65,12 +65,14 @@ class NetworkMesh:
         overlap = (distribution_parameters or {}).get("overlap_type", (None, 1))
         if overlap[1] < 1:
             raise NetworkError("Junction terms need a halo. Leave out the overlap_type.")
-        network, fine = on_root(comm, lambda: _prepare(network, h))
+        kept, fine = on_root(comm, lambda: _prepare(network, h))
         used, cells = _without_unused_points(fine)
         whole, cell_ids, corner_ids = internals.distributed_mesh(
             fine.points[used], cells, comm, distribution_parameters=distribution_parameters
         )
-        self._adopt(network, fine, whole, cell_ids, used[corner_ids])
+        self._adopt(kept, fine, whole, cell_ids, used[corner_ids])
+        if network is not None and comm.rank == 0:
+            self.fields.watch(network)
 
     @classmethod
     def from_parts(
@@ -103,8 +105,43 @@ class NetworkMesh:
         self.markers = _number_tags(network)
         if self.markers:
             internals.mark_facets(whole, {n: self._tagged(tag) for tag, n in self.markers.items()})
-        internals.use_locator(whole, Locator(whole))
         whole.network_mesh = self
+        self._motion, self._shape = Motion(whole), self._present_shape()
+        #: How often the coordinates were found to have changed.
+        self.moves = 0
+        self._note_place()
+
+    def _present_shape(self) -> tuple[object, ...]:
+        network = self.network
+        lengths = np.asarray(network.cell_data.get("length", ())).tobytes()
+        return id(network), id(network.points), id(network.cells), lengths
+
+    def _note_place(self) -> None:
+        unmoved = self.fine.points[self.partition.corner_ids]
+        moved = not np.array_equal(self.partition.corners(), unmoved)
+        self.places.is_moved = anywhere(self.comm, moved)
+
+    def refresh(self) -> None:
+        """Take over changes to the network's data and to the coordinates. Every solve does this."""
+        if anywhere(self.comm, self._present_shape() != self._shape):
+            raise NetworkError(
+                "The points, the cells or the data 'length' of mesh.network have changed since the "
+                "mesh was made from them. Make a new Network, and a new NetworkMesh."
+            )
+        self.fields.refresh()
+        if self._motion.follow():
+            self.moves += 1
+            self.partition.forget_measures()
+            self._note_place()
+
+    @property
+    def size(self) -> float:
+        """The diagonal of the network's box, or of the mesh's once it has been moved."""
+        if not self.places.is_moved:
+            return self.network.size
+        x = self.whole.coordinates.dat.data_ro
+        ends = self.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        return float(np.linalg.norm(np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]))
 
     def _tagged(self, tag: Hashable) -> np.ndarray:
         facets = self.places.select(tag) if self.network.tags[tag].size else np.empty(0, int)
@@ -121,7 +158,9 @@ class NetworkMesh:
                 f"{MOST_DOMAIN_MESHES:,}. Use layout='whole', mesh.whole and solution.u."
             )
         groups = self.partition.local(self.network.domains)
-        return tuple(internals.submeshes(self.whole, groups, count))
+        domains = tuple(internals.submeshes(self.whole, groups, count))
+        self._motion.include(domains)
+        return domains
 
     @cached_property
     def valence(self) -> fd.Function:
@@ -160,6 +199,9 @@ def _prepare(network: Network | None, h: float | None) -> tuple[Network, Refinem
     # A copy, so that data which is added later is missing on every rank alike.
     kept = copy.copy(network)
     kept.cell_data, kept.point_data = dict(network.cell_data), dict(network.point_data)
+    kept.tags = dict(network.tags)
+    if "length" in kept.cell_data:  # it has shaped the cells
+        kept.cell_data["length"] = np.array(kept.cell_data["length"])
     return kept, fine
 
 

@@ -52,6 +52,9 @@ class Partition:
     def measures(self) -> np.ndarray:
         return geometry.measures(self.corners())
 
+    def forget_measures(self) -> None:
+        vars(self).pop("measures", None)
+
     def facet_measures(self) -> np.ndarray:
         corners = self.corners()
         sides = [corners[:, side] for side in FACET_CORNERS[corners.shape[1]]]

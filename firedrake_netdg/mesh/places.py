@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py.MPI import Comm
 
 from ..aliases import Where
+from ..errors import warn
 from ..network.conditions import Condition
 from ..network.geometry import format_point
 from ..network.network import Network
@@ -18,8 +19,15 @@ class Places:
     def __init__(self, network: Network, fine: Refinement, comm: Comm) -> None:
         self._network, self._fine, self._comm = network, fine, comm
         self.count = len(fine.topology.facets)
+        #: Whether the mesh's coordinates differ from the network's.
+        self.is_moved = False
 
     def select(self, where: Where) -> np.ndarray:
+        if self.is_moved and callable(where):
+            warn(
+                "The mesh has been moved, but a `where` predicate sees the network's own "
+                "coordinates. Name the place by a tag or by nodes, or move the Network's points."
+            )
         with shared_errors(self._comm):
             return select(self._network, where, self._fine)
 

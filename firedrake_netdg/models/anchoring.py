@@ -102,8 +102,14 @@ class FixedMean:
         largest = np.zeros(self._count)
         largest[present] = entries[order[first]]
         ours = np.argmax(self._mesh.comm.allgather(largest), axis=0) == self._mesh.comm.rank
-        diagonal.array[self._rows[order[first[ours[present]]]]] *= 2
+        self._tied = self._rows[order[first[ours[present]]]]
+        self._springs = diagonal.array[self._tied].copy()
+        diagonal.array[self._tied] *= 2
         matrix.setDiagonal(diagonal)
+
+    def untie(self, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Take the springs' forces out of a residual of the matrix that was tied last."""
+        residual.array[self._tied] += self._springs * x.array_r[self._tied]
 
     def require_balance(self, load: PETSc.Vec) -> None:
         values = load.array_r[self._rows]

@@ -15,10 +15,9 @@ def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
 
     Without this, a uniform concentration would drift by the flow's residual.
     """
-    is_open = np.zeros(len(mesh.fine.topology.facets), dtype=bool)
-    is_open[fluxes.open_facets] = True
+    is_open = mesh.places.mask(fluxes.open_facets)
     # The weight of each cell at a facet in the mean over that facet, if it is closed.
-    weight = (~is_open / mesh.fine.topology.valence)[mesh.partition.facet_ids]
+    weight = mesh.partition.at_sides(~is_open / mesh.fine.topology.valence)
 
     def closed(sides: np.ndarray) -> np.ndarray:
         return sides - weight * cell_values(mesh.functions.sum_round_facets(sides))

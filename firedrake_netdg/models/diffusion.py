@@ -7,32 +7,37 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..assembly.domains import DomainsLayout
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_numbers, as_scalar, domain_keys, frozen
+from ..forms.coefficients import as_coefficient, as_numbers, as_scalar, domain_keys
 from ..forms.diffusion import DiffusionForms
 from ..forms.scheme import InteriorPenalty
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
-from ..results.fluxes import Fluxes
 from ..results.solution import Solution
+from ..solvers.checked import solve_checked
 from ..solvers.linear import LinearSolver
 from .anchoring import FixedMean, floating_components
 from .continuous import solve_continuous
+from .inputs import Model, require_degree
+from .steady import Layout, SteadyEquation
+from .tape import mark_as_opaque
 
 #: Up to this many domains, the default layout is "domains".
 FEW_DOMAINS = 128
+#: Below this many unknowns, MUMPS is about as fast as any other solver, and more exact.
+FEW_UNKNOWNS = 10_000
 
 
-class Diffusion:
+class Diffusion(Model):
     """-div(κ grad u) + r u = f on each domain, with u continuous and Kirchhoff's law at junctions.
 
     A coefficient is a number, a UFL expression on ``mesh.whole``, a field's name, an array by
-    cell or a dict by domain. Each is an attribute too, and is read anew by every `solve`.
+    cell or a dict by domain. Each argument is an attribute too, and every `solve` reads it anew.
 
     Parameters
     ----------
@@ -64,6 +69,8 @@ class Diffusion:
     array([2., 1., 1.])
     """
 
+    INPUTS = ("degree", "_wanted_layout")
+
     def __init__(
         self,
         mesh: NetworkMesh,
@@ -78,30 +85,39 @@ class Diffusion:
         *,
         mean: float | None = None,
     ) -> None:
-        self.mesh = require_mesh(mesh)
-        self.kappa, self.source, self.reaction = kappa, source, reaction
+        super().__init__(mesh)
+        self.degree, self.kappa, self.source, self.reaction = degree, kappa, source, reaction
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
-        self._degrees = _degrees_by_domain(mesh, degree)
-        self._layout_name = _choose_layout(layout, self._degrees)
-        self._matrix: PETSc.Mat | None = None
+        self._wanted_layout = layout
+        self._read_inputs()
 
     @property
     def layout(self) -> str:
-        return self._layout_name
+        return _choose_layout(self._wanted_layout, _degrees_by_domain(self.mesh, self.degree))
+
+    @layout.setter
+    def layout(self, name: str | None) -> None:
+        self._wanted_layout = name
+
+    def _build(self) -> None:
+        self._degrees = _degrees_by_domain(self.mesh, self.degree)
+        self._layout_name = _choose_layout(self._wanted_layout, self._degrees)
+        self._matrix: PETSc.Mat | None = None
+        vars(self).pop("_layout", None)
 
     @cached_property
-    def _layout(self) -> DomainsLayout | WholeLayout:
+    def _layout(self) -> Layout:
         # With the nodes of continuous elements, the coarse space has one entry in each row.
-        if self.layout == "domains":
+        if self._layout_name == "domains":
             return DomainsLayout(self.mesh, self._degrees, variant="gll")
         return WholeLayout(self.mesh, int(self._degrees[0]), variant="gll")
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _forms(self) -> DiffusionForms:
-        """The terms, with copies of the coefficients, so that a Solution's fluxes stay its own."""
+        self._read_inputs()
         mesh = self.mesh
         scalars = {
-            name: frozen(as_scalar(mesh, getattr(self, name), name))
+            name: as_scalar(mesh, getattr(self, name), name)
             for name in ("source", "reaction", "junction_source")
         }
         return DiffusionForms(
@@ -109,8 +125,8 @@ class Diffusion:
             mesh.partition.local(self._degrees[mesh.network.domains])
             if np.ptp(self._degrees)
             else self._degrees[0],
-            frozen(as_coefficient(mesh, self.kappa, "kappa", default=None)),
-            Boundary(mesh, self.bcs, frozen),
+            as_coefficient(mesh, self.kappa, "kappa", default=None),
+            Boundary(mesh, self.bcs),
             self.scheme,
             **scalars,
         )
@@ -140,7 +156,7 @@ class Diffusion:
                 "Firedrake's solve, or call this inside stop_annotating()."
             )
         forms, layout = self._forms(), self._layout
-        unknowns, level = layout.unknowns, self._level(forms)
+        unknowns, fixed_mean = layout.unknowns, self._fixed_mean(forms)
         solver = LinearSolver(
             unknowns,
             solver_parameters,
@@ -149,44 +165,36 @@ class Diffusion:
             default=default_solver(self.mesh, unknowns.global_size),
             split_by=split_by,
         )
-
-        def defect(x: PETSc.Vec) -> PETSc.Vec:
-            # The form differences u before it multiplies by κ, and the matrix after,
-            # which costs the matrix as many digits as the conductances span.
-            u = unknowns.function(x)
-            vector = -layout.vector(lambda v: forms.residual(u, v))
-            return level.balanced(vector) if level else vector
-
+        equation = SteadyEquation(forms, layout, solver, fixed_mean)
         with PETSc.Log.Event("NetDGAssembly"):
             self._matrix = layout.matrix(forms.operator, self._matrix)
             matrices = [self._matrix]
             if solver_parameters == "riesz":
                 matrices.append(layout.matrix(forms.inner_product))
-            load = layout.vector(forms.load)
-        if level:
-            level.require_balance(load)
-            load = level.balanced(load)
-            for matrix in matrices:
-                level.tie(matrix)
+            load = equation.load
+        if fixed_mean:
+            fixed_mean.require_balance(load)
+            for matrix in reversed(matrices):
+                fixed_mean.tie(matrix)
         try:
             solver.set_matrix(*matrices)
-            x = solver.solve(load, defect)
+            solve_checked(equation, solver)
         finally:
             solver.destroy()
-        if level:
-            level.shift(x)
-        u = unknowns.function(x)
+        x = equation.state.values()
+        if fixed_mean:
+            fixed_mean.shift(x)
         return Solution(
             self.mesh,
-            u,
-            Fluxes.of(forms, u),
+            unknowns.function(x),
+            equation.fluxes,
             degrees=self._degrees,
             iterations=solver.iterations,
             solver=solver.description,
             penalty=forms.scheme.penalty,
         )
 
-    def _level(self, forms: DiffusionForms) -> FixedMean | None:
+    def _fixed_mean(self, forms: DiffusionForms) -> FixedMean | None:
         floating = floating_components(forms, allowed=self.mean is not None)
         if not floating.size:
             return None
@@ -199,29 +207,28 @@ class Diffusion:
 
         Firedrake solves it, by default directly, under the options prefix ``continuous_``.
         """
-        return solve_continuous(self._forms(), self.mean, solver_parameters)
+        forms = self._forms()
+        with stop_annotating():
+            u = solve_continuous(forms, self.mean, solver_parameters)
+        if annotate_tape():
+            inputs = forms.residual(u, fd.TestFunction(u.function_space())).coefficients()
+            remedy = "Pass your own continuous form to Firedrake's solve."
+            mark_as_opaque(u, set(inputs) - {u}, "solve_continuous", remedy)
+        return u
 
 
-def require_mesh(mesh: Any) -> NetworkMesh:
-    if not isinstance(mesh, NetworkMesh):
-        raise NetworkError(f"Expected NetworkMesh(network), but got {type(mesh).__name__}.")
-    return mesh
-
-
-def require_degree(degree: Any) -> int:
-    if not isinstance(degree, int | np.integer) or degree < 1:
-        raise NetworkError(f"The degree is {degree!r}, but must be a whole number, at least 1.")
-    return int(degree)
-
-
-def default_solver(mesh: NetworkMesh, unknowns: int) -> str:
-    """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
+def factoring_solver(mesh: NetworkMesh, unknowns: int) -> str:
+    """The faster direct solver: PETSc's own where the factors hardly fill in, and else MUMPS."""
     network = mesh.network
-    if unknowns < 10_000:
-        return "direct"
     cycles = max(len(network.cells) - len(network.topology.facets), 0)
     is_treelike = network.dimension == 1 and cycles**2 < unknowns
-    return "tree" if is_treelike and mesh.comm.size == 1 else "two-level"
+    return "tree" if is_treelike and mesh.comm.size == 1 and unknowns >= FEW_UNKNOWNS else "direct"
+
+
+def default_solver(mesh: NetworkMesh, unknowns: int, most_factored: int = FEW_UNKNOWNS) -> str:
+    """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
+    direct = factoring_solver(mesh, unknowns)
+    return direct if direct == "tree" or unknowns < most_factored else "two-level"
 
 
 def _degrees_by_domain(mesh: NetworkMesh, degree: int | Mapping[Any, int]) -> np.ndarray:

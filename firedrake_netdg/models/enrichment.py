@@ -4,8 +4,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import stop_annotating
 
 from ..mesh.elements import change_of_basis
+from .tape import mark_as_opaque
 
 
 def enrich(u: Any, zero_on_boundary: bool = True) -> Any:
@@ -25,7 +27,9 @@ def enrich(u: Any, zero_on_boundary: bool = True) -> Any:
     values = values @ change_of_basis(broken.ufl_element(), space.ufl_element())
     result = average_at_nodes(space, space.cell_node_list[:owned], values)
     if zero_on_boundary:
-        fd.DirichletBC(space, 0, "on_boundary").zero(result)
+        with stop_annotating():
+            fd.DirichletBC(space, 0, "on_boundary").zero(result)
+    mark_as_opaque(result, [u], "enrich", "Project onto the continuous space with Firedrake.")
     return result
 
 

@@ -9,7 +9,8 @@ from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Dirichlet
 from ..network.laws import cubic_law
 from ..network.selection import named_facets
-from .diffusion import Diffusion, require_mesh
+from .diffusion import Diffusion
+from .inputs import require_mesh
 
 
 def equivalent_permeability(
@@ -30,6 +31,12 @@ def equivalent_permeability(
         For `Diffusion.solve`.
     """
     network = require_mesh(mesh).network
+    mesh.refresh()
+    if mesh.places.is_moved:
+        raise NetworkError(
+            "The mesh has been moved, so the network's box is no longer its own. "
+            "Make a Network with the moved points, and a new NetworkMesh."
+        )
     extent = network.box[1] - network.box[0]
     names = "xyz"[: len(extent)]
     if axis not in (*names, *range(len(names))) or not extent.all():

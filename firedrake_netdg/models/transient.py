@@ -1,26 +1,42 @@
-"""Time-dependent diffusion, stepped by Irksome."""
+"""Time-dependent diffusion."""
 
-from collections.abc import Iterable, Mapping
-from os import PathLike
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import ufl
+from pyadjoint import annotate_tape, stop_annotating
+from ufl.core.expr import Expr
 
-from ..errors import NetworkError
+from ..aliases import Coefficient, FilePath, SolverParameters, Where
+from ..errors import NetworkError, warn
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_scalar
-from ..forms.diffusion import DiffusionForms, quadrature_degree
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive
+from ..forms.diffusion import DiffusionForms
+from ..forms.mirror import Mirror
 from ..forms.scheme import InteriorPenalty
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
-from ..solvers.presets import solver_options
+from ..parallel import total
+from ..results.fluxes import Fluxes, FluxMeter
+from ..solvers.checked import EPSILON, IMBALANCE
+from ..solvers.irksome_stepper import IrksomeStepper
+from ..solvers.linear import LinearSolver
+from ..solvers.scaling import extremes
+from ..solvers.stepper import Dynamics, Stepper, Tableau, inside_the_step
 from .diffusion import default_solver
-from .evolution import Evolution, checked_storage, require_step
+from .evolution import Evolution
+from .inputs import require_degree
+
+#: Up to this many unknowns, the factors that all steps share are worth their memory.
+MOST_FACTORED = 1_000_000
 
 
 class TransientDiffusion(Evolution):
     """s ∂u/∂t - div(κ grad u) + r u = f, on ``mesh.whole``.
+
+    Each argument is an attribute too. Every step reads it anew, or else replacing it raises.
 
     Parameters
     ----------
@@ -41,77 +57,173 @@ class TransientDiffusion(Evolution):
         The present state.
     """
 
+    INPUTS = (
+        *("kappa", "source", "reaction", "junction_source", "bcs", "scheme", "storage"),
+        *("tableau", "solver_parameters", "options_prefix"),
+    )
+
     def __init__(
         self,
         mesh: NetworkMesh,
         degree: int = 1,
-        kappa: Any = 1,
-        source: Any = 0,
-        reaction: Any = 0,
-        junction_source: Any = 0,
+        kappa: Coefficient = 1,
+        source: Coefficient = 0,
+        reaction: Coefficient = 0,
+        junction_source: Coefficient = 0,
         bcs: Iterable[Condition] = (),
         scheme: InteriorPenalty | None = None,
         *,
-        storage: Any = 1,
-        initial: Any = 0,
-        time: Any = None,
-        tableau: Any = None,
-        solver_parameters: str | Mapping[str, Any] | None = None,
+        storage: Coefficient = 1,
+        initial: Coefficient = 0,
+        time: fd.Constant | None = None,
+        tableau: Tableau | None = None,
+        solver_parameters: SolverParameters = None,
         options_prefix: str = "transient_",
     ) -> None:
+        super().__init__(mesh, require_degree(degree), initial, time, "u")
+        self.u = self._function
+        self.kappa, self.source, self.reaction = kappa, source, reaction
+        self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
+        self.storage, self.tableau = storage, tableau
+        self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
+        self._read_inputs()
+
+    def _terms(self, prepare: Callable[[Expr], Expr]) -> tuple[DiffusionForms, Expr]:
+        """The steady terms and the storage, with `prepare` applied to each coefficient."""
+        mesh = self.mesh
+        source, reaction, junction_source, storage = (
+            prepare(as_scalar(mesh, getattr(self, name), name))
+            for name in ("source", "reaction", "junction_source", "storage")
+        )
+        kappa = prepare(as_coefficient(mesh, self.kappa, "kappa", default=None))
+        boundary = Boundary(mesh, self.bcs, prepare)
+        require_positive(mesh, storage, "storage")
+        terms = (self.scheme, source, reaction, junction_source)
+        return DiffusionForms(mesh, self.degree, kappa, boundary, *terms), storage
+
+    def _build(self) -> None:
         import irksome
 
-        if solver_parameters in ("fieldsplit", "riesz"):
-            raise NetworkError(f"{solver_parameters!r} is for steady solves. Use 'two-level'.")
-        super().__init__(mesh, degree, initial, time, "u")
-        self.u, space = self._state, self._state.function_space()
-        forms = DiffusionForms(
-            mesh,
-            degree,
-            as_coefficient(mesh, kappa, "kappa", default=None),
-            Boundary(mesh, bcs),
-            scheme,
-            source=as_scalar(mesh, source, "source"),
-            reaction=as_scalar(mesh, reaction, "reaction"),
-            junction_source=as_scalar(mesh, junction_source, "junction_source"),
-        )
-        v, storage = fd.TestFunction(space), checked_storage(mesh, storage)
-        rate = (
-            storage * irksome.Dt(self.u) * v * fd.dx(degree=quadrature_degree(2 * degree, storage))
-        )
-        tableau = tableau or irksome.Alexander()
-        by_stage = tableau.is_diagonally_implicit and not tableau.is_explicit
-        options = solver_options(
-            solver_parameters,
-            options_prefix,
-            symmetric=by_stage and forms.scheme.variant == "SIPG",
-            default=default_solver(mesh, space.dim()) if by_stage else "direct",
-        )
-        self._dt = fd.Constant(1.0)
-        self._stepper = irksome.TimeStepper(
-            rate + forms.residual(self.u, v),
-            tableau,
-            self.time,
-            self._dt,
-            self.u,
-            stage_type="dirk" if by_stage else "deriv",
-            # The problem is linear, and a Newton solve would stop on an absolute tolerance.
-            solver_parameters={"snes_type": "ksponly", "mat_type": "aij"} | options,
-            options_prefix=options_prefix,
+        if self.solver_parameters in ("fieldsplit", "riesz"):
+            raise NetworkError(f"{self.solver_parameters!r} is for steady solves. Use 'two-level'.")
+        self._tableau = self.tableau or irksome.Alexander()
+        self._mirror, state, layout = Mirror(), self._state, self._layout
+        forms, storage = self._terms(self._mirror)
+        self._forms, self._meter = forms, FluxMeter(forms, state)
+        loads = cache(
+            lambda steps: layout.repeated_vector(lambda v: forms.load(v, state.level, steps))
         )
 
-    def step(self, dt: float) -> None:
-        self._dt.assign(require_step(dt))
-        self._stepper.advance()
-        if not np.isfinite(self.u.dat.norm):
-            raise fd.ConvergenceError(
-                f"u is NaN or infinite after t = {float(self.time):g}. Check the data at that time."
+        def update() -> None:
+            require_positive(self.mesh, storage, "storage")
+            forms.update()
+
+        dynamics = Dynamics(
+            partial(forms.mass, storage),
+            forms.operator,
+            lambda: loads(state.has_steps)(),
+            update,
+            lambda: self._meter().through_flow(),
+        )
+        self._stepper = Stepper(dynamics, layout, state, self._mirror, self.time, self._new_solver)
+        self._fluxes: Fluxes | None = None
+        vars(self).pop("_irksome", None)
+
+    def _new_solver(self) -> LinearSolver:
+        unknowns = self._layout.unknowns
+        default = default_solver(self.mesh, unknowns.global_size, MOST_FACTORED)
+        symmetric = self._forms.scheme.variant == "SIPG"
+        return LinearSolver(
+            unknowns, self.solver_parameters, self.options_prefix, symmetric, default
+        )
+
+    @cached_property
+    def _irksome(self) -> IrksomeStepper:
+        forms, storage = self._terms(lambda expression: expression)
+
+        def residual(rate: Expr, v: Expr) -> ufl.Form:
+            return forms.mass(storage, rate, v) + forms.residual(self.u, v)
+
+        options = (self.solver_parameters, self.options_prefix, forms.scheme.variant == "SIPG")
+        return IrksomeStepper(residual, self.u, self.time, self._tableau, *options)
+
+    def _advance(self, start: float, dt: float) -> None:
+        coefficients = np.asarray(self._tableau.A, dtype=float)
+        by_stage = not np.triu(coefficients, 1).any() and (coefficients.diagonal() > 0).all()
+        self._fluxes = None
+        if by_stage and not annotate_tape():
+            self._read_state()
+            self._stepper.advance(self._tableau, start, dt)
+            self._publish(self._state.values())
+            if not np.allclose(coefficients[-1], self._tableau.b):
+                self._stepper.rate = None
+        else:
+            self._advance_by_irksome(start, dt)
+        self._look_at(start + dt * inside_the_step([1], start, dt))
+
+    def _look_at(self, times: np.ndarray) -> None:
+        with stop_annotating():
+            before = float(self.time)
+            for time in times:
+                self._stepper.look_at(time)
+            self.time.assign(before)
+
+    def _advance_by_irksome(self, start: float, dt: float) -> None:
+        """For stages that are coupled or explicit, and for pyadjoint's tape."""
+        self._look_at(start + dt * inside_the_step(self._tableau.c, start, dt))  # checks the data
+        stepper = self._stepper
+        low, high = extremes(abs(stepper.mass.getDiagonal() + dt * stepper.operator.getDiagonal()))
+        if high > 1e9 * low:
+            warn(
+                f"The conductances span {high / low:.0e}, so rounding may spoil this step. Only "
+                "diagonally implicit steps that pyadjoint does not record are refined."
             )
-        self.time.assign(float(self.time) + dt)
+        self._irksome.advance(start, dt, size=high)
+
+    def _read_state(self) -> bool:
+        if not super()._read_state():
+            return False
+        self._state.relevel()
+        self._fluxes = self._stepper.rate = None
+        return True
+
+    def _present_fluxes(self) -> Fluxes:
+        state = self._state
+        self._read_state()
+        if self._fluxes is None:
+            self._fluxes = self._meter()
+            if "_irksome" in vars(self) and self._stepper.rate is None:
+                sizes = self._stepper.operator.getDiagonal().array_r * self.u.dat.data_ro
+                noise = EPSILON * np.sqrt(state.by_component(sizes**2).sum())
+                if noise > IMBALANCE * self._fluxes.through_flow().sum() > 0:
+                    warn(
+                        f"Rounding in u leaves fluxes uncertain by about {noise:.1e}. Subtract "
+                        "u's level from the data, or take the default tableau."
+                    )
+        return self._fluxes
+
+    def flux(self, where: Where = None, domain: Hashable | None = None) -> float:
+        """What leaves per unit of time at the end of the last step, as `Solution.flux` has it."""
+        return self._present_fluxes().at(where, domain)
+
+    @property
+    def balance(self) -> dict[str, float]:
+        """As `Solution.balance`, at the end of the last step, with the rate of "storage" too.
+
+        Where no stage lies at the end of the step, the storage is what the other three leave.
+        """
+        fluxes, stepper = self._present_fluxes(), self._stepper
+        if stepper.rate is None:
+            steady = fluxes.balance()
+            stored = gross = steady["inflow"] + steady["sources"] - steady["outflow"]
+        else:
+            rates = (stepper.mass @ stepper.rate).array_r
+            stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))
+        return fluxes.balance(stored, abs(gross)) | {"storage": float(stored)}
 
     def run(
-        self, until: float, dt: float, output: str | PathLike[str] | None = None, every: int = 1
-    ) -> Any:
+        self, until: float, dt: float, output: FilePath | None = None, every: int = 1
+    ) -> fd.Function:
         """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series. Returns u."""
         for _ in self._march(until, dt, output, every):
             pass

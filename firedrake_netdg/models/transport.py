@@ -1,75 +1,69 @@
 """A solute in a solved flow."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 
 import firedrake as fd
 import numpy as np
-import ufl
-from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
+from ..aliases import Coefficient, FilePath, SolverParameters, Where
+from ..assembly.levelled import Levelled
+from ..assembly.links import Links
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
-from ..forms.advection import AdvectionForms
-from ..forms.boundary import Boundary, Region
-from ..forms.coefficients import as_coefficient, as_scalar, frozen, is_zero
-from ..forms.diffusion import DiffusionForms, quadrature_degree
-from ..mesh.internals import constants_in
+from ..forms.advection import Advection
+from ..forms.boundary import Boundary
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive
+from ..forms.mirror import Mirror
+from ..forms.transport import TransportForms
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..parallel import total
+from ..results.breakthrough import Breakthrough
 from ..results.fluxes import flux_at_corners
 from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
+from ..solvers.presets import as_prefix
+from ..solvers.stepper import BACKWARD_EULER, Tableau
 from .balancing import balanced_outflows
-from .evolution import Evolution, checked_storage, require_step
-from .limiter import Limiter
+from .diffusion import factoring_solver
+from .evolution import Evolution
+from .inputs import require_degree
+from .limiter import Bounds, Limiter
+from .outlets import Outlet
+from .solute import Ledger, Solute
 
+_GAMMA = 1 - 0.5**0.5
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
-GAMMA = 1 - 0.5**0.5
-
-
-@dataclass(frozen=True)
-class Breakthrough:
-    """The flow-weighted concentration that leaves at an outlet, over time."""
-
-    times: np.ndarray
-    concentrations: np.ndarray
-
-    def mean_transit_time(self, response: str = "step") -> float:
-        """From the whole response to a "step" at the inlet, or to a "pulse" at the start."""
-        t, c = self.times - self.times[0], self.concentrations
-        if response not in ("step", "pulse") or not c.any():
-            raise NetworkError(
-                "A transit time needs a 'step' or a 'pulse' that reached the outlet."
-            )
-        if response == "step":
-            return float(np.trapezoid(1 - c / c[-1], t))
-        return float(np.trapezoid(t * c, t) / np.trapezoid(c, t))
+_TWO_STAGES = Tableau([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1])
+#: Backward Euler with the data of the step's middle, which brings in as much as those two stages.
+_SAFE_STEP = Tableau([[1]], [1], [0.5])
 
 
 class Transport(Evolution):
     """A ∂c/∂t + div(q c - A D grad c) + A λ c = f, with complete mixing at junctions.
+
+    Each argument is an attribute too. Every step reads it anew, or else replacing it raises.
 
     Parameters
     ----------
     flow
         The Solution whose conservative flux is q.
     degree
-        That of c.
+        That of c. Degree 0 takes backward Euler steps, and never overshoots.
     storage
         A. By default π r² from the field "radius", or else "aperture", or else 1.
     diffusion, decay, source
-        D, λ and f. D is either 0 or positive everywhere.
+        D, λ and f. D may be 0 in some cells or in all.
     bcs
-        `Dirichlet` gives the concentration of the fluid that enters, and holds against diffusion.
-        Elsewhere, fluid enters clean and leaves freely. `Inflow` and `Robin` add solute.
+        `Dirichlet` sets the concentration of the fluid that enters or passes there, and holds
+        against diffusion. Elsewhere, fluid enters clean and leaves freely. `Inflow` and `Robin`
+        add solute to the fluid that passes.
     initial, time
         c at the start, and the Constant that stands for t in the data.
     bounds
-        (lowest, highest), to which c is limited after each step. The highest may be infinite.
+        (lowest, highest), within which c stays. The highest may be infinite.
     solver_parameters, options_prefix
         A preset or a dict. The default is "direct", whose factors all steps share.
 
@@ -81,191 +75,205 @@ class Transport(Evolution):
         The solute so far that came in (net of diffusion out), flowed out, and decayed.
     """
 
+    INPUTS = (
+        *("flow", "storage", "diffusion", "decay", "source", "bcs", "bounds"),
+        *("solver_parameters", "options_prefix"),
+    )
+
     def __init__(
         self,
         flow: Solution,
         degree: int = 1,
         *,
-        storage: Any = None,
-        diffusion: Any = 0,
-        decay: Any = 0,
-        source: Any = 0,
+        storage: Coefficient | None = None,
+        diffusion: Coefficient = 0,
+        decay: Coefficient = 0,
+        source: Coefficient = 0,
         bcs: Iterable[Condition] = (),
-        initial: Any = 0,
-        time: Any = None,
+        initial: Coefficient = 0,
+        time: fd.Constant | None = None,
         bounds: tuple[float, float] | None = None,
-        solver_parameters: str | Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters = None,
         options_prefix: str = "transport_",
     ) -> None:
-        if not isinstance(flow, Solution):
-            raise NetworkError("Transport needs a solved flow: Diffusion(...).solve().")
-        if annotate_tape():
-            raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
-        mesh, fluxes = flow.mesh, flow.fluxes
-        super().__init__(mesh, degree, initial, time, "c")
-        self.c = self._state
+        _require_no_tape()
+        super().__init__(_mesh_of(flow), require_degree(degree, lowest=0), initial, time, "c")
+        self.c = self._function
+        self.flow, self.storage, self.diffusion, self.decay = flow, storage, diffusion, decay
+        self.source, self.bcs, self.bounds = source, bcs, bounds
+        self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self.added = self.left = self.decayed = 0.0
-        outflows = balanced_outflows(mesh, fluxes)
-        self._advection = AdvectionForms(
-            mesh,
-            degree,
-            outflows,
-            flux_at_corners(mesh, outflows),
-            fluxes.sources,
-            fluxes.open_facets,
-        )
-        storage = frozen(
-            checked_storage(mesh, _cross_section(mesh) if storage is None else storage)
-        )
-        self._diffuses = not is_zero(diffusion)
-        # With no diffusion, κ only shares out what Inflow and Robin conditions add at a junction.
-        spread = as_coefficient(mesh, diffusion, "diffusion", None) if self._diffuses else 1
-        self._forms = DiffusionForms(
-            mesh,
-            degree,
-            storage * spread,
-            Boundary(mesh, bcs),
-            source=as_scalar(mesh, source, "source"),
-            reaction=storage * as_scalar(mesh, decay, "decay"),
-        )
-        self._layout = layout = WholeLayout(mesh, degree)
-        dx = fd.dx(degree=quadrature_degree(2 * degree, storage))
-        self._mass = layout.matrix(lambda c, v: storage * c * v * dx)
-        self._capacities = self._column_sums(self._mass)
-        space = self.c.function_space()
-        self._load = layout.repeated_vector(self._load_form)
-        self._solver = LinearSolver(
-            layout.unknowns, solver_parameters, options_prefix, False, "direct"
-        )
-        operator = self._operator_form(fd.TrialFunction(space), fd.TestFunction(space))
-        self._inputs = [*operator.coefficients(), *constants_in(operator)]
-        self._operator = self._stage_matrix = None
-        self._assembled_for: list[Any] | None = None
-        self._factored_for = 0.0
-        self._limiter = None
-        if bounds is not None:
-            self._limiter = Limiter(mesh, space, self._capacities.array_r, bounds)
-            self._limiter.require_within(self.c.dat.data_ro, "The initial concentration")
-            self._limiter.apply(self.c)
-            self._entering = layout.vector(lambda v: self._advection.entries(fd.Constant(1), v))
-            value = self._forms.boundary.dirichlet_value
-            self._entering_solute = layout.repeated_vector(
-                lambda v: self._advection.entries(value, v)
+        self._advected: tuple[Solution, Advection] | None = None
+        self._outlets: dict[bytes | None, Outlet] = {}
+        self._limiter: Limiter | None = None
+        self._has_stepped = False
+        self._read_inputs()
+        self._started_empty = not self.mass
+
+    def _advection(self) -> Advection:
+        mesh = self.mesh
+        if _mesh_of(self.flow) is not mesh or self.flow.fluxes.moves != mesh.moves:
+            raise NetworkError(
+                "The flow belongs to another mesh, or to this one before it was moved. "
+                "Solve the flow again on the model's mesh, and set it as the model's flow."
             )
+        if self._advected is None or self._advected[0] is not self.flow:
+            fluxes = self.flow.fluxes
+            outflows, is_open = (
+                balanced_outflows(mesh, fluxes),
+                mesh.places.mask(fluxes.open_facets),
+            )
+            flux = flux_at_corners(mesh, outflows)
+            self._advected = self.flow, Advection(mesh, outflows, flux, fluxes.sources, is_open)
+        return self._advected[1]
 
-    def _operator_form(self, c: Any, v: Any) -> ufl.Form:
-        advection, forms = self._advection, self._forms
-        rest = forms.operator(c, v) if self._diffuses else forms.reactions(c, v) + forms.robin(c, v)
-        return advection.within(c, v) + advection.exits(c, v) + advection.sinks(c, v) + rest
+    def _build(self) -> None:
+        mesh, mirror, advection = self.mesh, Mirror(), self._advection()
+        storage = _cross_section(mesh) if self.storage is None else self.storage
+        storage = mirror(as_scalar(mesh, storage, "storage"))
+        require_positive(mesh, storage, "storage")
+        terms = (
+            storage,
+            mirror(as_coefficient(mesh, self.diffusion, "diffusion", default=None)),
+            mirror(as_scalar(mesh, self.decay, "decay")),
+            mirror(as_scalar(mesh, self.source, "source")),
+            Boundary(mesh, self.bcs, mirror),
+        )
+        self._bounds = None if self.bounds is None else Bounds(mesh, self.bounds)
+        links = Links(mesh) if self._bounds and self.degree else None
 
-    def _load_form(self, v: Any) -> ufl.Form:
-        forms = self._forms
-        entries = self._advection.entries(forms.boundary.dirichlet_value, v)
-        return entries + (forms.load(v) if self._diffuses else forms.natural_load(v))
+        def solute(
+            state: Levelled, layout: WholeLayout, options: SolverParameters, prefix: str
+        ) -> Solute:
+            is_ours = layout is self._layout
+            forms = TransportForms(advection, layout.space.ufl_element().degree(), *terms, is_ours)
+            default = factoring_solver(mesh, layout.unknowns.global_size)
+            solver = partial(LinearSolver, layout.unknowns, options, prefix, False, default)
+            return Solute(forms, layout, state, mirror, self.time, solver, links)
 
-    def _column_sums(self, matrix: PETSc.Mat) -> PETSc.Vec:
-        ones, sums = matrix.createVecs()
-        ones.set(1)
-        matrix.multTranspose(ones, sums)
-        return sums
+        held = self.mass if self._has_stepped else None
+        self._solute = solute(
+            self._state, self._layout, self.solver_parameters, self.options_prefix
+        )
+        self._limiter, self._safe = None, self._solute
+        if self._bounds and links:
+            layout = WholeLayout(mesh, 0)
+            state = Levelled(mesh, layout.unknowns, np.zeros(mesh.partition.owned))
+            self._safe = solute(state, layout, None, as_prefix(self.options_prefix) + "bounds_")
+            self._limiter = Limiter(self._bounds, self._solute, links)
+        if self._bounds:
+            self._entering = [
+                self._safe.layout.repeated_vector(f) for f in self._safe.forms.entries()
+            ]
+        if held is not None:
+            self.added += self.mass - held  # a new storage fills at the concentration there
+        self._published = None
+        self._read_state()
+        for outlet in self._outlets.values():
+            outlet.attach(self._solute)
+
+    def _read_state(self) -> bool:
+        if not super()._read_state():
+            return False
+        if self._bounds:
+            try:
+                name = "The concentration" if self._has_stepped else "The initial concentration"
+                self._bounds.require_within(self.c.dat.data_ro, name)
+            except NetworkError:
+                self._published = None
+                raise
+            if self._limiter:
+                self._limiter.flatten(self._bounds.clip(self._limiter.means()))
+                self._publish(self._state.rest)
+        return True
 
     @property
     def mass(self) -> float:
         """∫ A c: the solute in the network now."""
-        with self.c.dat.vec_ro as c:
-            return float(self._capacities.dot(c))
+        return total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
 
-    def _versions(self) -> list[Any]:
-        """Something that changes whenever a coefficient of the matrix does."""
-        return [
-            c.dat.data_ro.tobytes() if isinstance(c, fd.Constant) else c.dat.dat_version
-            for c in self._inputs
-        ]
+    def _advance(self, start: float, dt: float) -> None:
+        _require_no_tape()
+        self._read_state()
+        if not self._has_stepped:
+            self._outlet(None)
+        try:
+            ledger = self._take_step(start, dt)
+        except BaseException:
+            self._published = None  # so that the state is read again from c, which is unchanged
+            raise
+        self._publish(self._state.rest)
+        sums = [part.sum() for part in (ledger.added, ledger.left, ledger.decayed)]
+        added, left, decayed = total(self.mesh.comm, np.array(sums)).tolist()
+        self.added += added
+        self.left += left
+        self.decayed += decayed
+        self._has_stepped = True
+        for outlet in self._outlets.values():
+            outlet.note(start + dt)
 
-    def _prepare(self, dt: float) -> None:
-        """Assemble only if a coefficient has changed, and factor only then or for a new dt."""
-        if any(self.mesh.comm.allgather(self._versions() != self._assembled_for)):
-            layout, advection, forms = self._layout, self._advection, self._forms
-            self._operator = layout.matrix(self._operator_form, self._operator)
-            # The rates at which c is lost, each as a vector to multiply c with.
-            self._losses = [
-                layout.vector(
-                    lambda c: forms.boundary_loss(c) if self._diffuses else forms.robin(c, 1)
-                ),
-                layout.vector(lambda c: advection.exits(c, 1) + advection.sinks(c, 1)),
-                layout.vector(lambda c: forms.reactions(c, 1)),
-            ]
-            self._assembled_for = self._versions()
-            self._factored_for = 0.0
-        if dt != self._factored_for:
-            assert self._operator is not None
-            self._stage_matrix = self._operator.copy(self._stage_matrix)
-            self._stage_matrix.scale(GAMMA * dt)
-            self._stage_matrix.axpy(1, self._mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self._solver.set_matrix(self._stage_matrix)
-            self._factored_for = dt
+    def _take_step(self, start: float, dt: float) -> Ledger:
+        tableau, limiter = _TWO_STAGES if self.degree else BACKWARD_EULER, self._limiter
+        if not self._bounds:
+            return self._solute.advance(tableau, start, dt)
+        means = self._safe.state.rest
+        if limiter:
+            means.array = limiter.means()
+        safe_ledger = self._safe.advance(_SAFE_STEP if limiter else tableau, start, dt)
+        fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
+        enters = fluid > 1e-9 * max(self.mesh.comm.allgather(fluid.max(initial=0)))
+        self._bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
+        self._bounds.require_kept(means.array_r)
+        means.array = self._bounds.clip(means.array_r)
+        if not limiter:
+            return safe_ledger
+        ledger = self._solute.advance(tableau, start, dt)
+        limiter.correct(ledger, means.array_r, safe_ledger)
+        return ledger
 
-    def step(self, dt: float) -> None:
-        start, known = float(self.time), self._layout.unknowns.vector()
-        dt = require_step(dt)
-        with self.c.dat.vec_ro as c:
-            self._mass.mult(c, known)
-        totals = np.zeros(4)
-        for fraction, weight in [(GAMMA, 1 - GAMMA), (1, GAMMA)]:
-            self.time.assign(start + fraction * dt)
-            self._prepare(dt)
-            load = self._load()
-            stage = self._solver.solve(known + GAMMA * dt * load)
-            known += weight * dt * (load - self._operator @ stage)
-            totals += (
-                weight * dt * np.array([load.sum(), *(loss.dot(stage) for loss in self._losses)])
-            )
-        self.c.dat.data_wo[:] = stage.array_r
-        self.added += totals[0] - totals[1]
-        self.left += totals[2]
-        self.decayed += totals[3]
-        if self._limiter:
-            self._limiter.require_inflow_within(self._entering_solute(), self._entering)
-            # A long step can wash out more than there was, and then too much has left.
-            self.left += self._limiter.apply(self.c)
+    def _outlet(self, where: Where) -> Outlet:
+        """Once asked for, a place is recorded at every later step."""
+        key = None if where is None else np.unique(self.mesh.places.select(where)).tobytes()
+        if key not in self._outlets:
+            self._outlets[key] = outlet = Outlet(self._solute, where, not self._has_stepped)
+            outlet.note(float(self.time))
+        return self._outlets[key]
 
     def run(
         self,
         until: float,
         dt: float,
-        output: str | PathLike[str] | None = None,
+        output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Any = None,
-    ) -> Breakthrough | dict[Any, Breakthrough]:
+        outlets: Where | Mapping[Hashable, Where] = None,
+    ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series.
 
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
+        self._read_inputs()
+        self._read_state()
         places = outlets if isinstance(outlets, Mapping) else {None: outlets}
-        probes = [self._probe(where) for where in places.values()]
-        times, values = [], []
-        for _ in self._march(until, dt, output, every):
-            times.append(float(self.time))
-            with self.c.dat.vec_ro as c:
-                values.append([probe.dot(c) for probe in probes])
-        curves = [Breakthrough(np.array(times), curve) for curve in np.transpose(values)]
-        return dict(zip(places, curves, strict=True)) if places is outlets else curves[0]
-
-    def _probe(self, where: Any) -> PETSc.Vec:
-        """The vector that averages c over the fluid that leaves at a place."""
-        chosen = np.full(len(self.mesh.fine.topology.facets), where is None)
-        if where is not None:
-            chosen[self.mesh.places.select(where)] = True
-        indicator = Region(self.mesh, chosen).indicator
-        probe = self._layout.vector(lambda c: self._advection.exits(c, indicator))
-        if not (outflow := probe.sum()) > 0 and where is not None:
-            raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
-        return probe / (outflow or 1)
+        probes = {name: self._outlet(where) for name, where in places.items()}
+        times = [float(self.time) for _ in self._march(until, dt, output, every)]
+        curves = {name: probe.curve(times, self._started_empty) for name, probe in probes.items()}
+        return curves if places is outlets else curves[None]
 
 
-def _cross_section(mesh: NetworkMesh) -> Any:
+def _mesh_of(flow: Solution) -> NetworkMesh:
+    if not isinstance(flow, Solution):
+        raise NetworkError("Transport needs a solved flow: Diffusion(...).solve().")
+    return flow.mesh
+
+
+def _require_no_tape() -> None:
+    if annotate_tape():
+        raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
+
+
+def _cross_section(mesh: NetworkMesh) -> Coefficient:
     fields = {*mesh.network.cell_data, *mesh.network.point_data}
     if mesh.network.dimension == 1 and "radius" in fields:
         return np.pi * mesh.field("radius") ** 2

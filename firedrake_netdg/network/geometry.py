@@ -61,8 +61,8 @@ def format_point(point: np.ndarray) -> str:
 def kd_tree(points: np.ndarray) -> Any:
     """SciPy's KDTree, safe to build after a solve.
 
-    Firedrake's kernels make the process flush subnormal numbers to zero. SciPy splits at the
-    number next to a coordinate, so it would then recurse for ever on those that are exactly 0.
+    A kernel that was loaded before this package makes the process flush subnormal numbers to 0.
+    SciPy splits at the number next to a coordinate, and would then recurse for ever at exactly 0.
     """
     from scipy.spatial import KDTree
 

@@ -112,7 +112,7 @@ def restore(path: Path, comm: Comm) -> Stored:
     return Stored(
         mesh,
         u,
-        Fluxes(mesh, stored["open_facets"], lambda: (outflows, sources)),
+        Fluxes(mesh, stored["open_facets"], outflows, sources),
         degrees=stored["degrees"],
         iterations=int(stored["iterations"]),
         solver=stored["solver"],

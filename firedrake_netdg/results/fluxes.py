@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from collections.abc import Hashable
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from ..aliases import Where
+from ..assembly.levelled import Levelled
+from ..assembly.whole import repeated
+from ..forms.coefficients import domain_keys
 from ..forms.diffusion import DiffusionForms
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
@@ -17,61 +21,76 @@ from ..network.topology import FACET_CORNERS
 from ..parallel import total, total_by
 
 
-class Fluxes:
-    """What leaves each cell through each of its facets, computed when first asked for.
+class FluxMeter:
+    """Measures the fluxes of a state, as often as it changes."""
 
-    Parameters
+    def __init__(self, forms: DiffusionForms, state: Levelled) -> None:
+        self._forms, self._state = forms, state
+        functions, level = forms.mesh.functions, state.level
+        self.rest = rest = fd.Function(state.unknowns.whole_space)
+        sides, cells = functions.side_space, functions.space("DG", 0)
+        self._of_rest = repeated(partial(forms.outflow, rest), sides)
+        self._of_level = cache(
+            lambda steps: repeated(partial(forms.outflow_at, level, steps), sides)
+        )
+        self._sources = repeated(partial(forms.net_sources, level), cells)
+        self._reactions = repeated(partial(forms.reactions, rest), cells)
+
+    @no_annotations
+    @PETSc.Log.EventDecorator("NetDGFluxes")
+    def __call__(self) -> Fluxes:
+        state, forms = self._state, self._forms
+        state.unknowns.function(state.rest, into=self.rest)
+        sides, cells = self._of_rest(), self._sources()
+        sides.dat.data[:] += self._of_level(state.has_steps)().dat.data_ro
+        supplied = np.abs(cells.dat.data_ro).sum()
+        cells.dat.data[:] -= self._reactions().dat.data_ro
+        moving = np.abs(cells.dat.data_ro).sum() + np.abs(sides.dat.data_ro).sum()
+        moving, supplied = total(forms.mesh.comm, np.array([moving, supplied]))
+        outflows, sources = cell_values(sides), cell_values(cells)[:, 0]
+        if moving < 1e-13 * supplied:  # the reaction takes up the source, and this is its rounding
+            outflows[:], sources[:] = 0, 0
+        return Fluxes(forms.mesh, forms.open_facets, outflows, sources)
+
+
+class Fluxes:
+    """What leaves each cell through each of its facets.
+
+    Attributes
     ----------
     open_facets
         The fine facets with a condition or a source.
-    compute
-        Gives the outflows, a (cells, facets) array, and the net source in each cell,
-        both for all cells on this rank.
+    outflows, sources
+        A (cells, facets) array, and the net source in each cell, for all cells on this rank.
+    moves
+        The mesh's count of moves when these were measured.
     """
 
     def __init__(
-        self,
-        mesh: NetworkMesh,
-        open_facets: np.ndarray,
-        compute: Callable[[], tuple[np.ndarray, np.ndarray]],
+        self, mesh: NetworkMesh, open_facets: np.ndarray, outflows: np.ndarray, sources: np.ndarray
     ) -> None:
-        self._mesh, self.open_facets, self._compute = mesh, open_facets, compute
+        self._mesh, self.open_facets, self.moves = mesh, open_facets, mesh.moves
+        self.outflows, self.sources = outflows, sources
 
-    @classmethod
-    def of(cls, forms: DiffusionForms, u: Any) -> Fluxes:
-        mesh = forms.mesh
+    def through_flow(self) -> np.ndarray:
+        """For each component, the mean of all that enters and all that leaves."""
+        mesh, owned = self._mesh, self._mesh.partition.owned
+        is_open = mesh.partition.at_sides(mesh.places.mask(self.open_facets))[:owned]
+        gross = np.abs(self.sources[:owned])
+        np.add.at(gross, np.nonzero(is_open)[0], np.abs(self.outflows[:owned][is_open]))
+        return mesh.partition.total_by(mesh.network.topology.components, gross) / 2
 
-        @no_annotations
-        def compute() -> tuple[np.ndarray, np.ndarray]:
-            side, cell = (
-                fd.TestFunction(mesh.functions.side_space),
-                fd.TestFunction(mesh.functions.space("DG", 0)),
-            )
-            outflows = cell_values(fd.assemble(forms.outflow(u, side)))
-            net = forms.sources(cell) - forms.reactions(u, cell)
-            sources = (
-                np.zeros(len(outflows)) if net.empty() else cell_values(fd.assemble(net))[:, 0]
-            )
-            return outflows, sources
-
-        return cls(mesh, forms.open_facets, compute)
-
-    @cached_property
-    def _computed(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._compute()
-
-    @property
-    def outflows(self) -> np.ndarray:
-        return self._computed[0]
-
-    @property
-    def sources(self) -> np.ndarray:
-        return self._computed[1]
+    def at(self, where: Where, domain: Hashable | None) -> float:
+        """What leaves the network at a place, or leaves one domain there."""
+        mesh, cells = self._mesh, None
+        if domain is not None:
+            cells = mesh.partition.local(domain_keys(mesh, {domain: 0}, "domain", False)) == 0
+        return self.through(mesh.places.select(where), cells)
 
     def through(self, facets: np.ndarray, cells: np.ndarray | None = None) -> float:
         """The total outflow at some fine facets, from all local cells or from a mask of them."""
         mesh = self._mesh
-        chosen = np.isin(mesh.partition.facet_ids, facets)
+        chosen = mesh.partition.at_sides(mesh.places.mask(facets))
         if cells is not None:
             chosen &= cells[:, None]
         chosen[mesh.partition.owned :] = False
@@ -92,12 +111,13 @@ class Fluxes:
         slots = (2 * mesh.partition.parents[:owned, None] + end)[outer]
         return total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
 
-    def balance(self) -> dict[str, float]:
+    def balance(self, stored: float = 0.0, gross_stored: float = 0.0) -> dict[str, float]:
         mesh, leaving = self._mesh, self.by_facet()
         inflow, outflow = abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum())
         owned = self.sources[: mesh.partition.owned]
         sources, gross = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
-        imbalance = abs(inflow + sources - outflow) / (max(inflow, outflow, gross) or 1)
+        flow = max(inflow, outflow, gross, gross_stored)
+        imbalance = abs(inflow + sources - outflow - stored) / (flow or 1)
         return {"inflow": inflow, "outflow": outflow, "sources": sources, "imbalance": imbalance}
 
 

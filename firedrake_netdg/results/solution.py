@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from math import sqrt
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from mpi4py.MPI import Comm
 from ..assembly.domains import mixed_space
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
-from ..forms.coefficients import as_scalar, domain_keys
+from ..forms.coefficients import as_scalar
 from ..forms.norms import dg_norm
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.sampling import node_values
@@ -73,12 +72,7 @@ class Solution:
 
         With `domain`, it is what leaves that domain there: ``flux("junctions", domain=3)``.
         """
-        cells = None
-        if domain is not None:
-            cells = (
-                self.mesh.partition.local(domain_keys(self.mesh, {domain: 0}, "domain", False)) == 0
-            )
-        return self.fluxes.through(self.mesh.places.select(where), cells)
+        return self.fluxes.at(where, domain)
 
     @cached_property
     def balance(self) -> dict[str, float]:
@@ -107,10 +101,11 @@ class Solution:
 
         The DG norm takes the scheme's η, or else the paper's: 10 p on segments, 20 p on planes.
         """
+        self.mesh.refresh()
         difference = self.u - as_scalar(self.mesh, exact, "exact")
         p = int(self.degrees.max())
         if norm == "L2":
-            return sqrt(fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)))
+            return fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)) ** 0.5
         if norm == "DG":
             penalty = self._penalty or 10 * p * self.mesh.network.dimension
             return dg_norm(difference, self.mesh, penalty, degree=2 * p + 6)

@@ -1,48 +1,78 @@
-"""A linear solve that returns a converged answer or raises."""
+"""PETSc's KSP on a scaled matrix. It returns a converged answer or raises."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..aliases import SolverParameters
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
-from .presets import solver_options
-from .scaling import largest_entry, safe_scale
+from .presets import TOLERANCE, as_prefix, solver_options
+from .scaling import extremes, largest_entry, safe_scale
 from .splits import set_splits
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
 class LinearSolver:
-    """PETSc's KSP, set up from a preset or a dict and then from the command line."""
+    """Set up from a preset or a dict, and then from the command line.
+
+    Attributes
+    ----------
+    iterations
+        Those of all solves so far.
+    diagonal, contrast
+        The sizes of the owned diagonal entries, and the largest of all over the smallest.
+    """
 
     def __init__(
         self,
         unknowns: Unknowns,
-        parameters: str | Mapping[str, Any] | None,
+        parameters: SolverParameters,
         prefix: str | None,
         symmetric: bool,
         default: str,
         split_by: str | None = None,
     ) -> None:
-        self._unknowns, self._symmetric = unknowns, symmetric
-        self._prefix = prefix + "_" if prefix and not prefix.endswith("_") else prefix or ""
+        self._unknowns, self._symmetric, self._prefix = unknowns, symmetric, as_prefix(prefix)
         options = solver_options(parameters, self._prefix, symmetric, default)
         if split_by is not None:
             options["netdg_split_by"] = split_by
-        self._options = OptionsManager(options, self._prefix)
-        self._ksp = PETSc.KSP().create(comm=unknowns.comm)
+        given = PETSc.Options(self._prefix)
+        self._is_our_choice = parameters is None and not any(
+            given.hasName(name) for name in ("pc_type", "ksp_type", "ksp_max_it")
+        )
+        self._create(options)
         self.iterations = 0
 
+    def _create(self, options: dict[str, object]) -> None:
+        self._options = OptionsManager(options, self._prefix)
+        self._ksp = PETSc.KSP().create(comm=self._unknowns.comm)
+        self._tests_convergence = True
+
     @property
-    def is_direct(self) -> bool:
-        return self._options.parameters["ksp_type"] in ("preonly", "none")
+    def _is_krylov(self) -> bool:
+        return self._options.parameters["ksp_type"] not in ("preonly", "none")
+
+    @property
+    def is_factored(self) -> bool:
+        return self._options.parameters["pc_type"] in ("lu", "cholesky")
+
+    @property
+    def checks_itself(self) -> bool:
+        """Whether an answer is a solver's, and not a few applications of a preconditioner."""
+        return self.is_factored or (self._is_krylov and self._tests_convergence)
+
+    @property
+    def tolerance(self) -> float:
+        """The fall in the residual that the options settle for."""
+        if not self._is_krylov or self.is_factored:
+            return 0.0
+        return max(self._ksp.rtol, self._reached)
 
     @property
     def description(self) -> str:
@@ -53,14 +83,20 @@ class LinearSolver:
     def set_matrix(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat | None = None) -> None:
         """Set up for these matrices, which are scaled in place."""
         preconditioning = matrix if preconditioning is None else preconditioning
-        largest = largest_entry(matrix.getDiagonal())
+        diagonal = abs(matrix.getDiagonal())
+        smallest, largest = extremes(diagonal)
         if not np.isfinite(largest):
             raise NetworkError("The matrix has NaN or infinite entries. Check the coefficients.")
+        self.diagonal = diagonal.array_r.copy()
+        self.contrast = largest / max(smallest, 1e-100 * largest, 1e-300)
         self._scale = safe_scale(largest)
         for each in [matrix] if preconditioning is matrix else [matrix, preconditioning]:
             each.scale(self._scale)
             each.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         preconditioning.setAttr("netdg_unknowns", self._unknowns)
+        self._set_up(matrix, preconditioning)
+
+    def _set_up(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
         self._ksp.setOperators(matrix, preconditioning)
         with self._running(), PETSc.Log.Event("NetDGSolverSetUp"):
             if self._ksp.getType() is None:
@@ -69,6 +105,16 @@ class LinearSolver:
                 if self._ksp.pc.getType() == "fieldsplit":
                     set_splits(self._ksp.pc, self._unknowns, self._prefix)
             self._ksp.setUp()
+
+    def strengthen(self) -> bool:
+        """Change to the direct solver, unless the user chose this one. Returns whether it did."""
+        if self.is_factored or not self._is_our_choice:
+            return False
+        weaker = self._ksp
+        self._create(solver_options("direct", self._prefix, self._symmetric, "direct"))
+        self._set_up(*weaker.getOperators())
+        weaker.destroy()
+        return True
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -80,54 +126,53 @@ class LinearSolver:
                 raise error.__cause__ from None
             raise
 
+    def product(self, x: PETSc.Vec) -> PETSc.Vec:
+        """The matrix as it was given, times x."""
+        y = self._ksp.getOperators()[0] @ x
+        y.scale(1 / self._scale)
+        return y
+
     @PETSc.Log.EventDecorator("NetDGSolve")
-    def solve(
-        self, load: PETSc.Vec, defect: Callable[[PETSc.Vec], PETSc.Vec] | None = None
-    ) -> PETSc.Vec:
-        """Solve A x = load. `defect(x)` may give load - A x more accurately than the matrix."""
+    def solve(self, load: PETSc.Vec, reduction: float | None = None) -> PETSc.Vec:
+        """Solve A x = load. For a correction, a smaller `reduction` of the residual may do."""
         if not np.isfinite(largest_entry(load)):
             raise NetworkError(
                 "The right-hand side has NaN or infinite entries. "
                 "Check the source, the junction source and the boundary values."
             )
-        x = load.duplicate()
+        ksp, x = self._ksp, load.duplicate()
         x.zeroEntries()
+        tolerance = ksp.rtol
+        if reduction is not None:
+            ksp.rtol = float(np.clip(reduction, TOLERANCE, 1e-2))
+        ksp.setConvergenceHistory(1, reset=True)
         with self._running():
-            self._ksp.solve(load * self._scale, x)
-            self.iterations, reason = self._ksp.getIterationNumber(), self._ksp.getConvergedReason()
-            if reason < 0:
-                raise self._failure(f"{_REASONS[reason]} after {self.iterations} iterations")
-            if self.is_direct or reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
-                if defect is None or not self._limited_by_rounding(x):
-                    defect = partial(self._matrix_defect, load)
-                self._refine(x, defect)
+            ksp.solve(load * self._scale, x)
+        ksp.rtol, reason, self._count = tolerance, ksp.getConvergedReason(), ksp.its
+        self.iterations += self._count
+        self._tests_convergence = reason != PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        self._reached = 0.0
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL and ksp.norm:
+            self._reached = ksp.norm / ksp.getConvergenceHistory()[0]
+        if reason < 0 or not np.isfinite(largest_entry(x)):
+            if self.strengthen():
+                return self.solve(load)
+            cause = _REASONS[reason] if reason < 0 else "NaN or infinite values"
+            raise self.failure(f"{cause} after {self._count} iterations")
         return x
 
-    def _limited_by_rounding(self, x: PETSc.Vec) -> bool:
-        """Whether the last digit of the matrix's entries can reach the tenth of the answer."""
-        noise, effect = self._ksp.getOperators()[0].getDiagonal(), x.duplicate()
-        noise.array *= np.finfo(float).eps * np.abs(x.array_r)
-        self._ksp.pc.apply(noise, effect)
-        return bool(effect.norm() > 1e-11 * x.norm())
+    def may_be_off(self, trusted_contrast: float) -> bool:
+        """Whether the last answer may have errors that hardly show in its residual.
 
-    def _matrix_defect(self, load: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        return load - self._ksp.getOperators()[0] @ x / self._scale
+        A cluster that weak links hold can be at the wrong level and yet lose almost nothing.
+        A preconditioner that needs few iterations finds such errors, if rounding lets it.
+        """
+        if self.is_factored:
+            return self.contrast > trusted_contrast
+        return not self.checks_itself or self.contrast > (1e8 if self._count < 40 else 1e4)
 
-    def _refine(self, x: PETSc.Vec, defect: Callable[[PETSc.Vec], PETSc.Vec]) -> None:
-        """Iterative refinement, which also tests an answer that no norm has yet been taken of."""
-        correction, previous = x.duplicate(), np.inf
-        for _ in range(10):
-            self._ksp.pc.apply(defect(x) * self._scale, correction)
-            x.axpy(1, correction)
-            change = correction.norm() / (x.norm() or 1)
-            if not 1e-10 < change < previous / 2:
-                break
-            previous = change
-        if not change < 1e-8:
-            raise self._failure(f"a step of refinement still changes the answer by {change:.1e}")
-
-    def _failure(self, cause: str) -> Exception:
-        other = "two-level" if self.is_direct else "direct"
+    def failure(self, cause: str) -> Exception:
+        other = "two-level" if self.is_factored else "direct"
         return fd.ConvergenceError(
             f"The solver ({self.description}) did not converge: {cause}. Try another preset, "
             f"such as {other!r}, and watch with -{self._prefix}ksp_monitor. "

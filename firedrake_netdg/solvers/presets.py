@@ -9,6 +9,7 @@ from petsctools import flatten_parameters
 from ..errors import NetworkError
 
 TWO_LEVEL = "firedrake_netdg.TwoLevelPC"
+TOLERANCE = 1e-10
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "direct": {
@@ -46,6 +47,11 @@ _PRESET_OF_PC = {
 _UNSYMMETRIC = ("asm", "gasm", "multiplicative", "schur")
 
 
+def as_prefix(prefix: str | None) -> str:
+    """With the closing underscore that Firedrake adds."""
+    return prefix + "_" if prefix and not prefix.endswith("_") else prefix or ""
+
+
 def solver_options(
     parameters: str | Mapping[str, Any] | None, prefix: str, symmetric: bool, default: str
 ) -> dict[str, Any]:
@@ -79,7 +85,7 @@ def solver_options(
     kind = chosen("pc_fieldsplit_type", "additive") if pc == "fieldsplit" else pc
     krylov = {
         "ksp_type": "cg" if symmetric and kind not in _UNSYMMETRIC else "gmres",
-        "ksp_rtol": 1e-10,
+        "ksp_rtol": TOLERANCE,
         "ksp_atol": 0.0,  # any other value would depend on the units
         "ksp_max_it": 1000,
     }

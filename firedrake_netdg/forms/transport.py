@@ -1,0 +1,188 @@
+"""The weak form of a solute's transport. docs/method.md derives the terms at open facets."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..errors import NetworkError, warn
+from ..mesh.partition import cell_values
+from ..parallel import anywhere
+from .advection import Advection
+from .boundary import Boundary, Region
+from .diffusion import DiffusionForms, quadrature_degree
+from .scheme import VANISHED
+
+#: Below this fraction of the largest flow, a flow is rounding.
+STAGNANT = 1e-13
+
+
+class TransportForms:
+    """A ∂c/∂t + div(q c - A D grad c) + A λ c = f.
+
+    A facet is *open* if fluid or solute can pass to the outside there. It has a concentration ĉ
+    of its own. Cell i offers it G_i = (q_i⁺ + τ_i) c - s_i(c), and draws (q_i⁻ + τ_i) ĉ. Either
+    a Dirichlet condition holds ĉ, or it is free, and follows from the facet's mass balance.
+
+    `is_final` is false for a step that only guides the limiter, and need not be accurate.
+    """
+
+    def __init__(
+        self,
+        advection: Advection,
+        degree: int,
+        storage: Expr,
+        diffusion: Expr,
+        decay: Expr,
+        source: Expr,
+        boundary: Boundary,
+        is_final: bool = True,
+    ) -> None:
+        self.mesh = mesh = boundary.mesh
+        self.advection, self.degree, self.storage, self.boundary = (
+            advection, degree, storage, boundary,
+        )  # fmt: skip
+        self._is_final = is_final
+        self._fed = boundary.inflow.chosen | boundary.robin.chosen
+        self.open = Region(mesh, advection.open_facets | boundary.dirichlet.chosen | self._fed)
+        self._diffusion = DiffusionForms(
+            mesh, degree, storage * diffusion, boundary, source=source, reaction=storage * decay,
+            cut=self.open, role="diffusion",
+        )  # fmt: skip
+        self._closed = mesh.functions.on_facets(~self.open.chosen)
+        self._sides = {
+            name: mesh.functions.on_sides(values) for name, values in self._numbers().items()
+        }
+
+    def update(self) -> None:
+        """Follow a change in the coefficients."""
+        self._diffusion.update()
+        for name, values in self._numbers().items():
+            side = self._sides[name]
+            side.dat.data_wo_with_halos[side.function_space().cell_node_list] = values
+
+    def _numbers(self) -> dict[str, np.ndarray]:
+        flow, partition = self.advection, self.mesh.partition
+        tau = cell_values(self._diffusion.penalties.share) * partition.facet_measures()
+        diffuses = self._round_facets(tau > np.sqrt(VANISHED)) > 0
+        noise = STAGNANT * max(self.mesh.comm.allgather(flow.mixed.max(initial=0)))
+        # Where nothing carries solute off, rounding in the flow must not decide where it goes.
+        stranded = partition.at_sides(self._fed) & ~diffuses & (flow.mixed <= noise)
+        if self._is_final:
+            self._warn_of(stranded)
+            self._require_consistent(diffuses)
+        tau += 1000 * noise * stranded
+        joins = ~diffuses & (flow.supplied > 1e-9 * flow.mixed)
+        free = ~partition.at_sides(self.boundary.dirichlet.chosen) | joins
+        return {
+            "gives": flow.delivered + tau,
+            "takes": flow.drawn + tau,
+            "all takers": self._round_facets(flow.drawn + tau) + flow.taken,
+            "free": free,
+            "supplied": flow.supplied,
+            "taken": flow.taken,
+            "taken if held": ~free * flow.taken * flow.fraction(flow.delivered),
+        }
+
+    def _round_facets(self, side_values: np.ndarray) -> np.ndarray:
+        return cell_values(self.mesh.functions.sum_round_facets(side_values))
+
+    def _warn_of(self, stranded: np.ndarray) -> None:
+        mesh = self.mesh
+        first = np.concatenate(mesh.comm.allgather(mesh.partition.facet_ids[stranded][:1]))
+        if first.size:
+            warn(
+                f"An Inflow or Robin condition lies where no fluid passes and nothing diffuses, "
+                f"as at {mesh.places.describe(first.min())}. There an Inflow stays in the nearest "
+                "cells, and a Robin condition exchanges nothing. Give a positive diffusion."
+            )
+
+    def _require_consistent(self, diffuses: np.ndarray) -> None:
+        """Two values alone give the gradient across a facet only on segments."""
+        on_segments = self.mesh.whole.topological_dimension == 1
+        if not self.degree and not on_segments and anywhere(self.mesh.comm, diffuses.any()):
+            raise NetworkError(
+                "On triangles, degree 0 would diffuse at a wrong rate, however fine the mesh. "
+                "Use degree=1 with bounds=, or diffusion=0."
+            )
+
+    def _offer(self, c: Expr) -> Expr:
+        return self._sides["gives"] * c - self._diffusion.normal_flux(c)
+
+    def _draw(self, v: Expr) -> Expr:
+        return self._sides["takes"] * v - self._diffusion.normal_flux(v)
+
+    @property
+    def _dilution(self) -> Expr:
+        """ĉ for each unit that is offered to the facet."""
+        return self._sides["free"] / (self._sides["all takers"] + self.boundary.robin_coefficient)
+
+    @property
+    def _given(self) -> Expr:
+        """The part of ĉ that the conditions give."""
+        data, value = self.boundary, self.boundary.dirichlet_value
+        offered = data.inflow_value + data.robin_coefficient * data.robin_value
+        offered += self._sides["supplied"] * value
+        return self._dilution * offered + (1 - self._sides["free"]) * value
+
+    @property
+    def _quadrature(self) -> int:
+        data = self.boundary
+        values = (data.dirichlet_value, data.inflow_value, data.robin_value, data.robin_coefficient)
+        return quadrature_degree(2 * self.degree, self._diffusion.kappa, *values)
+
+    def at_open_facets(self, c: Expr, v: Expr) -> ufl.Form:
+        """Σ_i ∫ G_i v_i - s_i(v) c_i - ĉ ((q_i⁻ + τ_i) v_i - s_i(v)), without the data in ĉ."""
+        offer, draw = self._offer(c), self._dilution * self._draw(v)
+        own = offer * (v - draw) - self._diffusion.normal_flux(v) * c
+        form = self.open.integrate(own, self._quadrature)
+        if self.open.inside:
+            others = self.open.indicator("+") * (offer("+") * draw("-") + offer("-") * draw("+"))
+            form -= others * ufl.dS(domain=self.mesh.whole, degree=self._quadrature)
+        return form
+
+    def mass(self, c: Expr, v: Expr) -> ufl.Form:
+        """∫ A c v."""
+        return self._diffusion.mass(self.storage, c, v)
+
+    def operator(self, c: Expr, v: Expr) -> ufl.Form:
+        advection = self.advection.within(c, v, self._closed, self.degree)
+        advection += self.advection.sinks(c, v, self.degree)
+        return advection + self._diffusion.within(c, v) + self.at_open_facets(c, v)
+
+    def load(self, v: Expr) -> ufl.Form:
+        given = self.open.integrate(self._given * self._draw(v), self._quadrature)
+        return self._diffusion.sources(v) + given
+
+    def decay(self, c: Expr) -> ufl.Form:
+        """∫ A λ c."""
+        return self._diffusion.reactions(c, 1)
+
+    def exits(self, c: Expr, weight: Expr) -> ufl.Form:
+        """∫ e⁺ ĉ, without the data in ĉ. Where ĉ is held, the fluid leaves as it arrived."""
+        rate = self._sides["taken"] * self._dilution * self._offer(c)
+        rate += self._sides["taken if held"] * c
+        return self.open.integrate(rate * weight, self._quadrature)
+
+    def bypass(self, weight: Expr) -> ufl.Form:
+        """The rest of ∫ e⁺ ĉ: solute that is added at an outlet, and leaves at once."""
+        if not self._fed.any():
+            return ufl.Form([])
+        rate = self._sides["taken"] * self._sides["free"] * self._given / self.mesh.valence
+        return self.open.integrate(rate * weight, self._quadrature)
+
+    def entries(self) -> list[Callable[[Expr], ufl.Form]]:
+        """The fluid that passes Dirichlet conditions into each cell, and its solute."""
+        drawn = self.mesh.functions.on_sides(self.advection.drawn)
+
+        def entering(value: Expr) -> Callable[[Expr], ufl.Form]:
+            return lambda v: self.boundary.dirichlet.integrate(drawn * value * v, self._quadrature)
+
+        return [entering(1), entering(self.boundary.dirichlet_value)]
+
+    def outflow(self, weight: Expr) -> ufl.Form:
+        """∫ e⁺."""
+        return self.open.integrate(
+            self._sides["taken"] / self.mesh.valence * weight, self._quadrature
+        )

@@ -1,0 +1,83 @@
+"""How every model reads its inputs: anew for each solve or step, or else a change raises."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..errors import NetworkError
+from ..mesh.network_mesh import NetworkMesh
+from ..network.conditions import Condition
+
+
+class Model:
+    """A model's arguments are its attributes."""
+
+    #: The attributes that a user may set at any time.
+    INPUTS: ClassVar[tuple[str, ...]] = ()
+    #: Those that stay as they were given, each with what to do instead.
+    FIXED: ClassVar[dict[str, str]] = {"mesh": "Make a new model on the other mesh."}
+
+    def __init__(self, mesh: NetworkMesh) -> None:
+        self.mesh = require_mesh(mesh)
+        self._read: object = None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # "model.u += 1" changes the Function, and then assigns that same one.
+        if name in self.FIXED and vars(self).get(name, value) is not value:
+            raise NetworkError(
+                f"The {name} of a {type(self).__name__} cannot be replaced. {self.FIXED[name]}"
+            )
+        super().__setattr__(name, value)
+
+    def _read_inputs(self) -> None:
+        """Build again if an attribute, the network's data or the mesh's coordinates changed."""
+        mesh = self.mesh
+        mesh.refresh()
+        inputs = [getattr(self, name) for name in self.INPUTS]
+        now = (mesh.moves, self._snapshot([inputs, mesh.network.tags]))
+        if any(mesh.comm.allgather(now != self._read)):
+            self._read = None  # so that after an error, the old inputs are built again too
+            self._build()
+            self._read = now
+
+    def _build(self) -> None:
+        """Make whatever depends on the inputs."""
+
+    def _snapshot(self, value: object) -> object:
+        """Something that equals a later snapshot unless the value was edited or replaced."""
+        if isinstance(value, np.ndarray):
+            return value.shape, value.tolist() if value.dtype == object else value.tobytes()
+        if isinstance(value, Condition):
+            where = self.mesh.places.select(value.where) if callable(value.where) else None
+            return type(value), self._snapshot([vars(value), where])
+        if isinstance(value, Mapping):
+            return {key: self._snapshot(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._snapshot(item) for item in value]
+        return _Same(value) if isinstance(value, Expr) else value
+
+
+class _Same:
+    """Compares by identity, as == on UFL may build an equation."""
+
+    def __init__(self, item: object) -> None:
+        self.item = item
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.item is self.item
+
+
+def require_mesh(mesh: object) -> NetworkMesh:
+    if not isinstance(mesh, NetworkMesh):
+        raise NetworkError(f"Expected NetworkMesh(network), but got {type(mesh).__name__}.")
+    return mesh
+
+
+def require_degree(degree: object, lowest: int = 1) -> int:
+    if not isinstance(degree, int | np.integer) or degree < lowest:
+        raise NetworkError(
+            f"The degree is {degree!r}, but must be a whole number, at least {lowest}."
+        )
+    return int(degree)
