@@ -57,7 +57,7 @@ def cube(cells, layout, preset):
     solve(build(2)[0])
     events = {
         name: PETSc.Log.Event(f"NetDG{name}")
-        for name in ("Forms", "Assembly", "SolverSetUp", "Solve")
+        for name in ("Forms", "Assembly", "SolverSetUp", "Solve", "Check")
     }
     for _ in range(REPEATS):
         mesh_time, (mesh, _) = timed(lambda: build(cells))
@@ -236,6 +236,25 @@ def gmsh_alone():
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMax", 10)
     return dict(zip(["time", "triangles"], timed(mesh), strict=True))
+
+
+def time_steps(shape):
+    """One step of each model on the same mesh, once its matrix is factored."""
+    network = nd.vessel_tree(14) if shape == "tree" else nd.cube_network(16)
+    inlet, outlet = ("inlet", "outlets") if shape == "tree" else ("xmin", "xmax")
+    mesh, bcs = nd.NetworkMesh(network), [nd.Dirichlet(1, inlet), nd.Dirichlet(0, outlet)]
+    flow = nd.Diffusion(mesh, bcs=bcs).solve()
+    dt = network.measures.sum() / flow.flux(outlet) / 100
+    models = {
+        "heat": nd.TransientDiffusion(mesh, bcs=bcs),
+        "transport": nd.Transport(flow, storage=1, bcs=bcs[:1]),
+        "bounded": nd.Transport(flow, storage=1, bcs=bcs[:1], bounds=(0, 1)),
+    }
+    times = {}
+    for name, model in models.items():
+        model.step(dt)
+        times[name] = best(lambda model=model: [model.step(dt) for _ in range(10)]) / 10
+    return times
 
 
 def first_run(shape):

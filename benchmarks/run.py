@@ -40,6 +40,9 @@ def cube():
     ratio("    solving again", riesz["again"], ours["again"])
     ratio("1 rank / 2 ranks, 1.3 M unknowns", ours["solve"], two["solve"], at_least=1.6)
     ratio("    solving again", ours["again"], two["again"])
+    ratio(
+        "The check of mass balance / the solve", ours["events"]["Check"], ours["solve"], at_most=0.1
+    )
     report("Peak kB per unknown", ours["memory"] / ours["unknowns"] / 1e3, "", at_most=1)
     for name, result in [("two-level", ours), ("Riesz", riesz), ("2 ranks", two)]:
         times = ", ".join(f"{event} {time:.2f} s" for event, time in result["events"].items())
@@ -99,6 +102,14 @@ def fractures():
     print(f"    ours: {ours}\n    Gmsh: {gmsh}")
 
 
+def steps():
+    for shape in ("tree", "cube"):
+        times = measure("time_steps", shape)
+        heat, transport, bounded = (1e3 * time for time in times.values())
+        ratio(f"TransientDiffusion / Transport step, {shape}", heat, transport, "ms", at_most=2)
+        ratio("    Transport with bounds / without", bounded, transport, "ms")
+
+
 def cold():
     for shape in ("tree", "cube"):
         with tempfile.TemporaryDirectory() as folder:
@@ -108,7 +119,18 @@ def cold():
         ratio(f"Cold / warm kernel caches, small {shape}", first, second)
 
 
-BENCHMARKS = [cube, iterations, assembly, layouts, networkx, scaling, reading, fractures, cold]
+BENCHMARKS = [
+    cube,
+    iterations,
+    assembly,
+    layouts,
+    networkx,
+    scaling,
+    reading,
+    fractures,
+    steps,
+    cold,
+]
 
 if __name__ == "__main__":
     by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
