@@ -51,7 +51,7 @@ class Fields:
         if name in self._made and not anywhere(comm, self._has_changed(name)):
             return self._made[name][0]
         on_cells, values = on_root(comm, lambda: self.data(name))
-        if comm.rank:
+        if comm.rank and name != "domain":
             (self._network.cell_data if on_cells else self._network.point_data)[name] = values
         function = self._make(name, on_cells, values)
         if name in self._made:
@@ -69,7 +69,8 @@ class Fields:
     def refresh(self) -> None:
         network = self._network
         for name in self._made:
-            if name in network.cell_data or name in network.point_data:
+            is_gone = name not in network.cell_data and name not in network.point_data
+            if not anywhere(self._partition.comm, is_gone):
                 self.function(name)
 
     def _has_changed(self, name: str) -> bool:
