@@ -23,6 +23,9 @@ def run(*arguments, prefix=(), **options):
     return subprocess.run(command, text=True, cwd=ROOT, timeout=600, **options)
 
 
+pytestmark = pytest.mark.filterwarnings("always::firedrake_netdg.NetworkWarning")
+
+
 @pytest.fixture
 def netdg(capsys, monkeypatch):
     """Run in this process. Gives the exit status, the output and the errors."""
@@ -57,7 +60,7 @@ def test_help_and_check_do_not_import_firedrake(arguments):
 def test_check_and_its_repairs(netdg, tmp_path):
     (tmp_path / "a.swc").write_text("1 1 0 0 0 1 -1\n2 3 0 0 0 0 1\n3 3 1 0 0 0 2\n")
     status, output, _ = netdg("check", tmp_path / "a.swc")
-    assert status == 1 and "zero-size cells (1): edge 2 (nodes 1, 2)" in output
+    assert status == 0 and "zero-size cells (1): edge 2 (nodes 1, 2)" in output
     status, output, _ = netdg("check", tmp_path / "a.swc", "--collapse --min-radius 0.1 --json")
     assert status == 0 and json.loads(output)["findings"] == []
     assert (
@@ -88,7 +91,11 @@ def test_it_uses_the_files_conditions(netdg):
     result = solved(netdg, "fork.dat", "--kappa poiseuille --viscosity 30 --degree 2 --h 10")
     network = nd.read(SAMPLES / "fork.dat")
     exact = graph_laplacian(
-        network, nd.poiseuille(network.cell_data["radius"], 30), {2: 12.5, 3: 10}, 0, {0: 1.5}
+        network,
+        1333 * 0.006 * nd.poiseuille(network.cell_data["radius"], 30),
+        {2: 12.5, 3: 10},
+        0,
+        {0: 1.5},
     )
     assert result["range"] == pytest.approx([exact.min(), exact.max()])
     assert list(result["fluxes"].values()) == pytest.approx([1.5, -1.5])
@@ -194,3 +201,43 @@ def test_demo(tmp_path):
         "vessel_tree.png",
         "vessel_tree.pvd",
     }
+
+
+def test_it_says_what_a_file_was_read_as(netdg):
+    for command in ("check", "solve"):
+        output = netdg(command, "cases/units_nodes.csv")[1]
+        assert "tables of nodes and edges" in output and "length in mm" in output
+        assert "radius from 'radius [um]', brought to mm" in output
+
+
+def test_poiseuille_works_in_a_secomb_files_units(netdg):
+    result = solved(netdg, "cases/secomb_units.dat", "--kappa poiseuille --viscosity 3")
+    assert result["range"] == pytest.approx([10, 10.1528], abs=5e-5)
+
+
+def test_whole_sides(netdg):
+    options = "--dirichlet xmin=1 --dirichlet xmax=0"
+    assert "Side('xmin') or --whole-sides" in netdg("solve", "cases/partial_nodes.csv", options)[2]
+    result = solved(netdg, "cases/partial_nodes.csv", f"{options} --whole-sides")
+    assert result["fluxes"]["xmax"] == pytest.approx(1.5)
+
+
+def test_solve_warns_of_findings_that_change_its_answer(netdg):
+    options = "--dirichlet xmin=1 --dirichlet xmax=0 --json"
+    assert "coincident nodes (2)" in netdg("solve", "cases/two_paths.vtk", options)[2]
+    _, output, errors = netdg("solve", "cases/two_paths.vtk", f"{options} --weld")
+    assert json.loads(output)["fluxes"]["xmax"] == pytest.approx(0.08) and "warning" not in errors
+
+
+def test_options_that_say_how_to_read(netdg):
+    options = "--dirichlet xmin=1 --dirichlet xmax=0 --kappa aperture"
+    for sample, reading, flux in [
+        ("traces_aperture_last.csv", "--columns x0,y0,x1,y1,aperture --h-intersections 0.1", 1e-5),
+        ("polyline_rows.txt", "--format fracpaq --aperture 3 --tolerance 1e-4 --box 0 0 6 1.9", 0),
+        ("rock_and_fracture.msh", "--dimension 1 --aperture 3", 3 / 2**0.5),
+        ("rock_and_fracture.msh", "--group rock --aperture 3", 3),
+    ]:
+        result = solved(netdg, f"cases/{sample}", f"{options} {reading}")
+        assert result["fluxes"]["xmax"] == pytest.approx(flux)
+    errors = netdg("solve", "cases/detached_soma.swc", "--dirichlet soma=1")[2]
+    assert "error: The tag 'soma' selects nothing: it has no segment" in errors

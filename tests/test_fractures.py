@@ -1,8 +1,12 @@
+import signal
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 import firedrake_netdg as nd
-from firedrake_netdg.network.fractures import occ
+from firedrake_netdg.network.fractures import child, meshing
 
 
 def rectangle(normal, level, first=(0, 1), second=(0, 1)):
@@ -125,8 +129,12 @@ def test_impossible_fractures_are_refused_by_name(other, message):
 
 
 def test_a_piece_that_gmsh_loses_is_noticed(monkeypatch):
-    fragment = occ._fragment
-    monkeypatch.setattr(occ, "_fragment", lambda *args: dict(list(fragment(*args).items())[:-1]))
+    def losing(*job):
+        points, cells, owner = child.run_gmsh(*job)
+        kept = (owner == 0) | (points[cells, 2].mean(axis=1) < 0)
+        return points, cells[kept], owner[kept]
+
+    monkeypatch.setattr(meshing, "run_gmsh", losing)
     with pytest.raises(nd.NetworkError, match="did not mesh all of fracture b.* 0.5 in place of 1"):
         nd.Network.from_polygons([FLOOR, rectangle(0, 0.5)], 0.3, names=["a", "b"])
 
@@ -181,7 +189,10 @@ def test_equivalent_permeability_of_parallel_plates():
     assert nd.equivalent_permeability(mesh, 1) / (along + 5e-4**3 / 12 * 1.3 / 8) == pytest.approx(
         1
     )
-    assert nd.equivalent_permeability(mesh, "z") == 0
+    with pytest.raises(nd.NetworkError, match="zmin.*selects nothing.*larger width"):
+        nd.equivalent_permeability(mesh, "z")
+    apart = nd.Network([(0, 0), (1, 1), (2, 0), (3, 1)], [(0, 1), (2, 3)])
+    assert nd.equivalent_permeability(nd.NetworkMesh(apart), "x", kappa=1) == 0
 
 
 def test_equivalent_permeability_of_traces():
@@ -189,3 +200,127 @@ def test_equivalent_permeability_of_traces():
     assert nd.equivalent_permeability(nd.NetworkMesh(network), "x") == pytest.approx(
         8 / 12 / 5 * 4 / 3
     )
+
+
+def tee(seed, width):
+    """A wall that stands on a floor of 100 by 100, turned at random. They meet along `width`."""
+    ends = (50 - width / 2, 50 + width / 2)
+    polygons = [rectangle(2, 0, (0, 100), (0, 100)), rectangle(0, 40, ends, (0, 50))]
+    return np.array(polygons) @ np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+
+
+@pytest.mark.parametrize("decimals, width", [(2, 100), (3, 60), (4, 100)])
+def test_a_rounded_tee_joins_along_its_whole_length(decimals, width, tmp_path):
+    for seed in range(12):
+        np.savetxt(tmp_path / "a.csv", tee(seed, width).reshape(2, -1), f"%.{decimals}f", ",")
+        network = nd.read(tmp_path / "a.csv", h=20)
+        assert junction_lengths(network) == pytest.approx({3: width}, abs=5 * 10.0**-decimals)
+        assert network.check().findings == [] and network.check().cell_size[0] > 1
+
+
+@pytest.mark.parametrize("other", ["L", "side by side", "X"])
+def test_other_rounded_contacts(other, tmp_path):
+    polygons, _, junctions, _ = HARD[other]
+    for seed in range(3):
+        turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+        rows = (np.array([FLOOR, *polygons]) @ turn * 100).reshape(-1, 12)
+        np.savetxt(tmp_path / "a.csv", rows, "%.6g", ",")
+        network = nd.read(tmp_path / "a.csv", h=30)
+        assert len(network.check().components) == 1
+        assert junction_lengths(network) == pytest.approx(dict.fromkeys(junctions, 100), abs=0.01)
+
+
+def test_a_gap_that_was_typed_stays_open_and_is_reported(tmp_path):
+    wall = rectangle(0, 0.5, second=(0.501, 1))
+    np.savetxt(tmp_path / "a.csv", [FLOOR.ravel(), wall.ravel()], "%g", ",")
+    report = nd.read(tmp_path / "a.csv", h=0.3).check()
+    assert len(report.components) == 2 and "0 and 1 (0.001 apart)" in str(report)
+    joined = nd.read(tmp_path / "a.csv", h=0.3, tolerance=1e-3, aperture=2, h_intersections=0.1)
+    assert junction_lengths(joined) == pytest.approx({3: 1}) and not joined.near_misses
+    assert "closed 1 gap" in joined.repairs[0] and (joined.cell_data["aperture"] == 2).all()
+
+
+def test_rounded_traces_join_whether_they_overshoot_or_fall_short(tmp_path):
+    for seed in range(12):
+        turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, 2)))[0]
+        traces = (np.array([[(0, 0), (100, 0)], [(40, 0), (55, 70)]]) + 3.3) @ turn
+        np.savetxt(tmp_path / "a.csv", traces.reshape(2, 4), "%.2f", ",", header="x0,y0,x1,y1")
+        valence = nd.read(tmp_path / "a.csv").check().valence
+        assert (valence[1], valence[3]) == (3, 1)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_polylines_against_shapely():
+    import shapely
+
+    random = np.random.default_rng(0)
+    lines = [random.uniform(0, 9, 2) + random.normal(0, 0.5, (9, 2)).cumsum(0) for _ in range(60)]
+    network = nd.Network.from_segments(lines, np.inf, box=[(1, 1), (8, 8)], tolerance=0)
+    noded = shapely.union_all([shapely.LineString(line) for line in lines]) & shapely.box(
+        1, 1, 8, 8
+    )
+    assert network.measures.sum() == pytest.approx(noded.length)
+    ends = shapely.get_coordinates([shapely.get_point(p, k) for p in noded.geoms for k in (0, -1)])
+    valence = np.unique(ends, axis=0, return_counts=True)[1]
+    assert network.check().valence[4] == (valence == 4).sum() > 100
+
+
+def test_a_tolerance_longer_than_a_polylines_pieces():
+    x = np.linspace(0, 10, 1001)
+    lines = [np.column_stack([x, np.sin(x)]), np.column_stack([0 * x + 4, x - 0.7])]
+    network = nd.Network.from_segments(lines, tolerance=0.01)
+    assert network.check().valence[1] == 3 and len(network.check().components) == 1
+    apart = nd.Network.from_segments(lines, tolerance=0.002).check()
+    assert len(apart.components) == 2 and "fractures that nearly meet (1): 0 and 1" in str(apart)
+
+
+def test_discs_and_ellipses():
+    area = 16 * np.sin(np.pi / 16)
+    discs = nd.Network.from_ellipses([(0, 0, 0)] * 2, [2, 1], [(0, 0, 3), (1, 1, 0)], 1, corners=32)
+    assert sizes(discs) == pytest.approx([4 * area, area])
+    assert junction_lengths(discs) == pytest.approx({4: 2})
+    ellipse = nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0), 1, major_axes=(0, 0, 1))
+    assert ellipse.box[1] == pytest.approx([0, 1, 3])
+    with pytest.raises(nd.NetworkError, match="Ellipse 0 needs major_axes"):
+        nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0))
+
+
+def test_meshing_and_the_process_leave_each_other_alone():
+    script = """
+import signal, gmsh, firedrake_netdg as nd
+def ours(): return len(nd.Network.from_polygons([[(0, 0, 0), (1, 0, 0), (0, 1, 1)]], 0.2).cells)
+def handlers(): return [l for l in open("/proc/self/status") if l.startswith(("SigIgn", "SigCgt"))]
+def cube():
+    gmsh.clear(); gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1); gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(2)
+    return len(gmsh.model.mesh.getNodes()[0])
+alone = ours()
+before = handlers()
+assert (ours(), handlers(), gmsh.isInitialized()) == (alone, before, 0)
+gmsh.initialize()
+nodes = cube()
+assert ours() == alone and cube() == nodes
+gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.1)
+assert ours() == alone
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+def test_gmsh_is_stopped_after_its_time_or_by_ctrl_c(tmp_path, monkeypatch):
+    with pytest.raises(nd.NetworkError, match="after 0.5 s, and was stopped.*timeout="):
+        nd.Network.from_polygons([FLOOR], 3e-4, timeout=0.5)
+    children, start = [], subprocess.Popen
+
+    def interrupted(*arguments, **options):
+        children.append(start(*arguments, **options))
+        signal.setitimer(signal.ITIMER_REAL, 0.5)
+        return children[0]
+
+    monkeypatch.setattr(subprocess, "Popen", interrupted)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            nd.Network.from_polygons([FLOOR], 3e-4)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert children[0].wait() == -signal.SIGKILL

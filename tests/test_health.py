@@ -33,8 +33,8 @@ def test_check_finds_each_defect_and_gives_a_remedy():
         "duplicate cells": 1,
         "non-positive radii": 1,
     }
-    assert not report.ok and report.components == [3, 2, 1] and report.valence == {1: 4, 2: 4}
-    assert "edge 1 (nodes b, c). Remove them with network.collapse()" in str(report)
+    assert report.ok and report.components == [3, 2, 1] and report.valence == {1: 4, 2: 4}
+    assert "edge 1 (nodes b, c). Each one's nodes are one point; network.collapse()" in str(report)
 
 
 def test_collapse_removes_only_what_has_no_size(caplog):

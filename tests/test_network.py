@@ -138,7 +138,7 @@ LINE = [(0, 0), (1, 0)], [(0, 1)]
         (lambda: nd.Network.from_networkx(nx.path_graph(2)), "'pos' at node 0, 1"),
         (
             lambda: nd.NetworkMesh(nd.Network([(0, 0), (0, 0)], [(0, 1)])),
-            "zero-size.*edge 0.*collapse",
+            "Every segment has zero length",
         ),
         (lambda: nd.NetworkMesh(nd.Network([(0, 0), (1, 0), (2, 0)], [(0, 1, 2)])), "zero-size"),
         (lambda: nd.NetworkMesh(nd.Network(np.eye(3), [(0, 1, 2), (2, 1, 0)])), "duplicate"),

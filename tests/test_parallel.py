@@ -131,8 +131,8 @@ def test_errors_reach_every_rank(shared_folder):
         nd.Diffusion(mesh, source=source, bcs=[nd.Dirichlet(0)], layout="whole").solve()
     with pytest.raises(fd.ConvergenceError):
         problem(mesh).solve({"pc_type": "none", "ksp_max_it": 1})
-    with pytest.raises(nd.NetworkError, match="zero-size"):
-        nd.NetworkMesh(star([1, 0, 1]) if WORLD.rank == 0 else None)
+    with pytest.raises(nd.NetworkError, match="zero length"):
+        nd.NetworkMesh(star([0, 0, 0]) if WORLD.rank == 0 else None)
     with pytest.raises(nd.NetworkError, match="No such file"):
         nd.read(shared_folder / "none.swc", comm=WORLD)
     solution = problem(mesh).solve()

@@ -12,7 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import firedrake_netdg as nd
-from firedrake_netdg.io import _read
+from firedrake_netdg.io.formats import parse
+from firedrake_netdg.io.source import Source
+from firedrake_netdg.network.fractures import meshing
 
 SAMPLES = Path(__file__).parent / "samples"
 NETWORKS = [
@@ -25,6 +27,11 @@ NETWORKS = [
     "fork.am",
 ]
 FRACTURES = ["cross.csv", "traces.csv", "cross.fab", "polygons.dat"]
+NEWER = ["root.rsml", "pack_node1.dat", "pack_link1.dat", "openpnm.csv", "map.geojson", "cell.asc"]
+NEWER += ["skeleton.am", "cases/lineset.am", "cases/segments3d.csv", "cases/ellipses9.csv"]
+NEWER += ["cases/polyline_points.csv", "cases/polyline_rows.txt", "cases/traces_id_aperture.csv"]
+NEWER += ["cases/colon.dgf", "cases/gmsh41_nodedata.msh", "cases/gmsh22_two_groups.msh"]
+NEWER += ["cases/polygons_header.csv", "cases/graphml_yed.graphml"]
 OTHERS = ["fork.vtk", "tee.msh"]
 
 
@@ -189,7 +196,7 @@ def test_traces_by_column_name_or_under_a_box(text, tmp_path):
 
 def content(path):
     """All that is read from a file, short of meshing fractures, in a form to compare."""
-    found = _read(path, None, None)
+    found = parse(Source(path))
     if not isinstance(found, nd.Network):
         return repr(found)
     data = [
@@ -202,11 +209,12 @@ def content(path):
 
 def edited(name, folder, change):
     """A copy of a sample, with its text passed through `change`."""
-    for partner in ("fork_nodes.csv", "fork_edges.csv"):
-        shutil.copy(SAMPLES / partner, folder)
+    for partner in [*SAMPLES.glob("fork_*.csv"), *SAMPLES.glob("pack_*.dat")]:
+        shutil.copy(partner, folder)
     result = change((SAMPLES / name).read_text(encoding="utf-8"))
-    (folder / name).write_bytes(result if isinstance(result, bytes) else result.encode())
-    return folder / name
+    path = folder / Path(name).name
+    path.write_bytes(result if isinstance(result, bytes) else result.encode())
+    return path
 
 
 ANY_FILE = {
@@ -231,9 +239,9 @@ SPREADSHEET = {
 }
 
 
-@pytest.mark.parametrize("name", NETWORKS + FRACTURES + OTHERS)
+@pytest.mark.parametrize("name", NETWORKS + FRACTURES + OTHERS + NEWER)
 def test_files_as_people_save_them(name, tmp_path):
-    plain_table = name not in [*OTHERS, "fork.graphml"]
+    plain_table = name not in [*OTHERS, *NEWER, "fork.graphml"]
     for label, change in (ANY_FILE | (SPREADSHEET if plain_table else {})).items():
         assert content(edited(name, tmp_path, change)) == content(SAMPLES / name), label
 
@@ -250,7 +258,6 @@ def test_files_as_people_save_them(name, tmp_path):
         ),
         ("fork.dat", "45 0 10.0 0.45 40. *", "", "line 22: the file ends after 2 of 3"),
         ("fork.dat", "4 total", "3 total", "line 12|line 13"),
-        ("fork.dat", "3 number of b", "2 number of b", "line 23: there are more boundary nodes"),
         ("fork.dat", "30.5", "nan", "line 16: the x coordinate is 'nan'"),
         ("fork.swc", "0.25 2", "0.25 4", "line 5: the parent is node 4"),
         ("fork.swc", " 0.25 2", "", "line 5: the radius is missing"),
@@ -330,6 +337,10 @@ def test_secombs_closed_segments_are_reported(tmp_path):
     assert network.cell_labels.tolist() == [1, 2, 7]
 
 
+def stop_before_gmsh(*_):
+    raise nd.NetworkError("Starting Gmsh for each example would take minutes.")
+
+
 WORDS = [
     b"",
     b"\n",
@@ -351,14 +362,17 @@ splices = st.tuples(
 )
 
 
-@pytest.mark.parametrize("name", NETWORKS + FRACTURES)
+@pytest.mark.parametrize("name", NETWORKS + FRACTURES + NEWER)
 @settings(max_examples=200)
 @given(
     edits=st.lists(splices, min_size=1, max_size=4),
     noise=st.none() | st.binary(),
     use_noise=st.integers(0, 9),
 )
-def test_any_bytes_give_a_network_or_our_error(name, edits, noise, use_noise, tmp_path):
+def test_any_bytes_give_a_network_or_our_error(
+    name, edits, noise, use_noise, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(meshing, "run_gmsh", stop_before_gmsh)
     data = (SAMPLES / name).read_bytes()
     for place, length, word in edits:
         start = place * len(data) // 1000

@@ -12,7 +12,8 @@ OUTPUTS = (".pvd", ".vtu", ".csv", ".h5", ".png", ".pdf", ".svg")
 
 _SOLVE_NOTES = """\
 WHERE is a tag, a node, several of them with commas, a side of the bounding box (xmin to
-zmax), or "boundary". Write node:17 for a node whose name is also a tag's.
+zmax), or "boundary". Write node:17 for a node whose name is also a tag's. Data on the
+nodes is a place too: pore.left where it is true, or poreLabel:2 where it has that value.
 
 Options with one dash go to PETSc, such as -ksp_monitor or -pc_type hypre.
 
@@ -50,6 +51,15 @@ def _robin(text: str) -> tuple[str, float, float]:
     return *_condition(condition), _number(coefficient)
 
 
+def _columns(text: str) -> list[str] | dict[str, str]:
+    names = [name.strip() for name in text.split(",")]
+    if "=" not in text:
+        return names
+    if not all("=" in name for name in names):
+        raise argparse.ArgumentTypeError(f"{text!r} must be all names, or all OURS=THEIRS")
+    return {ours.strip(): theirs.strip() for ours, _, theirs in (n.partition("=") for n in names)}
+
+
 def _output(text: str) -> Path:
     if Path(text).suffix.lower() not in OUTPUTS:
         raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(OUTPUTS)}")
@@ -72,13 +82,25 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
     add("--edges", type=Path, metavar="FILE", help="the CSV table of edges")
     add("--encoding", help="that of the text, such as cp1250")
+    add("--format", metavar="NAME", help="where the suffix and the values do not show it")
+    add(
+        "--columns",
+        type=_columns,
+        metavar="NAMES",
+        help="such as x0,y0,x1,y1,aperture or radius=r_mean",
+    )
+    add("--dimension", type=int, choices=[1, 2], help="the lines or the faces of a mixed mesh")
+    add("--group", action="append", metavar="NAME", help="a group of a mesh; may be repeated")
+    add("--aperture", type=_positive, metavar="B", help="the aperture of all cells")
+    add("--h-intersections", type=_positive, metavar="H", help="the cell size where fractures meet")
+    add("--timeout", type=_positive, metavar="SECONDS", help="after which Gmsh is stopped")
     add = parser.add_argument_group("repairs").add_argument
     add("--weld", action="store_true", help="join nodes and edges that touch")
     add("--collapse", action="store_true", help="remove zero-size and duplicate cells")
     add(
         "--tolerance",
         type=_number,
-        help="for those two, relative to the network's size (1e-6 and 0)",
+        help="for those two (1e-6 and 0) and for meshing fractures, relative to the size",
     )
     add("--keep-largest", action="store_true", help="keep only the largest component")
     add("--min-radius", type=_positive, metavar="R", help="raise smaller radii to R")
@@ -102,6 +124,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="W",
         help="widen xmin to zmax to W times the network's size",
     )
+    add("--whole-sides", action="store_true", help="let xmin to zmax take inner nodes too")
     add("--keep-anchored", action="store_true", help="remove components that no value reaches")
     add("--mean", type=_number, help="or else give such components this mean")
     add = parser.add_argument_group("solver and output").add_argument

@@ -2,18 +2,20 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import firedrake_netdg as nd
 
 from ..errors import NetworkError, counted, printable, warn
-from ..io import read_unrefined
+from ..io.reading import as_source, read_unrefined
 from ..io.text import as_label
-from ..network import repair
+from ..network import health, repair
 from ..network.conditions import Condition
 from ..network.network import Network
-from ..network.selection import SIDES, on_side
+from ..network.selection import SIDES, Side, on_side
 from ..parallel import on_root
 from ..progress import stage
 
@@ -22,7 +24,10 @@ def check(arguments: Namespace) -> int:
     network, h = _network(arguments)
     network = network if h is None else network.refine(h=h)
     report = network.check(**_tolerance(arguments))
-    print(json.dumps(asdict(report) | {"ok": report.ok}, indent=2) if arguments.json else report)
+    if arguments.json:
+        print(json.dumps(asdict(report) | {"ok": report.ok} | _reading(network), indent=2))
+    else:
+        print(*_reading_lines(_reading(network), width=12), report, sep="\n")
     return 0 if report.ok else 1
 
 
@@ -54,7 +59,7 @@ def solve(arguments: Namespace) -> int:
         values = solution.node_values[solution.node_values == solution.node_values]
         result = {
             "notes": list(notes.values()),
-            "repairs": network.repairs,
+            **_reading(network),
             "cells": len(mesh.fine.cells),
             "domains": network.num_domains,
             "unknowns": solution.u.function_space().dim(),
@@ -83,15 +88,30 @@ def solve(arguments: Namespace) -> int:
 _PICTURES = (".png", ".pdf", ".svg")
 
 
+def _reading(network: Network) -> dict[str, Any]:
+    return {"reading": network.reading, "units": network.units, "repairs": network.repairs}
+
+
+def _reading_lines(result: dict[str, Any], width: int) -> list[str]:
+    lines = [f"{'' if k else 'read as':<{width}}{note}" for k, note in enumerate(result["reading"])]
+    units = ", ".join(
+        f"{quantity} in {printable(unit)}" for quantity, unit in result["units"].items()
+    )
+    return lines + [f"{'units':<{width}}{units}"] * bool(units)
+
+
 def _tolerance(arguments: Namespace) -> dict[str, float]:
     return {} if arguments.tolerance is None else {"tolerance": arguments.tolerance}
 
 
 def _network(arguments: Namespace) -> tuple[Network, float | None]:
     """The file's network with the repairs made, and the h that it must still be refined to."""
-    network, h = read_unrefined(
-        arguments.file, arguments.h, arguments.box, arguments.edges, arguments.encoding
-    )
+    groups = arguments.group and [as_label(name) for name in arguments.group]
+    described = (arguments.encoding, arguments.edges, arguments.format, arguments.columns)
+    source = as_source(arguments.file, *described, arguments.dimension, groups)
+    names = ("box", "h_intersections", "tolerance", "timeout")
+    meshing = {name: getattr(arguments, name) for name in names}
+    network, h = read_unrefined(source, arguments.h, arguments.aperture, meshing, ["tolerance"])
     if arguments.weld:
         network = network.weld(**_tolerance(arguments))
     if arguments.collapse:
@@ -109,7 +129,9 @@ def _problem(
 ) -> tuple[Network, float | None, dict[str, Condition], dict[str, str]]:
     """The network, h, the conditions by the name of their place, and notes on what was chosen."""
     network, h = _network(arguments)
-    if arguments.side_width:
+    if arguments.whole_sides:
+        network.tags |= {s: Side(s, arguments.side_width or 0).facets(network) for s in SIDES}
+    elif arguments.side_width:
         boundary = network.topology.facets[network.topology.boundary]
         network.tags |= {
             s: boundary[on_side(network, s, boundary, arguments.side_width)] for s in SIDES
@@ -141,6 +163,9 @@ def _problem(
         )
     if arguments.keep_anchored:
         network = network.keep_anchored(list(conditions().values()))
+    for finding in health.findings(network, **_tolerance(arguments)):
+        if finding.matters:
+            warn(f"The network has {finding}")
     return network, h, conditions(), notes
 
 
@@ -160,7 +185,11 @@ def _number_or_field(text: str) -> float | str:
 
 
 def _kappa(mesh: Any, arguments: Namespace) -> Any:
-    laws = {"poiseuille": (nd.poiseuille, "radius"), "cubic": (nd.cubic_law, "aperture")}
+    poiseuille = partial(nd.poiseuille, units=mesh.network.units)
+    laws: dict[str, tuple[Callable[..., Any], str]] = {
+        "poiseuille": (poiseuille, "radius"),
+        "cubic": (nd.cubic_law, "aperture"),
+    }
     if arguments.kappa.lower() in laws:
         law, field = laws[arguments.kappa.lower()]
         return law(mesh.field(field), arguments.viscosity or 1.0)
@@ -184,6 +213,7 @@ def _format(result: dict[str, Any]) -> str:
         "in {inflow:.6g}, out {outflow:.6g}, sources {sources:.6g}, relative error {imbalance:.1e}"
     )
     lines = [
+        *_reading_lines(result, width=10),
         *result["notes"],
         f"size      {counted(result['cells'], 'cell')}, {counted(result['domains'], 'domain')}, "
         f"{counted(result['unknowns'], 'unknown')}, {counted(result['ranks'], 'rank')}, "

@@ -48,13 +48,16 @@ def pack(network: Network, fine: Refinement) -> bytes:
             "Use numbers, text or tuples of them as labels and data."
         )
 
+    stand_in = [] if fine.stand_in is None else [fine.stand_in]
     index = encode(
         {
             "network": {name: getattr(network, name) for name in _ARGUMENTS},
             "domains": network.domain_labels,
             "bcs": [(type(bc).__name__, asdict(bc)) for bc in network.bcs],
             "repairs": network.repairs,
-            "fine": (fine.points, fine.cells, fine.parent, fine.steps),
+            "fine": (fine.points, fine.cells, fine.parent, fine.steps, *stand_in),
+            "notes": {"units": network.units, "reading": network.reading},
+            "near_misses": network.near_misses,
         }
     )
     buffer = io.BytesIO()
@@ -80,5 +83,6 @@ def unpack(data: bytes) -> tuple[Network, Refinement]:
     stored = decode(json.loads(arrays["index"].tobytes()))
     bcs = [_CONDITIONS[kind](**fields) for kind, fields in stored["bcs"]]
     network = Network(**stored["network"], domains=stored["domains"], bcs=bcs)
-    network.repairs = stored["repairs"]
+    network.repairs, network.near_misses = stored["repairs"], stored.get("near_misses", ())
+    vars(network).update(stored.get("notes", {}))  # release 0.1 stored none
     return network, Refinement(*stored["fine"])

@@ -1,17 +1,21 @@
 """dfnWorks' polygons.dat."""
 
 import re
-from pathlib import Path
 
 from .polygons import Fractures
+from .source import Source
 from .text import Rows
 
 
-def read_dfnworks(path: Path, text: str) -> Fractures:
-    lines = text.split("\n")
+def read_dfnworks(source: Source) -> Fractures:
+    path, lines = source.path, source.text.split("\n")
+    # Two commas in a corner's braces separate its coordinates. Other commas may be decimal ones.
     plain = [
-        re.sub(r",\s|[{}:;]", " ", line if "." not in line else line.replace(",", " "))
-        for line in lines
+        re.sub(r"\{([^{},;]*),([^{},;]*),([^{},;]*)\}", _without_commas, line) for line in lines
+    ]
+    plain = [
+        re.sub(r",\s|[{}:;]", " ", line.replace(",", " ") if "." in line else line)
+        for line in plain
     ]
     rows = Rows.keep(path, [line.split() for line in plain])
     start = next((r for r, row in enumerate(rows.fields) if row[0].lower() == "npolygons"), 0)
@@ -26,4 +30,11 @@ def read_dfnworks(path: Path, text: str) -> Fractures:
         if len(numbers) != 3 * corners or line.count("{") != line.count("}"):
             raise polygons.error(row, f"expected {corners} corners {{x, y, z}}. Is the line whole?")
         shapes.append(numbers.reshape(-1, 3))
-    return Fractures(shapes, list(range(1, count + 1)))
+    return Fractures(shapes, list(range(1, count + 1)), unit="m")
+
+
+def _without_commas(corner: re.Match[str]) -> str:
+    parts = corner.groups()
+    return (
+        " " + " ".join(parts) + " " if all(len(part.split()) == 1 for part in parts) else corner[0]
+    )

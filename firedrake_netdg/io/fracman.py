@@ -1,17 +1,18 @@
 """FracMan's .fab files."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
-from ..errors import counted, warn
+from ..errors import counted
 from .polygons import Fractures
+from .source import Source
 from .text import Rows, as_label
+from .units import as_unit
 
 
-def read_fab(path: Path, text: str) -> Fractures:
-    rows = Rows.split(path, text)
+def read_fab(source: Source) -> Fractures:
+    rows = source.rows()
     settings = {
         fields[0].lower(): row
         for row, fields in enumerate(rows.fields)
@@ -24,9 +25,13 @@ def read_fab(path: Path, text: str) -> Fractures:
     shapes, heads, row = [], [], 0
     while row < len(body):
         count = body.count(row, "corners", body[row : row + 1].column(1, "number of corners")[0])
-        corners = body.take(row + 1, count + 1, "corners and the normal")[:count]
+        if row + count + 2 > len(body):
+            raise body.error(row, f"the block ends before these {count} corners and their normal.")
+        corners = body[row + 1 : row + 1 + count]
         corners.require_width(4, "a corner's number and x, y, z")
-        if (wrong := np.flatnonzero(corners.floats(0, "number") != np.arange(1, count + 1))).size:
+        numbers = corners.floats(0, "number")
+        first = 0 if count and not numbers[0] else 1
+        if (wrong := np.flatnonzero(numbers != first + np.arange(count))).size:
             raise corners.error(wrong[0], f"expected corner {wrong[0] + 1} of {count}.")
         if body[row + count + 1 : row + count + 2].floats(0, "number")[0] != 0:
             raise body.error(
@@ -38,8 +43,8 @@ def read_fab(path: Path, text: str) -> Fractures:
     if not shapes:
         raise rows.error(len(rows), "there is no BEGIN FRACTURE block with polygons.")
     if announced.get("no_fractures", len(shapes)) != len(shapes):
-        warn(
-            f"{path}: the header announces {announced['no_fractures']:,} fractures, "
+        source.warn(
+            f"the header announces {announced['no_fractures']:,} fractures, "
             f"but the file is whole and holds {len(shapes):,}."
         )
     headers = body.pick(heads)
@@ -51,8 +56,10 @@ def read_fab(path: Path, text: str) -> Fractures:
         if any(len(header) > index for header in headers.fields):
             data[name] = headers.floats(index, name, finite=False)
         else:
-            warn(f"{path}: none of {counted(len(shapes), 'fracture')} has the property {name!r}.")
-    return Fractures(shapes, [as_label(header[0]) for header in headers.fields], data)
+            source.warn(f"none of {counted(len(shapes), 'fracture')} has the property {name!r}.")
+    names = [as_label(header[0], padded=True) for header in headers.fields]
+    units = [as_unit(f[-1]) for f in _block(rows, "FORMAT").fields if f[0].lower() == "length_unit"]
+    return Fractures(shapes, names, data, unit=units[0] if units else None)
 
 
 def _block(rows: Rows, name: str) -> Rows:
@@ -64,7 +71,10 @@ def _block(rows: Rows, name: str) -> Rows:
     if "BEGIN" not in marks:
         return rows[:0]
     if "END" not in marks:
-        raise rows.error(len(rows), f"END {name} is missing. Is the file cut short?")
+        goes_on = any(row[0].upper() == "BEGIN" for row in rows.fields[marks["BEGIN"] + 1 :])
+        raise rows.error(
+            len(rows), f"END {name} is missing." + " Is the file cut short?" * (not goes_on)
+        )
     if (
         sum(
             " ".join(fields).upper() == f"BEGIN {name}"

@@ -1,112 +1,162 @@
-"""GraphML, through networkx."""
+"""GraphML. networkx would reorder and flip its edges, and drop all graphs but the first."""
 
 import re
-from pathlib import Path
-from xml.parsers import expat
 
 import numpy as np
 
-from ..errors import printable
+from ..errors import NetworkError, counted, printable
+from ..network.geometry import norms
 from ..network.graphs import columns
-from ..network.labels import find_labels, label_array
 from ..network.network import Network
-from .fields import AXIS_KEYS, with_cell_radius
-from .tables import key
-from .text import FileError, as_label, is_number, to_float
+from .fields import AXIS_KEYS, Data, in_one_unit, standardised
+from .markup import Element, parse
+from .source import Source
+from .tables import as_numbers, key
+from .text import FileError, as_labels, to_float
+
+Value = str | float | None
+_TRUTH = {"true": True, "false": False, "1": True, "0": False}
 
 
-def read_graphml(path: Path, text: str) -> Network:
-    import networkx as nx
+def read_graphml(source: Source) -> Network:
+    document = parse(source)
 
-    text = re.sub(r"^\s*<\?xml[^>]*>", lambda m: "\n" * m.group().count("\n"), text)  # now decoded
-    node_lines = _check_structure(path, text)
-    try:
-        graph = nx.parse_graphml(text, force_multigraph=True, edge_key_type=str)
-    except Exception as error:  # networkx lets the errors of its conversions through
-        raise FileError(f"{path}: not valid GraphML ({printable(error)}).") from None
-    if not graph.number_of_edges():
-        raise FileError(f"{path}: the graph has no edges.")
-    defaults = graph.graph.get("node_default", {}), graph.graph.get("edge_default", {})
-    edges = list(graph.edges(keys=True, data=True))
-    point_data = _numeric(columns([defaults[0] | data for _, data in graph.nodes(data=True)]))
-    cell_data = _numeric(columns([defaults[1] | edge[3] for edge in edges]))
-    names = label_array(list(graph))
-    points = _coordinates(path, point_data)
+    def fail(element: Element, cause: str) -> FileError:
+        return FileError(f"{source.path}, line {element.line}: {cause}")
+
+    for hyperedge in document.below("hyperedge"):
+        raise fail(hyperedge, "hyperedges are not read. Replace each by a node with edges.")
+    nodes, edges = list(document.below("node")), list(document.below("edge"))
+    if not edges:
+        raise NetworkError("the graph has no edges.")
+    if (graphs := sum(1 for _ in document.below("graph"))) > 1:
+        source.note(f"all {counted(graphs, 'graph')} together")
+    position: dict[str, int] = {}
+    for index, node in enumerate(nodes):
+        if (
+            "id" not in node.attributes
+            or position.setdefault(node.attributes["id"], index) != index
+        ):
+            raise fail(node, "each node needs an id of its own, also across graphs.")
+    ends = [edge.attributes.get(end, "?") for edge in edges for end in ("source", "target")]
+    for index, end in enumerate(ends):
+        if end not in position:
+            cause = f"the edge ends at node {printable(end)}, which is not among the nodes."
+            raise fail(edges[index // 2], cause)
+    cells = np.array([position[end] for end in ends]).reshape(-1, 2)
+    keys = {element.attributes.get("id", ""): element for element in document.below("key")}
+    point_data, cell_data = _data(source, keys, nodes, "node"), _data(source, keys, edges, "edge")
+    points, unit = _coordinates(source, point_data)
+    # A node that only holds a graph is a frame round others.
+    is_frame = np.array([bool(node.named("graph")) for node in nodes])
+    is_frame[cells] = False
+    points[is_frame] = np.nan_to_num(points[is_frame])
     if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
-        name = names[bad[0]]
-        raise FileError(
-            f"{path}, line {node_lines[name]}: node {printable(name)} lacks a coordinate."
-        )
-    cells = find_labels(names, label_array([end for edge in edges for end in edge[:2]])).reshape(
-        -1, 2
-    )
-    ids = [edge[2] for edge in edges]
-    named = all(isinstance(name, str) for name in ids) and len(set(ids)) == len(ids)
-    return Network(
+        node = nodes[bad[0]]
+        raise fail(node, f"node {printable(node.attributes['id'])} lacks a coordinate.")
+    if bends := _bent_lengths(edges, points[cells]):
+        cell_data.setdefault("length", np.array([bends.get(k, np.nan) for k in range(len(edges))]))
+    ids = [edge.attributes.get("id", "") for edge in edges]
+    network = Network(
         points,
         cells,
-        node_labels=[as_label(name) for name in graph],
-        cell_labels=[as_label(name) for name in ids] if named else None,
-        **with_cell_radius(cell_data, point_data, cells),
+        cell_data=cell_data,
+        point_data=point_data,
+        node_labels=as_labels(list(position)),
+        cell_labels=as_labels(ids) if all(ids) and len(set(ids)) == len(ids) else None,
+        units={"length": unit} if unit else None,
     )
+    return standardised(source, network)
 
 
-def _check_structure(path: Path, text: str) -> dict[str, int]:
-    """The line of each node. networkx gives no lines, and invents the nodes that are missing."""
-    parser = expat.ParserCreate()
-    nodes: dict[str, int] = {}
-    ends: dict[str, int] = {}
-
-    def fail(line: int, cause: str) -> FileError:
-        return FileError(f"{path}, line {line}: {cause}")
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        line, tag = parser.CurrentLineNumber, tag.rpartition(":")[2]
-        if tag == "node":
-            if "id" not in attributes or attributes["id"] in nodes:
-                raise fail(line, "each node needs an id of its own.")
-            nodes[attributes["id"]] = line
-        elif tag == "edge":
-            for end in ("source", "target"):
-                ends.setdefault(attributes.get(end, "?"), line)
-
-    def entity(*_: object) -> None:
-        raise fail(parser.CurrentLineNumber, "XML entities are not read. Write out their text.")
-
-    parser.StartElementHandler, parser.EntityDeclHandler = start, entity
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise fail(error.lineno, f"{expat.ErrorString(error.code)}. Is the XML whole?") from None
-    for name, line in ends.items():
-        if name not in nodes:
-            raise fail(
-                line, f"the edge ends at node {printable(name)}, which is not among the nodes."
+def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind: str) -> Data:
+    def entry(declaration: Element, holder: Element) -> dict[str, Value]:
+        if holder.children:
+            return _drawn(holder) if kind == "node" else {}
+        attributes = declaration.attributes
+        name, stated = (
+            attributes.get("attr.name", attributes.get("id", "")),
+            attributes.get("attr.type"),
+        )
+        if stated in (None, "string") or not holder.text:
+            return {name: holder.text or None} if "attr.name" in attributes or holder.text else {}
+        try:
+            if stated == "boolean":
+                return {name: _TRUTH[holder.text.lower()]}
+            is_whole = stated in ("int", "long", "integer") and re.fullmatch(
+                r"-?\d{1,18}", holder.text
             )
-    return nodes
+            return {name: int(holder.text) if is_whole else to_float(holder.text)}
+        except (KeyError, ValueError):
+            raise FileError(
+                f"{source.path}, line {holder.line}: the {printable(name)} is "
+                f"'{printable(holder.text)}', not a {printable(stated)}."
+            ) from None
+
+    defaults: dict[str, Value] = {}
+    for declaration in keys.values():
+        for default in declaration.named("default"):
+            if declaration.attributes.get("for", "all") in (kind, "all"):
+                defaults |= entry(declaration, default)
+    rows = [dict(defaults) for _ in owners]
+    for row, owner in zip(rows, owners, strict=True):
+        for holder in owner.named("data"):
+            if (name := holder.attributes.get("key", "")) not in keys:
+                raise FileError(
+                    f"{source.path}, line {holder.line}: no key declares '{printable(name)}'."
+                )
+            row |= entry(keys[name], holder)
+    data = columns(rows)
+    for name, values in data.items():  # many programs declare every attribute a string
+        if values.dtype == object and (numbers := as_numbers([str(v) for v in values])) is not None:
+            data[name] = numbers
+    return data
 
 
-def _numeric(data: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Many programs declare every attribute a string."""
-    for name, values in data.items():
-        if values.dtype == object and all(
-            isinstance(v, str) and (not v or is_number(v)) for v in values
-        ):
-            data[name] = np.array([to_float(value or "nan") for value in values])
-    return {str(name): values for name, values in data.items()}
+def _number(element: Element, name: str, default: float = np.nan) -> float:
+    try:
+        return to_float(element.attributes[name])
+    except (KeyError, ValueError):
+        return default
 
 
-def _coordinates(path: Path, data: dict[str, np.ndarray]) -> np.ndarray:
+def _drawn(holder: Element) -> dict[str, Value]:
+    """The centre and the label of a node that yEd drew. It stores the upper left corner."""
+    label = next(holder.below("nodelabel"), None)
+    found: dict[str, Value] = {"label": label.text} if label else {}
+    for shape in list(holder.below("geometry"))[:1]:
+        for axis, extent in [("x", "width"), ("y", "height")]:
+            found[axis] = _number(shape, axis) + _number(shape, extent, 0) / 2
+    return found
+
+
+def _bent_lengths(edges: list[Element], ends: np.ndarray) -> dict[int, float]:
+    """The lengths of those edges that yEd drew with bends."""
+    lengths = {}
+    for index, edge in enumerate(edges if ends.shape[2] == 2 else ()):
+        if bends := [[_number(point, axis) for axis in "xy"] for point in edge.below("point")]:
+            path = np.array([ends[index, 0], *bends, ends[index, 1]])
+            lengths[index] = float(norms(np.diff(path, axis=0)).sum())
+    return lengths
+
+
+def _coordinates(source: Source, data: Data) -> tuple[np.ndarray, str | None]:
     """Take the coordinates out of the nodes' data."""
     names = {key(name): name for name in data}
+    names |= {role: name for role, name in source.roles.items() if name in data}
     axes = [next((names[k] for k in keys if k in names), None) for keys in AXIS_KEYS]
     try:
         if None not in axes[:2]:
-            return np.column_stack([data.pop(name) for name in axes if name]).astype(float)
-        text = data.pop(names["pos"])
-        return np.array([re.findall(r"[^\s,;()\[\]]+", position) for position in text], dtype=float)
-    except (KeyError, TypeError, ValueError):
-        raise FileError(
-            f"{path}: the nodes have no usable coordinates. Give each the numbers x, y and z, "
-            "or a text pos such as '1.5, 2, 0'."
+            return in_one_unit(
+                source, {name: data.pop(name).astype(float) for name in axes if name}
+            )
+        text = data.pop(
+            next(names[k] for k in ("pos", "position", "coords", "coordinates") if k in names)
+        )
+        rows = [re.findall(r"[^\s,;()\[\]]+", position) for position in text]
+        return np.array(rows, dtype=float).reshape(len(rows), -1), None
+    except (StopIteration, KeyError, TypeError, ValueError):
+        raise NetworkError(
+            "the nodes have no usable coordinates. Give each the numbers x, y and z, or a text "
+            "pos such as '1.5, 2, 0', or name them with columns= (--columns x=NAME,y=NAME)."
         ) from None

@@ -5,7 +5,10 @@ import re
 from pathlib import Path
 
 from ..network.refinement import SIZE_LIMIT
-from .text import FileError, decode
+from .source import Source
+from .text import FileError
+
+MOST_NESTING = 200
 
 
 def require_plausible_counts(path: Path, data: bytes, counts: re.Pattern[bytes]) -> None:
@@ -22,15 +25,37 @@ def require_plausible_counts(path: Path, data: bytes, counts: re.Pattern[bytes])
                 )
 
 
-def readable_copy(path: Path, folder: Path) -> Path:
+def require_whole_xml(path: Path, data: bytes) -> None:
+    """Refuse XML that never closes, or is so deep that a recursive parser would crash on it."""
+    markup, appended, _ = data.partition(b"<AppendedData")
+    depth = 0
+    for tag in re.finditer(
+        rb"<!--.*?(?:-->|\Z)|<(/?)(?![!?])(?:[^<>\"']|\"[^\"<]*\"|'[^'<]*')*+>", markup, re.DOTALL
+    ):
+        if tag[1] is not None and not tag[0].endswith(b"/>"):
+            depth += -1 if tag[1] else 1
+        if depth > MOST_NESTING:
+            line = data.count(b"\n", 0, tag.end()) + 1
+            raise FileError(
+                f"{path}, line {line}: the XML is nested more than {MOST_NESTING} deep."
+            )
+    if (
+        b"</VTKFile" not in data[-200:]
+        if appended
+        else depth > 0 and not re.search(rb"(?i)</(VTKFile|Xdmf)", data)
+    ):
+        raise FileError(f"{path}: the XML never closes. Is the file cut short?")
+
+
+def readable_copy(source: Source, folder: Path) -> Path:
     """A text file as plain UTF-8, in `folder` if it is not that already. Binary files stay."""
-    data = path.read_bytes()
+    path, data = source.path, source.path.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or data[:8].count(0) == 4
     if not wide and (b"\0" in data or re.search(rb'(?im)^BINARY|encoding="raw"', data)):
         return path
-    text = decode(data, path).lstrip()
+    text = source.text.lstrip()
     text = re.sub(r"^<\?xml[^>]*>", '<?xml version="1.0"?>', text)
-    if path.suffix.lower() in (".msh", ".inp"):
+    if path.suffix.lower() == ".inp":
         text = "".join(f"{line.strip()}\n" for line in text.split("\n") if line.strip())
     plain = text.encode() + b"\n" * (not text.endswith("\n"))
     if plain == data:

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import printable
+from ..network.labels import repeated_labels
 from ..network.network import Network
-from .fields import AXIS_KEYS, with_cell_radius
+from .fields import AXIS_KEYS, in_one_unit, standardised
+from .source import Source
 from .tables import Table, key, split_table
-from .text import FileError
+from .text import FileError, Rows
 
 _END_KEYS = [
     ("node1id", "node2id"),
@@ -20,7 +23,15 @@ _END_KEYS = [
     ("start", "end"),
     ("n1", "n2"),
     ("u", "v"),
+    *((f"{name}1", f"{name}2") for name in ("vertex", "v", "pore", "point")),
+    *((f"{name}0", f"{name}1") for name in ("node", "vertex", "n", "v")),
+    ("sourceid", "targetid"),
+    ("src", "dst"),
+    ("nodea", "nodeb"),
 ]
+_ID_KEYS = ("id", "nodeid", "node", "vertexid", "vertex", "name", "label", "index")
+_PARTNERS = [("edge", "node"), ("edges", "vertices"), ("edge", "vertex"), ("link", "node")]
+_PARTNERS += [("segment", "node"), ("throat", "pore")]
 
 
 def _is_node_header(fields: list[str]) -> bool:
@@ -33,59 +44,100 @@ def _is_edge_header(fields: list[str]) -> bool:
     return any(keys >= set(pair) for pair in _END_KEYS)
 
 
-def is_node_or_edge_table(path: Path, text: str) -> bool:
-    head = "\n".join(text.split("\n", 200)[:200])
-    return split_table(path, head, lambda f: _is_edge_header(f) or _is_node_header(f)) is not None
+def is_one_of_two(source: Source, head: str) -> bool:
+    """Whether a file's first lines are those of nodes or edges, and not points along traces."""
+    path, roles = source.path, source.roles
+    if split_table(path, head, _is_edge_header, roles) is not None:
+        return True
+    rows = split_table(path, head, _is_node_header, roles)
+    if rows is None or _partner(path):
+        return rows is not None
+    keys = list(map(key, rows.fields[0]))
+    ids = [keys.index(name) for name in ("id", "fid", "name", "trace", "fracture") if name in keys]
+    return not ids or not repeated_labels(rows[1:].labels(ids[0], "id")).size
 
 
-def partner(path: Path) -> Path:
+def _partner(path: Path) -> Path | None:
     """The other table: the same name with "nodes" and "edges" exchanged."""
-    for old, new in [
-        ("edge", "node"),
-        ("node", "edge"),
-        ("edges", "vertices"),
-        ("vertices", "edges"),
-    ]:
+    for old, new in [*_PARTNERS, *(pair[::-1] for pair in _PARTNERS)]:
         for match in re.finditer(old, path.name, re.IGNORECASE):
             name = (path.name[: match.start()] + new + path.name[match.end() :]).lower()
             for other in sorted(path.parent.iterdir()):
                 if other.name.lower() == name:
                     return other
-    raise FileError(
-        f"{path}: this is one of two tables, and the other was not found. Name them like "
-        "a_nodes.csv and a_edges.csv, or pass the table of edges as edges= (--edges)."
-    )
+    return None
 
 
-def read_tables(first: tuple[Path, str], second: tuple[Path, str]) -> Network:
-    """The two tables, as (path, text), in either order."""
-    edge_rows = split_table(*second, _is_edge_header)
+def read_tables(source: Source) -> Network:
+    """The file may be either of the two."""
+    first, roles = (source.path, source.text), source.roles
+    own_edges = split_table(*first, _is_edge_header, roles)
+    if (other := source.edges or _partner(source.path)) is None:
+        missing = "nodes, with their coordinates," if own_edges else "edges"
+        raise FileError(
+            f"{source.path}: this is one of two tables, and that of the {missing} was not found. "
+            "Name them like a_nodes.csv and a_edges.csv, or read the nodes with edges= (--edges)."
+        )
+    second = other, source.text_of(other)
+    edge_rows = split_table(*second, _is_edge_header, roles)
     if edge_rows is None:
-        first, second = second, first
-        edge_rows = split_table(*second, _is_edge_header)
+        first, edge_rows = second, own_edges
     if edge_rows is None:
-        pairs = ", ".join("/".join(pair) for pair in _END_KEYS)
-        raise FileError(f"{first[0]}, line 1: no header names the ends of the edges. Use {pairs}.")
-    node_rows = split_table(*first, _is_node_header)
+        pairs = ", ".join("/".join(pair) for pair in _END_KEYS[:9])
+        raise FileError(
+            f"{other}, line 1: no header names the ends of the edges. Use {pairs}, or name them "
+            "with columns= (--columns source=NAME,target=NAME)."
+        )
+    node_rows = split_table(*first, _is_node_header, roles)
     if node_rows is None:
         raise FileError(f"{first[0]}, line 1: no header names the coordinates. Use x, y and z.")
     nodes, edges = Table(node_rows), Table(edge_rows)
+    source.note(f"nodes from {node_rows.path.name}, edges from {edge_rows.path.name}")
 
-    axes = [nodes.find(*names) for names in AXIS_KEYS]
-    points = [nodes.rows.floats(k, nodes.names[k]) for k in axes if k is not None]
-    name = nodes.find("id", "nodeid", "node", "vertexid", "vertex", "name", "label", "index")
-    if name is None:
-        name = nodes.find("") if nodes.keys[0] == "" and nodes.keys.count("") == 1 else None
-    if name is None:
-        raise node_rows.error(0, "no column names the nodes. Add one that is called id.")
-    labels = nodes.rows.node_labels(name)
+    axes = [k for names in AXIS_KEYS if (k := nodes.find(*names)) is not None]
+    points, unit = in_one_unit(
+        source, {nodes.names[k]: nodes.rows.floats(k, nodes.names[k]) for k in axes}
+    )
     ends = [edges.find(end) or 0 for end in next(p for p in _END_KEYS if set(p) <= set(edges.keys))]
+    name = nodes.find(*_ID_KEYS)
+    if name is None and nodes.keys[0] == "" and nodes.keys.count("") == 1:
+        name = nodes.find("")
+    labels = (
+        _row_numbers(source, nodes, edges.rows, ends)
+        if name is None
+        else nodes.rows.node_labels(name)
+    )
     cells = np.column_stack([edges.rows.nodes(k, edges.names[k], labels) for k in ends])
     name = edges.find("id", "edgeid", "edge", "segmentid", "segment", "name")
-    return Network(
-        np.column_stack(points),
+    network = Network(
+        points,
         cells,
+        cell_data=edges.data(),
+        point_data=nodes.data(),
         node_labels=labels,
         cell_labels=None if name is None else edges.rows.labels(name, "edge's name"),
-        **with_cell_radius(edges.data(), nodes.data(), cells),
+        units={"length": unit} if unit else None,
     )
+    return standardised(source, network)
+
+
+def _row_numbers(source: Source, nodes: Table, edges: Rows, ends: list[int]) -> np.ndarray:
+    """The nodes' rows as their names, counted from 0 or from 1 as the edges show."""
+    count, used = len(nodes.rows), np.concatenate([edges.labels(k, "end") for k in ends])
+    # A first column that counts the rows is an id under a name that we do not know.
+    own = nodes.rows.labels(0, "id") if all(row[0] for row in nodes.rows.fields) else np.empty(0)
+    is_axis = any(nodes.keys[0] in names for names in AXIS_KEYS)
+    distinct = set(own.tolist())
+    if not is_axis and len(distinct) == len(own) and set(used.tolist()) <= distinct:
+        source.note(f"the nodes are named by {printable(nodes.names[0])!r}")
+        return own
+    starts = [
+        s for s in (0, 1) if used.dtype.kind == "i" and s <= used.min() and used.max() < count + s
+    ]
+    if len(starts) != 1:
+        cause = (
+            "the edges fit rows counted from 0 and from 1" if starts else "the edges fit no rows"
+        )
+        raise nodes.rows.error(0, f"no column names the nodes, and {cause}. Add a column id.")
+    source.note(f"the nodes are named by their rows, from {starts[0]}")
+    return starts[0] + np.arange(count)

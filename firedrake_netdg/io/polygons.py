@@ -7,9 +7,10 @@ import numpy as np
 
 @dataclass
 class Fractures:
-    """Polygons in 3D or traces in 2D, not yet meshed."""
+    """Polygons in 3D or polylines in 2D, not yet meshed."""
 
     shapes: list[np.ndarray]
     names: list[int | str] | None = None
     data: dict[str, np.ndarray] = field(default_factory=dict)
     box: np.ndarray | None = None
+    unit: str | None = None

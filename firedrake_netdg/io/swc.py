@@ -1,44 +1,81 @@
 """SWC neuron morphologies."""
 
-from pathlib import Path
+import re
 
 import numpy as np
 
+from ..errors import NetworkError, counted, listing
 from ..network.network import Network
-from .text import Rows, is_number
+from .source import Source
+from .text import is_number
+from .units import as_unit
 
 SOMA = 1
 
 
-def read_swc(path: Path, text: str) -> Network:
-    rows = Rows.split(path, text, comment="#")
+def read_swc(source: Source) -> Network:
+    rows = source.rows(comment="#")
     # A title or column names may stand above the samples.
     start = next((r for r, row in enumerate(rows.fields) if sum(map(is_number, row)) > 3), None)
     if start is None:
         raise rows.error(0, "found no SWC samples (id, type, x, y, z, radius, parent).")
     rows = rows[start:]
-    labels, kind, radius = rows.node_labels(0), rows.integers(1, "type"), rows.floats(5, "radius")
-    parents = rows.floats(6, "parent")
-    is_root = (parents < 0) | ((parents == 0) & (0 not in labels))
-    child = np.flatnonzero(~is_root)
+    labels, kind = rows.node_labels(0, padded=True), rows.integers(1, "type")
+    radius, parents = rows.floats(5, "radius", finite=False, gaps=True), rows.floats(6, "parent")
+    child = np.flatnonzero((parents > 0) | ((parents == 0) & (0 in labels)))
     if not child.size:
         raise rows.error(0, "no sample has a parent, so there are no segments.")
-    parent = rows.pick(child).nodes(6, "parent", labels)
-    # A neurite does not taper from the soma's radius.
-    leaves_soma = (kind[parent] == SOMA) & (kind[child] != SOMA)
-    mean_radius = np.where(leaves_soma, radius[child], (radius[parent] + radius[child]) / 2)
+    parent = np.full(len(rows), -1)
+    parent[child] = rows.pick(child).nodes(6, "parent", labels)
+    stated = re.search(
+        r'(?im)^#.{0,200}?\bunits?"? ?[:=] ?"?(1(?:\.0)? )?([^"\n,}]+)', source.text[:5000]
+    )
+    unit = as_unit(stated[2]) if stated else "µm"
+    return neuron(source, rows.points(2), parent, radius, kind, labels, unit)
+
+
+def neuron(
+    source: Source,
+    points: np.ndarray,
+    parents: np.ndarray,
+    radius: np.ndarray,
+    kind: np.ndarray,
+    labels: np.ndarray,
+    unit: str,
+) -> Network:
+    """Samples, each with the position of its parent or -1."""
+    is_root, is_soma, child = parents < 0, kind == SOMA, np.flatnonzero(parents >= 0)
+    if not child.size:
+        raise NetworkError("no sample has a parent, so there are no segments.")
+    parent = parents[child]
+    if (missing := ~(radius >= 0) | np.isinf(radius)).any():
+        radius = np.where(missing, np.nan, radius)
+        source.note(f"{counted(missing.sum(), 'sample')} with no radius")
+    # A neurite does not taper from the soma's radius, whichever of them is the parent.
+    neurite = np.where(is_soma[child] & ~is_soma[parent], parent, child)
+    mean = (radius[parent] + radius[child]) / 2
+    source.note("radius from the mean of each segment's two samples, but never the soma's")
     ends = np.bincount(np.concatenate([parent, child]), minlength=len(labels))
-    tags = {"root": is_root, "soma": kind == SOMA, "tips": (ends == 1) & ~is_root & (kind != SOMA)}
+    masks = {"root": is_root, "soma": is_soma, "tips": (ends == 1) & ~is_root & ~is_soma}
+    tags = {
+        name: np.flatnonzero(m & (ends > 0)) for name, m in masks.items() if (m & (ends > 0)).any()
+    }
+    if is_soma.any() and "soma" not in tags:
+        tags["soma"] = np.empty(0, dtype=int)
+        source.warn(
+            f"the soma (sample {listing(labels[is_soma])}) has no segment, so the neurites are not "
+            "joined to it. Give their first samples the soma as their parent."
+        )
     return Network(
-        rows.points(2),
+        points,
         np.column_stack([parent, child]),
-        cell_data={"radius": mean_radius, "type": kind[child]},
+        cell_data={
+            "radius": np.where(is_soma[parent] != is_soma[child], radius[neurite], mean),
+            "type": kind[neurite],
+        },
         point_data={"radius": radius, "type": kind},
         node_labels=labels,
         cell_labels=labels[child],
-        tags={
-            name: np.flatnonzero(m & (ends > 0))
-            for name, m in tags.items()
-            if (m & (ends > 0)).any()
-        },
+        tags=tags,
+        units={"length": unit},
     )

@@ -3,15 +3,16 @@
 import csv
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import printable
-from .text import FileError, Rows, is_number, to_float
+from .text import MISSING, FileError, Rows, is_number, is_padded, to_float
+from .units import split_unit
 
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_CODE = re.compile("[0-9]+[dD][0-9]+")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -20,16 +21,33 @@ def is_comment(text: str) -> bool:
     return bool(re.match(r"\s*#(?![A-Z/0]+[!?]|N/A)", text))
 
 
-def split_table(path: Path, text: str, is_start: Callable[[list[str]], bool]) -> Rows | None:
-    """The rows from the first that `is_start` accepts, by whichever delimiter finds one."""
+def split_table(
+    path: Path,
+    text: str,
+    is_start: Callable[[list[str]], bool],
+    roles: Mapping[str, str] | None = None,
+) -> Rows | None:
+    """The rows from the first that `is_start` accepts, by whichever delimiter finds one.
+
+    `roles` are the file's own names for some of ours.
+    """
     lines = text.split("\n", 200)[:200]
     for number, line in enumerate(lines):
         if is_comment(line) and not is_start(_fields(line.lstrip("# "), ",")):
             continue
         for delimiter in "\t;,| ":
-            if is_start(_fields(line, delimiter)):
-                return _split(path, text, delimiter, number)
+            if is_start(renamed(_fields(line, delimiter), roles)):
+                rows = _split(path, text, delimiter, number)
+                return Rows(path, rows.lines, [renamed(rows.fields[0], roles), *rows.fields[1:]])
     return None
+
+
+def renamed(names: list[str], roles: Mapping[str, str] | None) -> list[str]:
+    """A header with our names for coordinates, ids and ends. Data keeps the file's names."""
+    data = ("radius", "diameter", "length", "aperture")
+    ours = {key(theirs): role for role, theirs in (roles or {}).items() if role not in data}
+    units = [f" [{unit}]" if (unit := split_unit(name)[1]) else "" for name in names if ours]
+    return [ours[key(n)] + units[k] if ours and key(n) in ours else n for k, n in enumerate(names)]
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -86,8 +104,18 @@ def require_plain_numbers(rows: Rows, numbers: list[list[str]]) -> None:
 
 
 def key(name: str) -> str:
-    """A column's name without case, punctuation, or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"[(\[][^()\[\]]*[)\]]", "", name).lower())
+    """A column's name without case, punctuation or unit."""
+    return re.sub(r"[\W_]", "", split_unit(name)[0].lower())
+
+
+def as_numbers(fields: list[str]) -> np.ndarray | None:
+    """A column's numbers, unless it holds text or codes, such as 007 or 1D2."""
+    if any(is_padded(field) or _CODE.fullmatch(field) for field in fields):
+        return None
+    try:
+        return np.array([np.nan if f.lower() in MISSING else to_float(f) for f in fields])
+    except ValueError:
+        return None
 
 
 class Table:
@@ -129,20 +157,9 @@ class Table:
                 continue
             if name in data:
                 raise self._all.error(0, f"two columns are called '{printable(name)}'. Rename one.")
-            data[name or f"column_{index + 1}"] = self._values(fields, name)
+            if key(name) in ("length", "radius", "diameter", "aperture"):
+                values = self.rows.floats(index, printable(name), gaps=True)
+            elif (values := as_numbers(fields)) is None:  # type: ignore[assignment]
+                values = np.array(fields, dtype=object)
+            data[name or f"column_{index + 1}"] = values
         return data
-
-    def _values(self, fields: list[str], name: str) -> np.ndarray:
-        try:
-            return np.array([np.nan if f.lower() in _MISSING else to_float(f) for f in fields])
-        except ValueError:
-            if key(name) in ("length", "radius", "diameter"):
-                row = next(
-                    r
-                    for r, f in enumerate(fields)
-                    if f.lower() not in _MISSING and not is_number(f)
-                )
-                raise self.rows.error(
-                    row, f"the {printable(name)} is '{printable(fields[row])}', not a number."
-                ) from None
-            return np.array(fields, dtype=object)

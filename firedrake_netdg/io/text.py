@@ -25,6 +25,7 @@ _MARKS = [
 ]
 #: What word processors and spreadsheets put in place of a space, a minus or nothing.
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
+MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}(?=([.,]0*)?$)")
 
 
@@ -63,6 +64,11 @@ def to_float(field: str) -> float:
         return float(field)
     except ValueError:
         return float(field.replace(",", ".").replace("D", "e").replace("d", "e"))
+
+
+def is_padded(field: str) -> bool:
+    """Whether a whole number has leading zeros, as a code such as 007 has."""
+    return len(field) > 1 and field[0] == "0" and field.isdigit()
 
 
 def _floats(fields: list[str]) -> np.ndarray:
@@ -120,6 +126,10 @@ class Rows:
     def pick(self, rows: Sequence[int] | np.ndarray) -> Rows:
         return Rows(self.path, [self.lines[r] for r in rows], [self.fields[r] for r in rows])
 
+    def under(self, names: Sequence[str]) -> Rows:
+        """With a header."""
+        return Rows(self.path, [*self.lines[:1], *self.lines] or [1], [list(names), *self.fields])
+
     def error(self, row: int, cause: str) -> FileError:
         """An error at a row; past the end, at the last one."""
         line = self.lines[min(row, len(self) - 1)] if len(self) else 1
@@ -153,15 +163,21 @@ class Rows:
             found = counted(len(self.fields[row]), "field")
             raise self.error(row, f"the {what} is missing: the line ends after {found}.") from None
 
-    def floats(self, index: int, what: str, finite: bool = True) -> np.ndarray:
+    def floats(self, index: int, what: str, finite: bool = True, gaps: bool = False) -> np.ndarray:
+        """With `gaps`, a missing value is NaN."""
         fields = self.column(index, what)
+        if gaps:
+            fields, finite = ["nan" if f.lower() in MISSING else f for f in fields], False
         try:
             values = _floats(fields)
         except ValueError:
             values = np.array([to_float(field) if is_number(field) else np.nan for field in fields])
-            finite = True
-        if finite and not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
+            wrong = np.array([not is_number(field) for field in fields])
+        else:
+            wrong = np.zeros(len(fields), dtype=bool)
+        wrong |= finite & ~np.isfinite(values)
+        if wrong.any():
+            row = int(np.argmax(wrong))
             raise self.error(row, f"the {what} is '{printable(fields[row])}', not a finite number.")
         return values
 
@@ -183,18 +199,19 @@ class Rows:
         axes = enumerate("xyz"[:dimension], start)
         return np.column_stack([self.floats(index, f"{axis} coordinate") for index, axis in axes])
 
-    def labels(self, index: int, what: str) -> np.ndarray:
-        """Names: integers where they read as such, and otherwise text."""
+    def labels(self, index: int, what: str, padded: bool = False) -> np.ndarray:
+        """Names: integers where they read as such, and else text. 007 is 7 only if `padded`."""
         fields = self.column(index, what)
         if "" in fields:
             raise self.error(fields.index(""), f"the {what} is empty.")
-        if re.fullmatch("[0-9-]+", "".join(fields)) and max(map(len, fields)) <= 18:
-            with suppress(ValueError):
+        joined = " " + " ".join(fields)
+        if re.fullmatch("[0-9 -]+", joined) and (padded or not re.search(" 0[0-9]", joined)):
+            with suppress(ValueError, OverflowError):
                 return np.array(fields, dtype=np.int64)
-        return label_array([as_label(field) for field in fields])
+        return label_array([as_label(field, padded) for field in fields])
 
-    def node_labels(self, index: int) -> np.ndarray:
-        labels = self.labels(index, "node's name")
+    def node_labels(self, index: int, padded: bool = False) -> np.ndarray:
+        labels = self.labels(index, "node's name", padded)
         if (again := repeated_labels(labels)).size:
             raise self.error(
                 again[0], f"node {printable(labels[again[0]])} is listed a second time."
@@ -205,6 +222,9 @@ class Rows:
         """The position among `labels` of the node that each row names."""
         wanted = self.labels(index, what)
         nodes = find_labels(labels, wanted)
+        if (nodes < 0).any():  # a spreadsheet may have taken the zeros off in one of two tables
+            plain = label_array([as_label(str(label), padded=True) for label in labels])
+            nodes = np.where(nodes < 0, find_labels(plain, self.labels(index, what, True)), nodes)
         if (missing := np.flatnonzero(nodes < 0)).size:
             name = printable(wanted[missing[0]])
             raise self.error(
@@ -220,6 +240,12 @@ class Rows:
                 )
 
 
-def as_label(field: str) -> int | str:
+def as_label(field: str, padded: bool = False) -> int | str:
     match = _INTEGER.match(field)
-    return int(match.group()) if match else field
+    return int(match.group()) if match and (padded or not is_padded(field)) else field
+
+
+def as_labels(fields: list[str]) -> list[int | str]:
+    """As text, all of them, if two would otherwise be one."""
+    labels = [as_label(field) for field in fields]
+    return labels if len(set(labels)) == len(set(fields)) else list(fields)

@@ -7,69 +7,103 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import counted, printable, warn
+from ..errors import NetworkError, printable
 from ..network.network import Network
-from ..network.topology import ragged_range
-from .fields import with_cell_radius
-from .headers import readable_copy, require_plausible_counts
+from .elements import Elements, as_network
+from .headers import readable_copy, require_plausible_counts, require_whole_xml
+from .polygons import Fractures
+from .source import Source
 from .text import FileError
 
 _COUNTS = re.compile(
     rb"(?im)(?:^(?:POINTS|CELLS|CELL_TYPES|LINES|POLYGONS|VERTICES|POINT_DATA|CELL_DATA)[ \t]+"
     rb'|NumberOf(?:Points|Cells|Lines|Polys|Verts|Strips|Tuples)=" *)([0-9]+)(?:[ \t]+([0-9]+))?'
 )
-_VERTICES, _LINES, _TRIANGLE, _POLYGON = (1, 2), (3, 4), 5, 7
+_STRIP, _POLYGON, _PIXEL = 6, 7, 8
+#: The dimension of each first-order type.
+_DIMENSIONS = {1: 0, 2: 0, 3: 1, 4: 1, 5: 2, _STRIP: 2, _POLYGON: 2, _PIXEL: 2, 9: 2}
+_DIMENSIONS |= dict.fromkeys([10, 11, 12, 13, 14, 15, 16, 42], 3)
+#: What programs call the number of a cell's material.
+_GROUPS = ("MaterialIDs", "gmsh:physical", "CellEntityIds", "physical", "material")
 
 
-def read_vtk(path: Path) -> Network:
+def read_vtk(source: Source) -> Network | Fractures:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    with TemporaryDirectory() as folder:
-        source = readable_copy(path, Path(folder))
-        require_plausible_counts(path, source.read_bytes(), _COUNTS)
-        dataset = _load(path, source)
-    kinds, sizes, connectivity = _cells(dataset)
-    points = vtk_to_numpy(dataset.GetPoints().GetData()).astype(float)
-    if connectivity.min() < 0 or connectivity.max() >= len(points):
-        raise FileError(f"{path}: a cell refers to a point that is not among the {len(points):,}.")
-    first = np.cumsum(sizes) - sizes
-    is_line, is_triangle = (
-        np.isin(kinds, _LINES),
-        np.isin(kinds, (_TRIANGLE, _POLYGON)) & (sizes == 3),
-    )
-    if (other := ~(is_line | is_triangle | np.isin(kinds, _VERTICES))).any():
-        raise FileError(
-            f"{path}: cell {np.argmax(other)} has the VTK type {kinds[other][0]}. Only lines, "
-            "polylines and triangles are read; apply ParaView's Triangulate filter to surfaces."
+    dataset = _load(source)
+    kinds, sizes, nodes = _cells(dataset)
+    if (other := ~np.isin(kinds, list(_DIMENSIONS))).any():
+        raise NetworkError(
+            f"cell {np.argmax(other)} has the VTK type {kinds[other][0]}. Only first-order cells "
+            "are read; apply ParaView's Tessellate or Triangulate filter."
         )
-    if is_triangle.any():
-        if is_line.any():
-            warn(f"{path}: left out {counted(is_line.sum(), 'line')} beside the triangles.")
-        parent = np.flatnonzero(is_triangle)
-        cells = connectivity[first[parent, None] + np.arange(3)]
-    else:
-        parent, step = ragged_range(np.where(is_line, sizes - 1, 0).clip(min=0))
-        cells = connectivity[(first[parent] + step)[:, None] + np.arange(2)]
-    cell_data = _arrays(path, dataset.GetCellData(), len(sizes))
-    point_data = _arrays(path, dataset.GetPointData(), len(points))
-    data = with_cell_radius({n: v[parent] for n, v in cell_data.items()}, point_data, cells)
-    if "length" in data["cell_data"] and (sizes[is_line] > 2).any():
-        # That is the length of a whole polyline, whose points give each piece its own.
-        data["cell_data"]["edge_length"] = data["cell_data"].pop("length")
-    return Network(points, cells, cell_labels=parent, **data)
+    if sizes.sum() != len(nodes) or sizes.min() < 0:
+        raise NetworkError("its cells' offsets do not fit their connectivity. Export it again.")
+    points = vtk_to_numpy(dataset.GetPoints().GetData()).astype(float)
+    elements = Elements(
+        points,
+        np.array([_DIMENSIONS.get(kind, 0) for kind in range(43)])[kinds],
+        sizes,
+        _as_outlines(kinds, sizes, nodes),
+        _arrays(source.path, dataset.GetPointData(), len(points)),
+        _arrays(source.path, dataset.GetCellData(), len(sizes)),
+        is_strip=kinds == _STRIP,
+    )
+    numbers = (name for name, values in elements.cell_data.items() if values.dtype.kind == "i")
+    for name in [name for name in numbers if name in _GROUPS and source.group is not None][:1]:
+        elements.group_by(name, with_zero=True)
+    return as_network(source, elements)
 
 
-def _load(path: Path, source: Path) -> Any:
+def _as_outlines(kinds: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """A pixel lists its corners by rows."""
+    third = (np.cumsum(sizes) - sizes)[(kinds == _PIXEL) & (sizes == 4)] + 2
+    nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
+    return nodes
+
+
+def _load(source: Source) -> Any:
+    with TemporaryDirectory() as folder:
+        path = readable_copy(source, Path(folder))
+        data = path.read_bytes()
+        require_plausible_counts(source.path, data, _COUNTS)
+        is_xml = data.lstrip().startswith(b"<")
+        if is_xml:
+            require_whole_xml(source.path, data)
+        kind = "legacy" if not is_xml else "poly" if b"<PolyData" in data[:5000] else "grid"
+        dataset, cause = _run_reader(path, kind)
+        is_known = dataset is not None and (
+            dataset.IsA("vtkPolyData") or dataset.IsA("vtkUnstructuredGrid")
+        )
+        if not cause and not (
+            is_known and dataset.GetNumberOfCells() and dataset.GetNumberOfPoints()
+        ):
+            raise NetworkError(
+                "it holds no lines or faces. Export it as an unstructured grid with cells."
+            )
+        if not cause:
+            return dataset
+        # If more bytes at its end change the complaint, the reader had run out of them.
+        padded = Path(folder) / "padded.vtk"
+        padded.write_bytes(data.rstrip(b"\n") + b" 0" * (len(data) + 1000))
+        last_word = f": {(data[-99:].split() or [b''])[-1].decode(errors='replace').lower()} "
+        is_short = not is_xml and (last_word in cause or _run_reader(padded, kind)[1] != cause)
+    remedy = "Is the file cut short?" if is_short else "Correct it there, or export it again."
+    raise NetworkError(f"VTK cannot read it: {printable(cause, 200)} {remedy}")
+
+
+def _run_reader(path: Path, kind: str) -> tuple[Any, str]:
+    """The data set, and the reader's first complaint."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
     from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
-    readers = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
-    reader: Any = readers.get(path.suffix.lower(), vtkDataSetReader)()
+    readers = {"poly": vtkXMLPolyDataReader, "grid": vtkXMLUnstructuredGridReader}
+    reader: Any = readers.get(kind, vtkDataSetReader)()
     if isinstance(reader, vtkDataSetReader):
-        for kind in ("Scalars", "Vectors", "Tensors", "Fields"):
-            getattr(reader, f"ReadAll{kind}On")()
-    reader.SetFileName(str(source))
+        for arrays in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
+            getattr(reader, f"ReadAll{arrays}On")()
+    reader.SetFileName(str(path))
     # VTK reports a broken file as text, and carries on with what it has.
     window, previous = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
@@ -80,22 +114,10 @@ def _load(path: Path, source: Path) -> Any:
     finally:
         vtkOutputWindow.SetInstance(previous)
         vtkLogger.SetStderrVerbosity(verbosity)
-    report = window.GetOutput()
-    if report:
-        text = report if isinstance(report, str) else report.decode(errors="replace")
-        cause = (
-            (text.strip().split("\n") + [""])[1]
-            .rpartition("): ")[2]
-            .replace(str(source), path.name)
-        )
-        raise FileError(f"{path}: VTK cannot read it: {printable(cause, 200)} Is it cut short?")
-    dataset = reader.GetOutput()
-    usable = dataset is not None and (
-        dataset.IsA("vtkPolyData") or dataset.IsA("vtkUnstructuredGrid")
-    )
-    if not (usable and dataset.GetNumberOfCells() and dataset.GetNumberOfPoints()):
-        raise FileError(f"{path}: it holds no lines or triangles. Is it cut short?")
-    return dataset
+    report = window.GetOutput() or ""
+    text = report if isinstance(report, str) else report.decode(errors="replace")
+    cause = (text.strip().split("\n") + [""])[1].rpartition("): ")[2].replace(str(path), "")
+    return reader.GetOutput(), cause or text.strip()
 
 
 def _cells(dataset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,7 +126,7 @@ def _cells(dataset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     if dataset.IsA("vtkPolyData"):
         parts = [dataset.GetVerts(), dataset.GetLines(), dataset.GetPolys(), dataset.GetStrips()]
-        kinds = np.repeat([2, 4, _POLYGON, 6], [part.GetNumberOfCells() for part in parts])
+        kinds = np.repeat([2, 4, _POLYGON, _STRIP], [part.GetNumberOfCells() for part in parts])
     else:
         parts = [dataset.GetCells()]
         # VTK 9.6 renamed this method.
@@ -126,7 +148,7 @@ def _arrays(path: Path, attributes: Any, count: int) -> dict[str, np.ndarray]:
         name = array.GetName() or f"array_{index}"
         name = name if isinstance(name, str) else name.decode("cp1252", errors="replace")
         if array.GetNumberOfTuples() != count:
-            raise FileError(f"{path}: the data '{printable(name)}' is incomplete. Is it cut short?")
+            raise FileError(f"{path}: the data '{printable(name)}' has too few values.")
         if array.IsNumeric():
             values = vtk_to_numpy(array)
             arrays[name] = values.astype(float if values.dtype.kind == "f" else np.int64)

@@ -13,10 +13,12 @@ from firedrake.petsc import PETSc
 from mpi4py.MPI import Comm
 
 from ..aliases import Where
-from ..errors import NetworkError
+from ..errors import NetworkError, counted, warn
 from ..network.health import require_meshable
+from ..network.merging import without_zero_length
 from ..network.network import Network
 from ..network.refinement import Refinement, refine
+from ..network.repair import zero_size_cells
 from ..parallel import anywhere, on_root
 from . import internals
 from .fields import Fields
@@ -144,7 +146,7 @@ class NetworkMesh:
         return float(np.linalg.norm(np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]))
 
     def _tagged(self, tag: Hashable) -> np.ndarray:
-        facets = self.places.select(tag) if self.network.tags[tag].size else np.empty(0, int)
+        facets = self.places.select(tag) if np.size(self.network.tags[tag]) else np.empty(0, int)
         return self.partition.at_sides(self.places.mask(facets))
 
     @cached_property
@@ -195,7 +197,13 @@ def _prepare(network: Network | None, h: float | None) -> tuple[Network, Refinem
             "Make one with read(), Network() or Network.from_networkx()."
         )
     require_meshable(network)
-    fine = refine(network, h=h)
+    fine = without_zero_length(network, refine(network, h=h))
+    if fine.stand_in is not None:
+        zero = zero_size_cells(network)
+        warn(
+            f"The two nodes of {counted(zero.size, 'segment')} of zero length are taken as one "
+            f"point: {network.describe_cells(zero)}. network.collapse() removes such segments."
+        )
     # A copy, so that data which is added later is missing on every rank alike.
     kept = copy.copy(network)
     kept.cell_data, kept.point_data = dict(network.cell_data), dict(network.point_data)

@@ -23,7 +23,8 @@ def node_values(mesh: NetworkMesh, function: Any) -> np.ndarray:
     given = nodes < count
     sums = total_by(mesh.comm, nodes[given], values[given], count)
     cells = total_by(mesh.comm, nodes[given], np.ones(given.sum()), count)
-    return sums / np.where(cells > 0, cells, np.nan)
+    means = sums / np.where(cells > 0, cells, np.nan)
+    return means if mesh.fine.stand_in is None else means[mesh.fine.stand_in[:count]]
 
 
 @cache

@@ -21,7 +21,7 @@ def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
     """The components with no Dirichlet or Robin condition and no reaction, if any are `allowed`."""
     mesh, boundary = forms.mesh, forms.boundary
     components = mesh.network.topology.components
-    anchored = np.zeros(components.max() + 1, dtype=bool)
+    anchored = np.bincount(components[mesh.fine.parent], minlength=components.max() + 1) == 0
     cells = mesh.fine.topology.facet_cell[boundary.dirichlet.chosen]
     anchored[components[mesh.fine.parent[cells]]] = True
     if not anchored.all() and (boundary.robin or not is_zero(forms.reaction)):

@@ -40,9 +40,9 @@ def _laplacian(
 ) -> PETSc.Mat:
     """What each cell loses when each side carries its cell's potential, less the facet's mean."""
     pairs, number, owned = mesh.pairs, unknowns.numbers, mesh.partition.owned
-    component = mesh.network.topology.components[mesh.fine.parent]
-    sealed = np.unique(component, return_index=True)[1]
-    sealed = np.delete(sealed, component[mesh.fine.topology.facet_cell[is_open]])
+    components = mesh.network.topology.components
+    opened = components[mesh.fine.parent[mesh.fine.topology.facet_cell[is_open]]]
+    sealed = np.delete(mesh.fine.first_cells(components), opened)
     diagonal = (1 - weight).sum(axis=1) + np.isin(mesh.partition.cell_ids, sealed)
     cells, others = pairs.cells.ravel(), pairs.cells[:, ::-1].ravel()
     ours = cells < owned

@@ -53,9 +53,7 @@ def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -
     element, cell_nodes = space.finat_element, space.cell_node_list
     closures = element.entity_closure_dofs()[dimension - 1]
     on_facet = np.array([closures[facet] for facet in range(len(FACET_CORNERS[dimension + 1]))])
-    first_cells = np.unique(mesh.network.topology.components[mesh.fine.parent], return_index=True)[
-        1
-    ]
+    first_cells = mesh.fine.first_cells(mesh.network.topology.components)
     pinned = np.isin(mesh.partition.cell_ids[: mesh.partition.owned], first_cells[floating])
     nodes = [cell_nodes[: mesh.partition.owned][pinned, 0]]
     values = [np.zeros(pinned.sum())]
@@ -83,9 +81,8 @@ def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -
 
 def _set_mean(mesh: NetworkMesh, u: Any, floating: np.ndarray, mean: float | None) -> None:
     integrals = fd.assemble(u * fd.TestFunction(mesh.functions.space("DG", 0)) * fd.dx).dat.data_ro
-    means = by_component(mesh, integrals) / by_component(
-        mesh, mesh.partition.measures[: mesh.partition.owned]
-    )
+    sizes = by_component(mesh, mesh.partition.measures[: mesh.partition.owned])
+    means = by_component(mesh, integrals) / np.where(sizes > 0, sizes, 1)
     shift = np.zeros(len(means))
     shift[floating] = mean - means[floating]
     nodes = u.function_space().cell_node_list[: mesh.partition.owned]

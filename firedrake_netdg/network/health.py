@@ -20,13 +20,17 @@ POOR_QUALITY = 0.05
 
 @dataclass(frozen=True)
 class Finding:
-    """One kind of defect. A `fatal` one stops a mesh from being made."""
+    """One kind of defect. A `fatal` one stops a mesh from being made.
+
+    One that `matters` changes the answer of a solve, which would not otherwise say so.
+    """
 
     kind: str
     count: int
     place: str
     remedy: str
     fatal: bool = False
+    matters: bool = False
 
     def __str__(self) -> str:
         return f"{self.kind} ({self.count:,}): {self.place}. {self.remedy}"
@@ -89,13 +93,18 @@ def check(network: Network, tolerance: float) -> Report:
             geometry.edge_lengths(corners).max(axis=1) if planar else network.measures
         ),
         quality=_spread(geometry.quality(corners)) if planar else None,
-        findings=[
-            *_fatal_findings(network),
-            *_node_findings(network, repair.absolute(network, tolerance)),
-            *_cell_findings(network),
-            *_data_findings(network),
-        ],
+        findings=[*_fatal_findings(network), *findings(network, tolerance)],
     )
+
+
+def findings(network: Network, tolerance: float = repair.TOLERANCE) -> list[Finding]:
+    """All that are not fatal."""
+    return [
+        *_node_findings(network, repair.absolute(network, tolerance)),
+        *_cell_findings(network),
+        *_data_findings(network),
+        *scale_findings(network),
+    ]
 
 
 def require_meshable(network: Network) -> None:
@@ -120,33 +129,49 @@ def _count_junctions(network: Network) -> int:
 
 
 def _at_cells(
-    network: Network, kind: str, cells: np.ndarray, remedy: str, fatal: bool = False
+    network: Network, kind: str, cells: np.ndarray, remedy: str, **flags: bool
 ) -> Iterator[Finding]:
     if cells.size:
-        yield Finding(kind, cells.size, network.describe_cells(cells), remedy, fatal)
+        yield Finding(kind, cells.size, network.describe_cells(cells), remedy, **flags)
 
 
-def _at_nodes(network: Network, kind: str, nodes: np.ndarray, remedy: str) -> Iterator[Finding]:
+def _at_nodes(
+    network: Network, kind: str, nodes: np.ndarray, remedy: str, **flags: bool
+) -> Iterator[Finding]:
     if nodes.size:
-        yield Finding(kind, nodes.size, network.describe_nodes(nodes), remedy)
+        yield Finding(kind, nodes.size, network.describe_nodes(nodes), remedy, **flags)
 
 
 def _fatal_findings(network: Network) -> Iterator[Finding]:
-    remedy = "Remove them with network.collapse() or --collapse."
-    yield from _at_cells(network, "zero-size cells", repair.zero_size_cells(network), remedy, True)
     if network.dimension == 2:
-        yield from _at_cells(
-            network, "duplicate cells", repeated_cells(network.cells), remedy, True
-        )
+        remedy = "Remove them with network.collapse() or --collapse."
+        zero, twice = repair.zero_size_cells(network), repeated_cells(network.cells)
+        yield from _at_cells(network, "zero-size cells", zero, remedy, fatal=True)
+        yield from _at_cells(network, "duplicate cells", twice, remedy, fatal=True)
 
 
 def _node_findings(network: Network, reach: float) -> Iterator[Finding]:
-    every = np.arange(len(network.points))
+    every, topology = np.arange(len(network.points)), network.topology
     remedy = "If they are meant to be connected, join them with network.weld() or --weld."
-    doubled = np.flatnonzero(repair.coincident(network.points, reach) != every)
-    yield from _at_nodes(network, "coincident or nearly coincident nodes", doubled, remedy)
+    target = repair.coincident(network.points, reach)
+    doubled = np.flatnonzero(target != every)
+    # Welding changes nothing at nodes that an edge joins already, or at a lone point on planes.
+    edges = network.cells if network.dimension == 1 else topology.facets
+    short = target[edges[:, 0]] == target[edges[:, 1]]
+    joined = repair.first_of_group(len(every), edges[short])
+    facets = [np.sort(merged[topology.facets], axis=1) for merged in (joined, target)]
+    matters = doubled.size > 0 and len(np.unique(facets[1], axis=0)) < len(
+        np.unique(facets[0], axis=0)
+    )
+    kind = "coincident or nearly coincident nodes"
+    yield from _at_nodes(network, kind, doubled, remedy, matters=matters)
     hanging = np.unique(repair.hanging_nodes(network, reach)[:, 2])
-    yield from _at_nodes(network, "nodes that touch an edge", hanging, remedy)
+    yield from _at_nodes(network, "nodes that touch an edge", hanging, remedy, matters=True)
+    if misses := network.near_misses:
+        pairs = listing((f"{a} and {b} ({gap:.2g} apart)" for a, b, gap in misses), len(misses), 3)
+        closing = 1.5 * max(gap for _, _, gap in misses) / network.size
+        remedy = f"If they are meant to meet, pass tolerance={closing:.2g} (--tolerance)."
+        yield Finding("fractures that nearly meet", len(misses), pairs, remedy, matters=True)
     remedy = "They get no value; network.collapse() or --collapse removes them."
     yield from _at_nodes(network, "unused nodes", np.setdiff1d(every, network.cells), remedy)
 
@@ -161,8 +186,11 @@ def _cell_findings(network: Network) -> Iterator[Finding]:
         "network.keep_anchored() or keep_largest(), --keep-anchored or --keep-largest.",
     )
     if network.dimension == 1:
+        remedy = "Each one's nodes are one point; network.collapse() or --collapse removes them."
+        yield from _at_cells(network, "zero-size cells", repair.zero_size_cells(network), remedy)
         remedy = "They are solved as parallel vessels; delete any that is listed twice by mistake."
-        yield from _at_cells(network, "duplicate cells", repeated_cells(network.cells), remedy)
+        twice = repeated_cells(network.cells)
+        yield from _at_cells(network, "duplicate cells", twice, remedy, matters=True)
         remedy = "The chord is used; check that lengths and coordinates have the same units."
         yield from _at_cells(
             network, "lengths below the chord", network.shorter_than_chord(), remedy
@@ -180,6 +208,29 @@ def _data_findings(network: Network) -> Iterator[Finding]:
         yield from _at_cells(network, kind, _not_positive(network.cell_data.get(name)), remedy)
         nodes = _not_positive(network.point_data.get(name))
         yield from _at_nodes(network, f"{kind} at nodes", nodes, remedy)
+
+
+def scale_findings(network: Network) -> Iterator[Finding]:
+    """Radii or lengths that are surely in another unit than the coordinates."""
+    if network.dimension != 1:
+        return
+    remedy = "State the units in the header, as in 'radius [um]', or convert the data."
+    chords = geometry.measures(network.points[network.cells])
+    if not chords.any():
+        return
+    if (stretch := np.median(network.measures[chords > 0] / chords[chords > 0])) > 9:
+        place = f"they are typically {stretch:.3g} times the distance between their ends"
+        yield Finding("lengths that cannot fit the coordinates", len(chords), place, remedy)
+    radii = np.asarray(network.cell_data.get("radius", ()))
+    if radii.dtype.kind in "fiu" and (radii > 0).any():
+        radius = np.median(radii[radii > 0])
+        branch = np.median(np.bincount(network.domains, chords))
+        if not 2e-4 * branch <= radius <= min(network.size, 20 * branch or np.inf):
+            place = (
+                f"they are typically {radius:.3g}, on branches of length {branch:.3g} in a "
+                f"network of size {network.size:.3g}"
+            )
+            yield Finding("radii that cannot fit the coordinates", len(radii), place, remedy)
 
 
 def _not_positive(values: np.ndarray | None) -> np.ndarray:

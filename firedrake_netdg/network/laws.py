@@ -1,17 +1,32 @@
 """Conductivities from geometry. They take numbers, arrays or UFL expressions."""
 
+from collections.abc import Mapping
 from math import pi
 from typing import Any
 
+from ..errors import NetworkError
 
-def poiseuille(radius: Any, viscosity: Any = 1.0) -> Any:
+#: From µm⁴ / cP to (nl/min) µm / mmHg. Secomb's programs take 1 mmHg as 133.3 Pa.
+_SECOMB = 133.3e3 * 60e-6
+SECOMB_UNITS = {"length": "µm", "pressure": "mmHg", "flow": "nl/min", "viscosity": "cP"}
+
+
+def poiseuille(radius: Any, viscosity: Any = 1.0, *, units: Mapping[str, str] | None = None) -> Any:
     """π r⁴ / (8 μ): the κ of laminar flow in a tube.
+
+    With ``units=network.units``, it works in a Secomb file's µm, cP, mmHg and nl/min.
 
     >>> poiseuille(2.0, viscosity=pi)
     2.0
     """
+    factor = _SECOMB if units == SECOMB_UNITS else 1
+    if factor == 1 and {"pressure", "flow", "viscosity"} & set(units or ()):
+        raise NetworkError(
+            f"poiseuille cannot convert the units {units}. Give its arguments in consistent "
+            "units, and leave out units=."
+        )
     # Keeping the sign lets the check on κ catch a negative radius.
-    return pi * radius**3 * abs(radius) / (8 * viscosity)
+    return factor * pi * radius**3 * abs(radius) / (8 * viscosity)
 
 
 def cubic_law(aperture: Any, viscosity: Any = 1.0) -> Any:

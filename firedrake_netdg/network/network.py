@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, counted, listing
-from . import geometry, graphs, health, refinement, repair
+from . import geometry, graphs, health, merging, refinement, repair
 from .conditions import Condition
 from .labels import extend_labels, find_labels, label_array, repeated_labels
 from .topology import Topology
@@ -41,6 +41,8 @@ class Network:
         Conditions at node labels that belong to the network, as those of a file do.
     box : (2, g) array, optional
         The corners that ``"xmin"`` to ``"zmax"`` refer to. The default is the bounding box.
+    units : dict, optional
+        The unit of each quantity that has a known one, such as ``{"length": "mm"}``.
 
     Examples
     --------
@@ -61,6 +63,7 @@ class Network:
         tags: Mapping[Any, ArrayLike] | None = None,
         bcs: Sequence[Condition] = (),
         box: ArrayLike | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         points = checked_points(points)
         self.cells = checked_cells(cells, len(points))
@@ -89,6 +92,11 @@ class Network:
         self._box = None if box is None else np.reshape(np.array(box, dtype=float), (2, -1))
         #: What each repair that led to this network changed, in words.
         self.repairs: tuple[str, ...] = ()
+        self.units = dict(units or {})
+        #: What its file was read as, and what was chosen on the way, in words.
+        self.reading: tuple[str, ...] = ()
+        #: The fractures that meshing left just apart, as (name, name, distance).
+        self.near_misses: tuple[tuple[Hashable, Hashable, float], ...] = ()
 
     @classmethod
     def from_networkx(cls, graph: nx.Graph) -> Network:
@@ -121,8 +129,10 @@ class Network:
             Each fracture's name, and a dict of arrays with a value for each, such as "aperture".
         tolerance
             Gaps up to this fraction of the box's diagonal are closed. The default is 1e-7.
+        timeout
+            The seconds after which Gmsh is stopped. The default grows with the work.
         """
-        from .fractures import mesh_fractures
+        from .fractures.meshing import mesh_fractures
 
         return mesh_fractures(polygons, 2, h, **options)
 
@@ -130,10 +140,38 @@ class Network:
     def from_segments(
         cls, segments: Sequence[ArrayLike], h: float | None = None, **options: Any
     ) -> Network:
-        """As `from_polygons`, for traces ((x0, y0), (x1, y1)) in the plane."""
-        from .fractures import mesh_fractures
+        """As `from_polygons`, for traces in the plane: ((x0, y0), (x1, y1)), or polylines."""
+        from .fractures.meshing import mesh_fractures
 
         return mesh_fractures(segments, 1, h, **options)
+
+    @classmethod
+    def from_ellipses(
+        cls,
+        centres: ArrayLike,
+        radii: ArrayLike,
+        normals: ArrayLike,
+        h: float | None = None,
+        *,
+        major_axes: ArrayLike | None = None,
+        corners: int = 16,
+        **options: Any,
+    ) -> Network:
+        """As `from_polygons`, for discs or ellipses. Each becomes an inscribed polygon.
+
+        Parameters
+        ----------
+        centres, normals : (n, 3) arrays
+        radii : (n,) or (n, 2) array
+            For ellipses, the half axes along `major_axes` and across them.
+        major_axes : (n, 3) array
+        corners
+            16 corners have 97.4 % of the area, and 32 have 99.4 %.
+        """
+        from .fractures.ellipses import inscribed_polygons
+
+        polygons = inscribed_polygons(centres, radii, normals, major_axes, corners)
+        return cls.from_polygons(polygons, h, **options)
 
     def to_networkx(self) -> nx.Graph:
         """A graph with ``pos`` and all data: a MultiGraph if there are parallel edges."""
@@ -151,7 +189,7 @@ class Network:
     @cached_property
     def domains(self) -> np.ndarray:
         """The number of each cell's domain."""
-        return self.topology.domains(self.domain_labels)
+        return merging.without_empty_domains(self, self.topology.domains(self.domain_labels))
 
     @property
     def num_domains(self) -> int:
@@ -233,7 +271,10 @@ class Network:
         return health.check(self, tolerance)
 
     def weld(self, tolerance: float = repair.TOLERANCE) -> Network:
-        """Join nodes to the nodes and edges that they touch, within ``tolerance * size``."""
+        """Join nodes to the nodes and edges that they touch, within ``tolerance * size``.
+
+        Segments that this makes coincide become one. Those that were parallel before stay so.
+        """
         return repair.weld(self, tolerance)
 
     def collapse(self, tolerance: float = 0.0) -> Network:
@@ -286,9 +327,11 @@ class Network:
             "tags": self.tags,
             "bcs": self.bcs,
             "box": self._box,
+            "units": self.units,
         }
         derived = Network(points, cells, **(inherited | changes))
-        derived.repairs = self.repairs
+        derived.repairs, derived.reading = self.repairs, self.reading
+        derived.near_misses = self.near_misses
         return derived
 
     def restrict(self, kept: np.ndarray, target: np.ndarray | None = None) -> Network:

@@ -30,12 +30,15 @@ class Refinement:
         The network's cell that each cell lies in. Segments stay in order along it.
     steps
         For each batch of new points, the two points that they lie between, and how far along.
+    stand_in
+        Where segments of zero length were left out, the point that stands for each point.
     """
 
     points: np.ndarray
     cells: np.ndarray
     parent: np.ndarray
     steps: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    stand_in: np.ndarray | None = None
 
     @classmethod
     def identity(cls, network: Network) -> Refinement:
@@ -46,6 +49,13 @@ class Refinement:
     @cached_property
     def topology(self) -> Topology:
         return Topology(self.cells, len(self.points))
+
+    def first_cells(self, groups: np.ndarray) -> np.ndarray:
+        """For each group of the network's cells, its first fine cell, or -1 if it has none."""
+        present, first = np.unique(groups[self.parent], return_index=True)
+        cells = np.full(groups.max() + 1, -1)
+        cells[present] = first
+        return cells
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """Extend point data to the new points: real numbers linearly, others from an end."""
@@ -60,7 +70,7 @@ class Refinement:
     def subdivide_facets(self, facets: np.ndarray) -> np.ndarray:
         """The fine facets that make up some of the network's, all given by their points."""
         if facets.shape[1] == 1:
-            return facets
+            return facets if self.stand_in is None else self.stand_in[facets]
         count = len(self.points)
         first_new = count - sum(len(ends) for ends, _ in self.steps)
         for ends, _ in self.steps:

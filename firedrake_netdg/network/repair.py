@@ -13,7 +13,7 @@ from ..errors import NetworkError, counted
 from . import geometry
 from .conditions import Condition, Inflow
 from .selection import select
-from .topology import Topology, join, repeated_cells
+from .topology import Topology, join, ragged_range, repeated_cells
 
 if TYPE_CHECKING:
     from .network import Network
@@ -21,24 +21,51 @@ if TYPE_CHECKING:
 #: Points nearer than this fraction of the network's size count as one.
 TOLERANCE = 1e-6
 
+_ORIGIN = "\0origin"
+
 logger = logging.getLogger("firedrake_netdg")
 
 
 def weld(network: Network, tolerance: float) -> Network:
     reach = absolute(network, tolerance)
-    target = coincident(network.points, reach)
-    welded, change = _merge(network, target, reach)
+    origin = np.sort(network.cells, axis=1)[:, :2] @ [len(network.points), 1]
+    marked = network.derive(network.points, network.cells, np.arange(len(network.cells)))
+    marked.cell_data[_ORIGIN] = origin
+    welded, change = _merge(marked, coincident(network.points, reach), reach)
     splits = 0
     while len(hanging := hanging_nodes(welded, reach)):
         welded, count = _split_at(welded, hanging)
         if not count:
             break
         splits += count
-    return _report(welded, f"weld: {change}; joined {counted(splits, 'node')} to an edge")
+    change += f"; joined {counted(splits, 'node')} to an edge"
+    doubled = _made_coincident(welded, welded.cell_data.pop(_ORIGIN), reach)
+    if doubled.size:
+        change += f"; merged {counted(doubled.size, 'segment')} into coinciding ones"
+        welded = welded.restrict(np.setdiff1d(np.arange(len(welded.cells)), doubled))
+    if tolerance > TOLERANCE:
+        welded.near_misses = tuple(miss for miss in welded.near_misses if miss[2] > reach)
+    return report(welded, f"weld: {change}")
+
+
+def _made_coincident(network: Network, origin: np.ndarray, reach: float) -> np.ndarray:
+    """The segments on top of an earlier one that had other nodes, given as `origin`, before."""
+    if network.dimension != 1:
+        return np.empty(0, dtype=int)
+    lengths, chords = network.measures, geometry.measures(network.points[network.cells])
+    # Where a curved edge runs is unknown, so it coincides only with one of the same length.
+    curve = np.where(lengths > chords * (1 + 1e-3) + 2 * reach, lengths, 0)
+    course = np.column_stack([np.sort(network.cells, axis=1), curve])
+    # The second of two parallel edges can only coincide with the second of two others.
+    stated = np.unique(np.column_stack([course, origin]), axis=0, return_inverse=True)[1].ravel()
+    rank = np.empty(len(stated), dtype=int)
+    rank[np.argsort(stated, kind="stable")] = ragged_range(np.bincount(stated))[1]
+    first = np.unique(np.column_stack([course, rank]), axis=0, return_index=True)[1]
+    return np.setdiff1d(np.arange(len(rank)), first)
 
 
 def collapse(network: Network, tolerance: float) -> Network:
-    return _report(*collapsed(network, tolerance))
+    return report(*collapsed(network, tolerance))
 
 
 def collapsed(network: Network, tolerance: float) -> tuple[Network, str]:
@@ -48,7 +75,7 @@ def collapsed(network: Network, tolerance: float) -> tuple[Network, str]:
     else:
         edges = network.topology.facets
         short = edges[geometry.measures(network.points[edges]) <= reach]
-    merged, change = _merge(network, _first_of_group(len(network.points), short), reach)
+    merged, change = _merge(network, first_of_group(len(network.points), short), reach)
     flat = zero_size_cells(merged)
     if flat.size:
         merged = _remove_flat(merged, flat)
@@ -65,7 +92,7 @@ def at_least(network: Network, field: str, least: float) -> Network:
     count = sum(int((~(data[field] >= least)).sum()) for data in holders)
     for data in holders:
         data[field] = np.fmax(data[field], least)
-    return _report(raised, f"{field}: raised {counted(count, 'value')} to {least:g}")
+    return report(raised, f"{field}: raised {counted(count, 'value')} to {least:g}")
 
 
 def keep_largest(network: Network) -> Network:
@@ -90,10 +117,10 @@ def _keep(network: Network, components: np.ndarray | np.integer, name: str) -> N
     change = f"{name}: removed {counted(lost.size, 'component')}"
     if removed.size:
         change += f" with {counted(removed.size, 'cell')}: {network.describe_cells(removed)}"
-    return _report(network.restrict(np.flatnonzero(keep)), change)
+    return report(network.restrict(np.flatnonzero(keep)), change)
 
 
-def _report(network: Network, change: str) -> Network:
+def report(network: Network, change: str) -> Network:
     logger.warning(change)
     network.repairs += (change,)
     return network
@@ -123,10 +150,10 @@ def coincident(points: np.ndarray, reach: float) -> np.ndarray:
     distinct, first, inverse = np.unique(points, axis=0, return_index=True, return_inverse=True)
     near = first[geometry.kd_tree(distinct).query_pairs(reach, output_type="ndarray")]
     equal = np.column_stack([np.arange(len(points)), first[inverse.ravel()]])
-    return _first_of_group(len(points), np.concatenate([equal, near]))
+    return first_of_group(len(points), np.concatenate([equal, near]))
 
 
-def _first_of_group(count: int, pairs: np.ndarray) -> np.ndarray:
+def first_of_group(count: int, pairs: np.ndarray) -> np.ndarray:
     group = join(count, *pairs.T)
     return np.unique(group, return_index=True)[1][group]
 

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import NetworkError, listing
+from ..aliases import Where
+from ..errors import NetworkError, counted, listing, printable, warn
 from . import geometry
 from .labels import find_labels, label_array
 from .refinement import Refinement
+from .validation import checked_tags
 
 if TYPE_CHECKING:
     from .network import Network
@@ -20,8 +25,46 @@ SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 #: How near a side of the box a facet must be, relative to the box's diagonal.
 SIDE_TOLERANCE = 1e-6
 
+_INNER_EDGES = (
+    "On planes, node labels and predicates select boundary edges only. For inner edges, use "
+    "'junctions', Side(), or a tag with their pairs of points: network.tags['well'] = [(0, 1)]."
+)
 
-def select(network: Network, where: Any, fine: Refinement | None = None) -> np.ndarray:
+
+@dataclass(frozen=True)
+class Side:
+    """A `where` for every node on a side of the network's box, or on planes for every edge.
+
+    Parameters
+    ----------
+    name
+        "xmin" to "zmax". That name alone selects only the boundary there.
+    width
+        How far from the side they may lie, as a fraction of the box's diagonal.
+    """
+
+    name: str
+    width: float = 0
+
+    def __post_init__(self) -> None:
+        if self.name not in SIDES:
+            raise NetworkError(f"There is no side {self.name!r}. Use one of {', '.join(SIDES)}.")
+        if not isinstance(self.width, Real) or not 0 <= self.width < 0.5:
+            raise NetworkError(
+                f"The width {self.width!r} must be from 0 to below 0.5. "
+                "It is a fraction of the network's size."
+            )
+
+    def facets(self, network: Network) -> np.ndarray:
+        """With the network's own tag of this name, which may lie just off the box."""
+        topology = network.topology
+        chosen = on_side(network, self.name, topology.facets, max(self.width, SIDE_TOLERANCE))
+        if self.name in network.tags:
+            chosen[topology.find(_tagged(network, self.name))] = True
+        return topology.facets[chosen]
+
+
+def select(network: Network, where: Where, fine: Refinement | None = None) -> np.ndarray:
     """The facets of `fine` that `where` selects. Node labels keep their order."""
     fine = fine or Refinement.identity(network)
     topology = fine.topology
@@ -30,13 +73,20 @@ def select(network: Network, where: Any, fine: Refinement | None = None) -> np.n
     elif callable(where):
         chosen = topology.boundary[_test(where, fine)]
     else:
-        chosen = topology.find(fine.subdivide_facets(named_facets(network, where)))
+        facets = named_facets(network, where)
+        chosen = topology.find(fine.subdivide_facets(facets))
+        if (chosen < 0).any():
+            nodes = network.describe_nodes(facets[chosen < 0, 0])
+            raise NetworkError(
+                f"Only segments of zero length end at {nodes}, "
+                "so it can take no condition. Remove them with network.collapse()."
+            )
     if not chosen.size:
         raise NetworkError(_nothing_selected(network, where))
     return chosen
 
 
-def _test(predicate: Any, fine: Refinement) -> np.ndarray:
+def _test(predicate: Callable[[np.ndarray], object], fine: Refinement) -> np.ndarray:
     middles = fine.points[fine.topology.facets[fine.topology.boundary]].mean(axis=1)
     x = geometry.in_space(middles).T
     try:
@@ -51,14 +101,15 @@ def _test(predicate: Any, fine: Refinement) -> np.ndarray:
     return np.broadcast_to(answer, x[0].shape).astype(bool)
 
 
-def named_facets(network: Network, where: Any) -> np.ndarray:
+def named_facets(network: Network, where: Where) -> np.ndarray:
     """A lone name is a tag before it is a node. In a list it is the other way round."""
     if isinstance(where, Hashable):
         if where in network.tags:
-            return network.tags[where]
+            return _tagged(network, where)
         is_node = find_labels(network.node_labels, label_array([where]))[0] >= 0
         if is_node or isinstance(where, str) or not isinstance(where, Iterable):
             where = [where]
+    assert isinstance(where, Iterable)
     names = label_array(where if isinstance(where, np.ndarray) else list(where))
     if names.dtype == object and any(
         isinstance(name, bool) or not isinstance(name, Hashable) for name in names
@@ -68,7 +119,7 @@ def named_facets(network: Network, where: Any) -> np.ndarray:
             "Use network.node_labels[mask], or a predicate such as `lambda x: x[0] < 1`."
         )
     nodes = find_labels(network.node_labels, names)
-    tagged = [_tag(network, name) for name in names[nodes < 0].tolist()]
+    tagged = [_named(network, name) for name in names[nodes < 0].tolist()]
     return np.concatenate([_facets_at(network, nodes[nodes >= 0]), *tagged])
 
 
@@ -85,19 +136,65 @@ def _facets_at(network: Network, nodes: np.ndarray) -> np.ndarray:
     return nodes[:, None]
 
 
-def _tag(network: Network, name: Any) -> np.ndarray:
+def _tagged(network: Network, name: Hashable) -> np.ndarray:
+    """A tag may have been set after the network was made, and so be unchecked."""
+    checked_tags({name: network.tags[name]}, network)
+    return np.array(network.tags[name], dtype=np.int64).reshape(-1, network.dimension)
+
+
+def _named(network: Network, name: Hashable) -> np.ndarray:
+    if isinstance(name, Side):
+        return name.facets(network)
     if name in network.tags:
-        return network.tags[name]
+        return _tagged(network, name)
     if name == "junctions":
         return network.topology.facets[network.topology.valence > 2]
-    if name in SIDES:
-        boundary = network.topology.facets[network.topology.boundary]
-        return boundary[on_side(network, name, boundary)]
+    if isinstance(name, str) and name in SIDES:
+        return _boundary_on(network, name)
+    if isinstance(name, str) and (marked := _marked_nodes(network, name)) is not None:
+        return _facets_at(network, np.intersect1d(np.flatnonzero(marked), network.cells))
+    data = f" The nodes' data is {listing(network.point_data, most=12)}." * bool(network.point_data)
     raise NetworkError(
         f"There is no node or tag {name!r}. The nodes are "
         f"{listing(network.node_labels, len(network.node_labels))}; the tags are "
-        f"{listing({**network.tags, **dict.fromkeys([*SIDES, 'junctions'])}, most=20)}."
+        f"{listing({**network.tags, **dict.fromkeys([*SIDES, 'junctions'])}, most=20)}.{data}"
     )
+
+
+def _boundary_on(network: Network, side: str) -> np.ndarray:
+    topology = network.topology
+    there = on_side(network, side, topology.facets)
+    chosen, others = there & (topology.valence == 1), there & (topology.valence > 1)
+    if chosen.any() and others.any():
+        kind = "node" if network.dimension == 1 else "edge"
+        warn(
+            f"{side!r} selects the {counted(chosen.sum(), f'boundary {kind}')} on that side, and "
+            f"leaves out {counted(others.sum(), f'inner {kind}')} there. To take them all, use "
+            f"Side({side!r}) or --whole-sides."
+        )
+    return topology.facets[chosen]
+
+
+def _marked_nodes(network: Network, text: str) -> np.ndarray | None:
+    """The nodes at which the data "name" is true, or at which "name=value" holds."""
+    names = {str(name).lower(): name for name in network.point_data}
+    names |= {name: name for name in network.point_data}
+    for name, value in [(text, None), *re.findall(r"^(.+?)\s*[=:]+\s*(.+)$", text)]:
+        found = names.get(name, names.get(name.lower()))
+        if found is None or (data := np.asarray(network.point_data[found])).ndim != 1:
+            continue
+        words = np.char.lower(data.astype(str))
+        if value is None and np.isin(words, ["0", "1", "0.0", "1.0", "true", "false"]).all():
+            return np.isin(words, ["1", "1.0", "true"])
+        if value is None:
+            values = np.unique(data.astype(str))
+            raise NetworkError(
+                f"The data {printable(name)!r} is not just true or false. Choose one of its values "
+                f"({listing(values)}), as in '{printable(name)}={printable(values[-1])}'."
+            )
+        is_number = data.dtype.kind in "fiu" and re.fullmatch(r"[+-]?\d+(\.\d*)?", value)
+        return data == float(value) if is_number else words == value.lower()
+    return None
 
 
 def on_side(
@@ -111,17 +208,30 @@ def on_side(
     return (distance <= tolerance * network.size).all(axis=1)
 
 
-def _nothing_selected(network: Network, where: Any) -> str:
+def _nothing_selected(network: Network, where: Where) -> str:
+    on_planes = network.dimension == 2
     if where is None:
-        return "The network has no boundary, so where=None selects nothing. Name some nodes."
+        remedy = _INNER_EDGES if on_planes else "Name some nodes."
+        return f"The network has no boundary, so where=None selects nothing. {remedy}"
     extent = " to ".join(map(geometry.format_point, network.box))
     if callable(where):
+        remedy = _INNER_EDGES if on_planes else "Select inner nodes by their labels."
         return (
             "The `where` predicate selects nothing. It is tested at the middle of each boundary "
-            f"facet, and the network spans {extent}. Select inner nodes by their labels."
+            f"facet, and the network spans {extent}. {remedy}"
         )
+    if isinstance(where, Side):
+        return (
+            f"{where} selects nothing: no {'edge' if on_planes else 'node'} lies there. The "
+            f"network's box spans {extent}. Give the side a larger width (--side-width)."
+        )
+    if isinstance(where, Hashable) and where in network.tags and not on_planes:
+        return f"The tag {where!r} selects nothing: it has no segment. Choose another place."
     shown = listing(where) if isinstance(where, list | np.ndarray) else repr(where)
+    remedy = _INNER_EDGES if on_planes else "Choose another place."
+    if isinstance(where, str) and where in SIDES:
+        remedy = f"Side({where!r}, width) also takes inner facets (--whole-sides, --side-width)."
     return (
         f"where={shown or '[]'} selects nothing: no boundary facet lies there. The network spans "
-        f"{extent}. Choose another place, or give a predicate on the coordinates."
+        f"{extent}. {remedy}"
     )

@@ -17,6 +17,7 @@ from ..forms.coefficients import domain_keys
 from ..forms.diffusion import DiffusionForms
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
+from ..network.merging import with_zero_length_flows
 from ..network.topology import FACET_CORNERS
 from ..parallel import total, total_by
 
@@ -109,7 +110,8 @@ class Fluxes:
         end = corners == mesh.fine.cells[mesh.partition.cell_ids[:owned], 1:]
         outer = corners < len(mesh.network.points)
         slots = (2 * mesh.partition.parents[:owned, None] + end)[outer]
-        return total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
+        ends = total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
+        return ends if mesh.fine.stand_in is None else with_zero_length_flows(mesh.network, ends)
 
     def balance(self, stored: float = 0.0, gross_stored: float = 0.0) -> dict[str, float]:
         mesh, leaving = self._mesh, self.by_facet()

@@ -1,6 +1,6 @@
 """Checks and measures of single polygons and traces, each an array of corners."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,24 +12,19 @@ from ..geometry import norms
 MOST_WARP = 0.02
 
 
-def _refuse(name: Any, cause: str) -> NetworkError:
+def _refuse(name: Hashable, cause: str) -> NetworkError:
     return NetworkError(f"Fracture {printable(name)} {cause}. Correct or remove it.")
 
 
-def checked(shape: ArrayLike, dimension: int, name: Any) -> np.ndarray:
-    expected = "two ends (x, y)" if dimension == 1 else "three or more corners (x, y, z)"
+def checked(shape: ArrayLike, dimension: int, name: Hashable) -> np.ndarray:
+    expected = "two or more points (x, y)" if dimension == 1 else "three or more corners (x, y, z)"
     try:
         corners = np.array(shape, dtype=float)
     except (TypeError, ValueError):
         raise _refuse(name, f"needs {expected} as numbers") from None
     if dimension == 1 and corners.shape == (4,):
         corners = corners.reshape(2, 2)
-    fits = (
-        corners.shape == (2, 2)
-        if dimension == 1
-        else corners.shape[1:] == (3,) and len(corners) > 2
-    )
-    if not fits:
+    if corners.shape[1:] != (dimension + 1,) or len(corners) <= dimension:
         raise _refuse(name, f"needs {expected}, but has the shape {corners.shape}")
     if not (np.abs(corners) < 1e50).all():
         raise _refuse(name, "has NaN or infinite coordinates")
@@ -50,18 +45,17 @@ def checked_box(box: ArrayLike | None, corners: np.ndarray) -> np.ndarray:
 
 
 def cleaned(
-    shapes: list[np.ndarray], names: np.ndarray, box: np.ndarray, reach: float
+    polygons: list[np.ndarray], names: np.ndarray, box: np.ndarray, reach: float, noise: float
 ) -> list[np.ndarray]:
-    """The shapes without repeated corners, and each exactly in its plane."""
-    result, moves = [], np.zeros(len(shapes))
-    for index, (corners, name) in enumerate(zip(shapes, names, strict=True)):
-        corners = corners[norms(corners - np.roll(corners, 1, axis=0)) > reach]
-        if len(corners) < corners.shape[1]:
+    """The polygons without repeated corners. Those warped by over `reach` are flattened."""
+    result, moves = [], np.zeros(len(polygons))
+    for index, (corners, name) in enumerate(zip(polygons, names, strict=True)):
+        corners = corners[norms(corners - np.roll(corners, 1, axis=0)) > noise]
+        if len(corners) < 3:
             raise _refuse(name, "has no size")
-        if corners.shape[1] == 3:
-            flat = _flattened(corners, name, box, reach)
-            corners, moves[index] = flat, norms(flat - corners).max()
-        result.append(corners)
+        flat = _flattened(corners, name, box, reach, noise)
+        moves[index] = norms(flat - corners).max()
+        result.append(flat if moves[index] > reach else corners)
     if (warped := moves > reach).any():
         warn(
             f"Fracture {listing(names[warped])} is not planar, so corners were moved by up to "
@@ -70,17 +64,19 @@ def cleaned(
     return result
 
 
-def _flattened(corners: np.ndarray, name: Any, box: np.ndarray, reach: float) -> np.ndarray:
+def _flattened(
+    corners: np.ndarray, name: Hashable, box: np.ndarray, reach: float, noise: float
+) -> np.ndarray:
     centred = corners - corners.mean(axis=0)
     axes = np.linalg.svd(centred, full_matrices=False)[2]
     local = centred @ axes.T
-    if np.abs(local[:, 2]).max() > MOST_WARP * 2 * norms(centred).max():
+    if np.abs(local[:, 2]).max() > max(MOST_WARP * 2 * norms(centred).max(), reach):
         raise _refuse(
             name, f"is not planar: a corner is {np.abs(local[:, 2]).max():.3g} off its plane"
         )
     if _crosses_itself(local[:, :2]):
         raise _refuse(name, "crosses itself; its corners must go round it in order")
-    if _area(corners) <= reach * rim(corners):
+    if _area(corners) <= noise * perimeter(corners):
         raise _refuse(name, "has no area")
     # A corner on a side of the box moves within that side, so that it keeps its tag.
     direction = np.where((np.abs(corners[:, None] - box) <= reach).any(axis=1), 0, axes[2])
@@ -102,27 +98,22 @@ def _area(corners: np.ndarray) -> float:
     return float(norms(np.cross(spokes, np.roll(spokes, -1, axis=0)).sum(axis=0)) / 2)
 
 
-def _perimeter(corners: np.ndarray) -> float:
+def perimeter(corners: np.ndarray) -> float:
     return float(norms(corners - np.roll(corners, 1, axis=0)).sum())
-
-
-def rim(corners: np.ndarray) -> float:
-    """The measure of a shape's boundary: its perimeter, or a trace's two ends."""
-    return _perimeter(corners) if corners.shape[1] == 3 else 2.0
 
 
 def sticks_out(corners: np.ndarray, box: np.ndarray, reach: float) -> bool:
     return bool(((corners < box[0] - reach) | (corners > box[1] + reach)).any())
 
 
-def clipped_measure(corners: np.ndarray, box: np.ndarray) -> float:
-    """The area or length inside the box, by Sutherland-Hodgman clipping and so without Gmsh."""
+def clipped_area(corners: np.ndarray, box: np.ndarray, sticks_out: bool) -> float:
+    """The area inside the box, by Sutherland-Hodgman clipping and so without Gmsh."""
     margin = 1e-12 * float(norms(box[1] - box[0]))  # keeps a shape that lies in a side
-    for end, axis in np.ndindex(box.shape) if sticks_out(corners, box, margin) else ():
+    for end, axis in np.ndindex(box.shape) if sticks_out else ():
         depth = (corners[:, axis] - box[end, axis]) * (1 - 2 * end) + margin
         following, next_depth = np.roll(corners, -1, axis=0), np.roll(depth, -1)
         crosses = (depth >= 0) != (next_depth >= 0)
         fraction = depth / np.where(crosses, depth - next_depth, 1)
         both = np.stack([corners, corners + fraction[:, None] * (following - corners)], axis=1)
         corners = both[np.column_stack([depth >= 0, crosses])]
-    return _area(corners) if corners.shape[1] == 3 else _perimeter(corners) / 2
+    return _area(corners)

@@ -1,0 +1,242 @@
+"""Telling by its values what a table with no header holds."""
+
+import re
+
+import numpy as np
+
+from ..errors import counted, listing
+from ..network.fractures.ellipses import inscribed_polygons
+from .polygons import Fractures
+from .source import Source
+from .tables import is_comment, key, require_plain_numbers
+from .text import FileError, Rows, is_number
+
+_TRACE = ["x0", "y0", "x1", "y1"]
+_SEGMENT = ["x0", "y0", "z0", "x1", "y1", "z1"]
+_ASK = "Say which with format= (--format), or name the columns with columns= (--columns)."
+_NOT_COORDINATES = re.compile(
+    "node|vert|radi|diam|length|flow|press|source|target|pore|throat|edge"
+)
+
+
+def recognised(source: Source, rows: Rows) -> Rows | Fractures:
+    """Fractures, or else the rows under a header."""
+    _check_line_above(source, rows)
+    rows = rows.pick([r for r, row in enumerate(rows.fields) if not is_comment(row[0])])
+    if not len(rows):
+        raise rows.error(0, "all its rows are comments.")
+    require_plain_numbers(rows, list(rows.fields))
+    widths = np.array([len(row) for row in rows.fields])
+    layout = source.format or _by_shape(source, rows, widths)
+    if layout in ("polygons", "ellipses"):
+        return _in_space(source, rows)
+    if layout == "fracpaq":
+        if (odd := np.flatnonzero(widths % 2 | (widths < 4))).size:
+            raise rows.error(odd[0], "a trace needs x and y for two points or more.")
+        source.format = layout
+        return Fractures([rows.numbers(row).reshape(-1, 2) for row in range(len(rows))])
+    body = rows[1:] if widths[0] == 4 and len(rows) > 1 and widths[-1] == 5 else rows
+    body.require_width(widths[-1], "a row like the last")
+    names = _names(source, body, layout)
+    source.note(f"columns {', '.join(names)}")
+    is_open = names == _TRACE and len(rows) > 1 and not source.format
+    if is_open and encloses(rows.numbers(0).reshape(2, 2), rows[1:]):
+        raise rows.error(
+            0,
+            "this row encloses all the others, so it may be a box or a trace. For a box, "
+            "start each trace's row with an id; for a trace, pass format='traces'.",
+        )
+    if body is not rows and names[0] == "id":  # a box, which the traces may leave
+        ends = _ends(body)
+        box = rows.numbers(0).reshape(2, 2)
+        source.format = "traces"
+        return Fractures(list(ends), body.labels(0, "id").tolist(), box=box)
+    return rows.under(names)
+
+
+def _check_line_above(source: Source, rows: Rows) -> None:
+    """A header that we do not understand must not pass for a title."""
+    above = [line for line in source.text.split("\n", rows.lines[0] - 1)[:-1] if line.strip()]
+    names = re.split(r"\s*[,;\t|]\s*", above[-1].strip(" #,;\t")) if above else []
+    names = names[0].split() if len(names) == 1 and "_" in names[0] else names
+    if len(names) < 3 or len(names) != len(rows.fields[0]) or source.format:
+        return
+    if any(_NOT_COORDINATES.search(key(name)) for name in names):
+        raise rows.error(
+            0,
+            f"the header above ({listing(names)}) names no coordinates, and no two ends of edges. "
+            "Say what its columns are, as in columns={'source': NAME, 'target': NAME} (--columns).",
+        )
+    source.warn(f"the header ({listing(names)}) is not understood, so the values decide. {_ASK}")
+
+
+def _by_shape(source: Source, rows: Rows, widths: np.ndarray) -> str | None:
+    """The layouts whose rows may differ in length. None stands for one of the others."""
+    is_csv = source.path.suffix.lower() in (".csv", ".tsv")
+    if not is_csv and not (widths % 2).any() and widths.max() > 4:
+        corners = [rows.numbers(r) for r in np.flatnonzero(widths > 6)[:20]]
+        are_polygons = corners and not (widths % 3).any() and all(map(_is_planar, corners))
+        if not are_polygons and (np.ptp(widths) or widths[0] > 6 and not _ellipse_rows(rows).all()):
+            return "fracpaq"
+    return (
+        "polygons" if widths.max() > 7 or (widths[0] == 6 and len(rows) == 1 and is_csv) else None
+    )
+
+
+def _is_planar(numbers: np.ndarray) -> bool:
+    corners = numbers[: len(numbers) // 3 * 3].reshape(-1, 3)
+    spread = np.linalg.svd(corners - corners.mean(axis=0), compute_uv=False)
+    return bool(len(spread) < 3 or spread[2] <= 0.02 * spread[0])
+
+
+def _names(source: Source, rows: Rows, layout: str | None) -> list[str]:
+    width = len(rows.fields[0])
+    has_text_ids = not any(is_number(row[0]) for row in rows.fields)
+    table = np.column_stack([rows.floats(k, "value") for k in range(has_text_ids, width)])
+    first, last = table[:, 0], table[:, -1]
+    has_ids = has_text_ids or bool((first == np.rint(first)).all())
+    counts_up = has_text_ids or (has_ids and bool(np.isin(np.diff(first), (0, 1)).all()))
+    # An aperture or a radius is positive, and far smaller than the network.
+    ends_small = (last > 0).all() and last.max() < 0.02 * np.ptp(table[:, 1:-1])
+    if layout == "segments":
+        if width not in (6, 7, 8) or (width == 7 and has_ids == ends_small):
+            raise rows.error(0, f"segments need x0, y0, z0, x1, y1, z1. {_ASK}")
+        has_ids = width == 8 or (width == 7 and has_ids)
+        return (["id"] * has_ids + _SEGMENT + ["radius"])[:width]
+    if width == 3 and has_ids and layout != "traces":
+        if layout or (rows.labels(0, "id")[1:] == rows.labels(0, "id")[:-1]).mean() >= 0.5:
+            return ["id", "x", "y"]
+    elif width == 4:
+        if not layout and len(rows) > 2 and (other := _unlike_traces(table, counts_up)):
+            source.warn(f"read as traces (x0, y0, x1, y1), but it may be {other}. {_ASK}")
+        return _TRACE
+    elif width == 5 and (has_ids or ends_small):
+        with_id, with_aperture = ["id", *_TRACE], [*_TRACE, "aperture"]
+        best = with_id if has_ids and (counts_up or not ends_small) else with_aperture
+        if has_ids and ends_small and not has_text_ids:
+            second = with_aperture if best is with_id else with_id
+            source.warn(
+                f"the columns are ambiguous. They were read as {', '.join(best)}, but may be "
+                f"{', '.join(second)}. Name them with columns= (--columns)."
+            )
+        return best
+    elif width == 6 and has_ids and (layout or (ends_small and counts_up)):
+        return ["id", *_TRACE, "aperture"]
+    elif width in (6, 7) and not has_text_ids and not layout:
+        for names, start in [(_SEGMENT + ["radius"], 0), (["id"] + _SEGMENT, 1)][: width - 5]:
+            ends = table[:, start : start + 6].reshape(-1, 3)
+            if len(np.unique(ends, axis=0)) <= 0.8 * len(ends):  # segments share their ends
+                source.format = "segments"
+                return names[:width]
+    fits = {3: "points of traces (id, x, y)", 5: "traces with an id or with an aperture"}
+    fits[6] = "segments in space, traces with an id and an aperture, or traces of three points"
+    raise rows.error(
+        0,
+        f"the values do not show what rows of {counted(width, 'number')} hold. They may be "
+        f"{fits.get(width, 'segments in space with an id or a radius')}, or something else. {_ASK}",
+    )
+
+
+def _unlike_traces(table: np.ndarray, counts_up: bool) -> str | None:
+    pairs = table[:, :2]
+    nodes = np.unique(pairs)
+    if counts_up and np.diff(table[:, 0]).all():
+        return "a table of points (id, x, y, z)"
+    are_indices = nodes[0] in (0, 1) and (np.diff(nodes) == 1).all() and len(nodes) > len(table) / 2
+    if are_indices and (pairs[:, 0] != pairs[:, 1]).all() and (table[:, 2:] > 0).all():
+        return "a table of edges between numbered nodes"
+    return None
+
+
+def _ends(rows: Rows) -> np.ndarray:
+    width = len(rows.fields[-1])
+    return np.stack([rows.points(width - 4, 2), rows.points(width - 2, 2)], axis=1)
+
+
+def encloses(box: np.ndarray, traces: Rows) -> bool:
+    ends = _ends(traces)
+    return bool(((ends >= box[0]) & (ends <= box[1])).all())
+
+
+def _ellipse_rows(rows: Rows) -> np.ndarray:
+    """Whether each row could be a centre, two half axes, three angles and perhaps a count."""
+    fits = np.zeros(len(rows), dtype=bool)
+    for row in np.flatnonzero([len(fields) in (8, 9) for fields in rows.fields]).tolist():
+        major, minor, *angles = rows.numbers(row)[3:8]
+        count = np.append(rows.numbers(row), 16)[8]
+        is_count = count >= 4 and count == int(count)
+        fits[row] = major >= minor > 0 and np.abs(angles).max() <= 2 * np.pi + 1e-2 and is_count
+    return fits
+
+
+def _in_space(source: Source, rows: Rows) -> Fractures:
+    """PorePy's polygons and ellipses, perhaps under a box."""
+    box = rows.numbers(0).reshape(2, 3) if len(rows.fields[0]) == 6 else None
+    rows = rows[box is not None :]
+    if not len(rows):
+        raise rows.error(0, f"its only row is a box, or one segment in space. {_ASK}")
+    widths = np.array([len(row) for row in rows.fields])
+    is_ellipse = _ellipse_rows(rows)
+    if source.format == "ellipses":
+        is_ellipse = np.isin(widths, (8, 9))
+    elif source.format or not (is_ellipse.all() and (widths == 9).all()):
+        is_ellipse &= widths == 8
+        _doubt_degrees(source, rows, widths)
+    else:  # any nine numbers are also a triangle
+        counts = rows.floats(8, "count")
+        is_ellipse[:] = counts.min() >= 12 or (
+            len(rows) > 2 and not np.ptp(counts) and counts[0] >= 6
+        )
+        read, other = ("ellipses", "polygons") if is_ellipse[0] else ("triangles", "ellipses")
+        doubt = f"rows of nine numbers were read as {read}; format={other!r} reads them as those"
+        source.note(doubt) if len(rows) > 1 and is_ellipse[0] else source.warn(f"{doubt}.")
+    if (bad := np.flatnonzero(~is_ellipse & ((widths % 3 > 0) | (widths < 9)))).size:
+        raise rows.error(
+            bad[0],
+            f"a polygon needs x, y, z for 3 corners or more, not {widths[bad[0]]} numbers. For "
+            "ellipses or for a polyline in each row, use format='ellipses' or 'fracpaq'.",
+        )
+    shapes = [rows.numbers(row) for row in range(len(rows))]
+    if is_ellipse.any():
+        table = np.array([np.append(shapes[row], 16)[:9] for row in np.flatnonzero(is_ellipse)])
+        for row, polygon in zip(
+            np.flatnonzero(is_ellipse), ellipses(source, table).shapes, strict=True
+        ):
+            shapes[row] = polygon
+    source.format = "ellipses" if is_ellipse.all() else "polygons"
+    return Fractures([shape.reshape(-1, 3) for shape in shapes], box=box)
+
+
+def _doubt_degrees(source: Source, rows: Rows, widths: np.ndarray) -> None:
+    if not source.format and len(rows) > 1 and (widths == 9).all():
+        major, minor, count = (rows.floats(k, "value") for k in (3, 4, 8))
+        if (
+            not np.ptp(count)
+            and count[0] >= 8
+            and count[0] % 1 == 0
+            and (np.minimum(major, minor) > 0).all()
+        ):
+            source.warn(
+                "read as triangles, but it may be PorePy's ellipses. Then give their angles in "
+                "radians, and pass format='ellipses'; format='polygons' confirms the triangles."
+            )
+
+
+def ellipses(source: Source, table: np.ndarray) -> Fractures:
+    """PorePy's rows. It turns the major axis from x about z, and then dips about the strike."""
+    from scipy.spatial.transform import Rotation
+
+    turn, strike, dip = table[:, 5:8].T
+    counts = table[:, 8] if table.shape[1] > 8 else np.full(len(table), 16)
+    if not (np.abs(table) < 1e50).all():
+        raise FileError(f"{source.path}: an ellipse has a number beyond 1e50.")
+    level = np.zeros(len(table))
+    tilt = Rotation.from_rotvec(
+        dip[:, None] * np.column_stack([np.cos(strike), np.sin(strike), level])
+    )
+    major = tilt.apply(np.column_stack([np.cos(turn), np.sin(turn), level]))
+    source.format = "ellipses"
+    source.note(f"each ellipse is a polygon of {listing(np.unique(counts).astype(int))} corners")
+    return Fractures(
+        inscribed_polygons(table[:, :3], table[:, 3:5], tilt.apply([0, 0, 1]), major, counts)
+    )

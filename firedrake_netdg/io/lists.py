@@ -1,0 +1,169 @@
+"""Tables with a row for each fracture, segment or point of a trace, under a header."""
+
+import re
+
+import numpy as np
+
+from ..errors import NetworkError
+from ..network.network import Network
+from ..network.repair import coincident
+from . import layouts
+from .fields import in_one_unit, standardised
+from .maps import warn_of_degrees
+from .polygons import Fractures
+from .source import Source
+from .tables import Table, key, renamed, split_table
+from .text import FileError, Rows, is_number
+
+#: The key of a coordinate's column, such as startx, x0 or yend: an axis, and an end.
+_COORDINATE = re.compile(
+    r"(start|end|from|to|begin|cent(?:er|re)|pt|point|p?[0-9]{1,3}|)([xyz])"
+    r"(start|end|from|to|begin|[0-9]{1,3}|)"
+)
+_ID_KEYS = ("fid", "id", "fracture", "name", "trace", "traceid", "fractureid", "line", "lineid")
+_MAP_AXES = {
+    "lon": "x",
+    "longitude": "x",
+    "easting": "x",
+    "lat": "y",
+    "latitude": "y",
+    "northing": "y",
+}
+_ELLIPSE_KEYS = ("majoraxis", "minoraxis", "majoraxisangle", "strikeangle", "dipangle")
+
+
+def read_list(source: Source) -> Network | Fractures:
+    def is_header(fields: list[str]) -> bool:
+        return _is_header(renamed(fields, source.roles))
+
+    path, text = source.path, source.text
+    rows = split_table(path, text, lambda row: is_header(row) or _is_data(row), source.roles)
+    if rows is None:
+        raise FileError(
+            f"{path}, line 1: found no header of a table of nodes (id, x, y) or edges (source, "
+            "target), and no rows of fracture coordinates."
+        )
+    has_header = _is_header(rows.fields[0])
+    if source.names:
+        return _named(source, rows[has_header:].under(source.names))
+    if has_header:
+        return _named(source, rows)
+    found = layouts.recognised(source, rows)
+    return _named(source, found) if isinstance(found, Rows) else found
+
+
+def _is_data(fields: list[str]) -> bool:
+    """Mostly numbers is enough, so that a damaged first row is not taken for a title."""
+    numbers = sum(map(is_number, fields))
+    return numbers >= 3 and 2 * numbers > len(fields)
+
+
+def _keys(fields: list[str]) -> list[str]:
+    return [_MAP_AXES.get(key(field), key(field)) for field in fields]
+
+
+def _is_header(fields: list[str]) -> bool:
+    keys = _keys(fields)
+    coordinates = sum(bool(_COORDINATE.fullmatch(name)) for name in keys)
+    return coordinates >= 3 - any(name in _ID_KEYS for name in keys)
+
+
+def _named(source: Source, rows: Rows) -> Network | Fractures:
+    """In any order of columns. Other columns become data."""
+    box = None
+    if len(rows) > 2 and len(rows.fields[1]) == 4 < len(rows.fields[2]) == len(rows.fields[0]) == 5:
+        box, rows = rows.numbers(1).reshape(2, 2), rows.pick([0, *range(2, len(rows))])
+        if not layouts.encloses(box, rows[1:]):
+            raise rows.error(0, "the row below is too short for a trace, and is no box round them.")
+    table = Table(rows)
+    in_degrees = any(name.startswith("lon") for name in table.keys if name in _MAP_AXES)
+    table.keys = _keys(table.names)
+    ends: dict[str, dict[str, str]] = {}
+    for match in filter(None, map(_COORDINATE.fullmatch, table.keys)):
+        ends.setdefault(match[1] + match[3], {})[match[2]] = match[0]
+    axes = {"".join(sorted(found)) for found in ends.values()}
+    if axes not in ({"xy"}, {"xyz"}) or (len(ends) > 2 and axes == {"xy"}):
+        raise rows.error(0, "a trace needs x and y at both ends: START_X, START_Y, END_X, END_Y.")
+    order = sorted(ends, key=lambda end: (end in ("end", "to"), len(end) * (len(ends) > 2), end))
+    columns = [table.find(ends[end][axis]) or 0 for end in order for axis in min(axes)]
+    values = {
+        table.names[k]: table.rows.floats(k, table.names[k], gaps=index >= 9)
+        for index, k in enumerate(columns)
+    }
+    coordinates, unit = in_one_unit(source, values)
+    corners = coordinates.reshape(len(coordinates), len(ends), -1)
+    name = table.find(*_ID_KEYS)
+    names = None if name is None else table.rows.labels(name, "id")
+    if len(ends) == 1 and set(_ELLIPSE_KEYS) <= set(table.keys):
+        found = [table.find(name) for name in (*_ELLIPSE_KEYS, "numpoints")]
+        sizes = [table.rows.floats(k, table.names[k]) for k in found if k is not None]
+        fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]))
+    elif len(ends) == 1:
+        fractures = _polylines(source, table, corners[:, 0], names)
+    elif len(ends) == 2 and _are_vessels(source, table, corners):
+        return _segments(source, table, corners, names, unit)
+    elif len(ends) == 2:
+        source.format, fractures = "traces", Fractures(list(corners[:, :, :2]))
+    else:
+        source.format = "polygons"
+        fractures = Fractures([polygon[~np.isnan(polygon).all(axis=1)] for polygon in corners])
+    if source.format != "polylines":
+        fractures.names = None if names is None else names.tolist()
+        fractures.data = table.data()
+    fractures.data = {name.lower(): values for name, values in fractures.data.items()}
+    fractures.box, fractures.unit = box, unit
+    if in_degrees:
+        warn_of_degrees(source, fractures)
+    return fractures
+
+
+def _are_vessels(source: Source, table: Table, corners: np.ndarray) -> bool:
+    """Segments in space only meet at their ends, but traces in a plane also cross."""
+    is_flat = corners.shape[2] == 2 or not np.ptp(corners[..., 2])
+    if source.format == "traces" and not is_flat:
+        raise NetworkError("z differs between the traces. Use format='segments', or leave out z.")
+    if source.format in ("traces", "segments"):
+        return source.format == "segments"
+    if corners.shape[2] == 3 and is_flat and not {"radius", "diameter"} & set(table.keys):
+        source.note(
+            "z is the same everywhere, so they may cross; format='segments' keeps them apart"
+        )
+        return False
+    return corners.shape[2] == 3
+
+
+def _segments(
+    source: Source, table: Table, corners: np.ndarray, names: np.ndarray | None, unit: str | None
+) -> Network:
+    source.format = "segments"
+    source.note("ends with equal coordinates are one node")
+    points = corners.reshape(-1, corners.shape[2])
+    first, cells = np.unique(coincident(points, 0), return_inverse=True)
+    network = Network(
+        points[first],
+        cells.reshape(-1, 2),
+        cell_data=table.data(),
+        cell_labels=names,
+        units={"length": unit} if unit else None,
+    )
+    return standardised(source, network)
+
+
+def _polylines(
+    source: Source, table: Table, points: np.ndarray, names: np.ndarray | None
+) -> Fractures:
+    """A row for each point. Those that follow each other with one id make a trace."""
+    if names is None:
+        raise table.rows.error(0, "points need a column id, which is the same along each trace.")
+    source.format = "polylines"
+    starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
+    if (lone := starts[np.diff(starts, append=len(names)) == 1]).size:
+        raise table.rows.error(
+            lone[0], "this trace has one point. Its points must follow each other."
+        )
+    if points.shape[1] == 3 and np.ptp(points[:, 2]):
+        source.warn("the traces are projected onto the xy-plane, which leaves out their z.")
+    data = {name: values[starts] for name, values in table.data().items()}
+    if data:
+        source.note("each trace has the data of its first point")
+    return Fractures(np.split(points[:, :2], starts[1:]), names[starts].tolist(), data)

@@ -1,0 +1,152 @@
+"""From a file to a network."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..aliases import FilePath
+from ..errors import NetworkError, listing
+from ..network import geometry, health
+from ..network.fractures.rounding import EXACT, tolerance_for
+from ..network.network import Network
+from ..parallel import on_root
+from .fields import converted, find_column, require_roles_found
+from .formats import FORMATS, parse
+from .polygons import Fractures
+from .source import Source
+from .text import FileError
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Comm
+
+
+def read(
+    path: FilePath,
+    h: float | None = None,
+    *,
+    box: ArrayLike | None = None,
+    edges: FilePath | None = None,
+    encoding: str | None = None,
+    comm: Comm | None = None,
+    format: str | None = None,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
+    dimension: int | None = None,
+    group: Hashable | Sequence[Hashable] = None,
+    aperture: float | None = None,
+    h_intersections: float | None = None,
+    tolerance: float | None = None,
+    timeout: float | None = None,
+) -> Network:
+    """Read a network from any format in docs/formats.md. Its `reading` says what was chosen.
+
+    Parameters
+    ----------
+    h, box, h_intersections, tolerance, timeout
+        For files of polygons or traces, as in `Network.from_polygons`, but the default tolerance
+        follows from the file's digits. Other networks are refined to `h`.
+    edges
+        The CSV table of edges, if its name does not follow from that of the nodes.
+    encoding
+        That of a text file. By default UTF-8, UTF-16 and Windows-1252 are told apart.
+    comm
+        Read on rank 0 only, and give every rank the network or the error.
+    format
+        The format's name, where the suffix and the values do not show it.
+    columns
+        The names of the columns of a table with no header. Or a dict with the file's own names
+        for some of ours, such as ``{"radius": "r_mean"}``.
+    dimension, group
+        Of a mixed mesh, the lines (1) or the faces (2), or those in one or several groups.
+    aperture
+        The cell data "aperture", for all cells.
+    """
+
+    def task() -> Network:
+        source = as_source(path, encoding, edges, format, columns, dimension, group)
+        meshing = {"h_intersections": h_intersections, "tolerance": tolerance, "timeout": timeout}
+        network, size = read_unrefined(source, h, aperture, {"box": box} | meshing)
+        return network if size is None else network.refine(h=size)
+
+    return task() if comm is None else on_root(comm, task)
+
+
+def as_source(
+    path: FilePath,
+    encoding: str | None,
+    edges: FilePath | None,
+    format: str | None,
+    columns: Sequence[str] | Mapping[str, str] | None,
+    dimension: int | None,
+    group: Hashable | Sequence[Hashable],
+) -> Source:
+    columns = columns.split(",") if isinstance(columns, str) else columns or ()
+    names, roles = ((), columns) if isinstance(columns, Mapping) else (columns, {})
+    edges = None if edges is None else Path(edges)
+    return Source(Path(path), encoding, edges, format, names, roles, dimension, group)
+
+
+def read_unrefined(
+    source: Source,
+    h: float | None,
+    aperture: float | None,
+    meshing: dict[str, Any],
+    may_ignore: Sequence[str] = (),
+) -> tuple[Network, float | None]:
+    """The network, and `h` again unless meshing fractures has used it."""
+    meshing = {name: value for name, value in meshing.items() if value is not None}
+    try:
+        network = parse(source)
+        if isinstance(network, Fractures):
+            network, h = _mesh(source, network, h, meshing), None
+        elif unused := [name for name in meshing if name not in may_ignore]:
+            raise NetworkError(
+                f"only polygons and traces are meshed or clipped, so leave out {listing(unused)}."
+            )
+        if aperture is not None:
+            if not 0 < aperture < np.inf:
+                raise NetworkError(f"the aperture is {aperture!r}, but must be positive.")
+            source.note(
+                f"aperture {aperture:g}" + ", not the file's" * ("aperture" in network.cell_data)
+            )
+            network.cell_data["aperture"] = np.full(len(network.cells), float(aperture))
+        for finding in health.scale_findings(network):
+            source.warn(f"it has {finding}")
+    except OSError as error:
+        raise FileError(f"{error.filename or source.path}: {error.strerror or error}.") from None
+    except FileError:
+        raise
+    except NetworkError as error:
+        raise FileError(f"{source.path}: {error}") from None
+    network.reading = (FORMATS[str(source.format)].title, *source.notes)
+    return network, h
+
+
+def _mesh(
+    source: Source, fractures: Fractures, h: float | None, options: dict[str, Any]
+) -> Network:
+    data, shapes = dict(fractures.data), fractures.shapes
+    require_roles_found(source, data)
+    for quantity in ("aperture", "radius"):
+        if name := find_column(source, data, quantity):
+            data[quantity] = converted(source, data, name, quantity, fractures.unit)
+    if "length" in data:  # that of a whole fracture, which would pass for each cell's
+        data["fracture_length"] = data.pop("length")
+    options = {"names": fractures.names, "data": data, "box": fractures.box} | options
+    corners = np.concatenate(shapes or [np.zeros((1, 2))])
+    if "tolerance" not in options and all(map(len, shapes)) and (np.abs(corners) < 1e50).all():
+        limits = (
+            corners if options["box"] is None else np.resize(options["box"], (2, corners.shape[1]))
+        )
+        size = float(geometry.norms(np.ptp(limits, axis=0)))
+        options["tolerance"] = tolerance = tolerance_for(shapes, size)
+        if tolerance > EXACT:
+            source.note(f"tolerance {tolerance:.2g} of the size, from the file's digits")
+    mesh = Network.from_segments if corners.shape[1] == 2 else Network.from_polygons
+    network = mesh(shapes, h, **options)
+    network.units = {"length": fractures.unit} if fractures.unit else {}
+    return network

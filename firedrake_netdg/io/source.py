@@ -1,0 +1,48 @@
+"""A file to read, with what the user said about it and what its reader chose."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from ..errors import warn
+from .text import Rows, decode
+
+
+@dataclass
+class Source:
+    """The arguments are those of `read`.
+
+    Attributes
+    ----------
+    names, roles
+        `columns`, if it is a list of names for a file with no header, or if it is a dict.
+    notes
+        What was chosen, in words.
+    """
+
+    path: Path
+    encoding: str | None = None
+    edges: Path | None = None
+    format: str | None = None
+    names: Sequence[str] = ()
+    roles: Mapping[str, str] = field(default_factory=dict)
+    dimension: int | None = None
+    group: Hashable | Sequence[Hashable] = None
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def text(self) -> str:
+        return self.text_of(self.path)
+
+    def text_of(self, path: Path) -> str:
+        return decode(path.read_bytes(), path, self.encoding)
+
+    def rows(self, comment: str | None = None) -> Rows:
+        return Rows.split(self.path, self.text, comment)
+
+    def note(self, choice: str) -> None:
+        self.notes.append(choice)
+
+    def warn(self, doubt: str) -> None:
+        warn(f"{self.path}: {doubt}")

@@ -1,0 +1,48 @@
+"""Discs and ellipses as polygons."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import NetworkError, listing
+from ..geometry import norms, perpendicular
+
+
+def inscribed_polygons(
+    centres: ArrayLike,
+    radii: ArrayLike,
+    normals: ArrayLike,
+    major_axes: ArrayLike | None,
+    corners: ArrayLike,
+) -> list[np.ndarray]:
+    try:
+        middle = np.array(centres, dtype=float).reshape(-1, 3)
+        normal = np.broadcast_to(np.array(normals, dtype=float), middle.shape)
+        sizes = np.array(radii, dtype=float)
+        sizes = np.broadcast_to(sizes if sizes.ndim > 1 else sizes.reshape(-1, 1), (len(middle), 2))
+        counts = np.broadcast_to(corners, len(middle))
+        along = np.broadcast_to(np.array(0 if major_axes is None else major_axes), middle.shape)
+    except (TypeError, ValueError):
+        raise NetworkError(
+            "n ellipses need centres, normals and major_axes of the shape (n, 3), and radii of "
+            "the shape (n,) or (n, 2)."
+        ) from None
+    _require((sizes > 0).all(axis=1) & (norms(normal) > 0), "positive radii and a normal")
+    _require((counts >= 3) & (counts <= 1000) & (counts % 1 == 0), "from 3 to 1,000 corners")
+    normal = normal / norms(normal)[:, None]
+    if major_axes is None:
+        _require(sizes[:, 0] == sizes[:, 1], "major_axes, as its two radii differ")
+        along = perpendicular(normal)
+    across = np.cross(normal, along)
+    _require(norms(across) > 1e-6 * norms(along), "a major axis that is not along its normal")
+    across /= norms(across)[:, None]
+    axes = np.stack([np.cross(across, normal), across], axis=1) * sizes[:, :, None]
+    angles = (np.linspace(0, 2 * np.pi, int(count), endpoint=False) for count in counts)
+    return [
+        centre + np.column_stack([np.cos(angle), np.sin(angle)]) @ pair
+        for centre, angle, pair in zip(middle, angles, axes, strict=True)
+    ]
+
+
+def _require(holds: np.ndarray, what: str) -> None:
+    if not holds.all():
+        raise NetworkError(f"Ellipse {listing(np.flatnonzero(~holds))} needs {what}.")
