@@ -6,6 +6,7 @@ import fracture_tracer
 import inverse_conductance
 import own_form
 import pytest
+import root_uptake
 import vessel_bolus
 
 
@@ -42,3 +43,7 @@ def test_the_tracer_breaks_through():
     tracer, curve = fracture_tracer.main(h=8)
     assert 0 <= curve.concentrations[0] < 0.5 < curve.concentrations[-1] <= 1
     assert tracer.mass == pytest.approx(tracer.added - tracer.left, rel=1e-10)
+
+
+def test_a_single_root_draws_what_its_closed_form_does():
+    assert root_uptake.main() == pytest.approx(2.406878, abs=1e-6)

@@ -49,7 +49,7 @@ def test_two_level_iterations_on_secombs_networks(data, name, degree):
 def test_every_network_of_segments_matches_the_graph_laplacian(data, name, nodes, cells):
     network = nd.read(data / name)
     assert (len(network.points), len(network.cells)) == (nodes, cells)
-    network = network if network.check().ok else network.collapse()
+    network = network if network.measures.all() else network.collapse()
     kappa = network.cell_data["radius"] ** 4
     solution = nd.Diffusion(
         nd.NetworkMesh(network), 2, kappa, 1, bcs=[nd.Dirichlet(0)], layout="whole"
@@ -134,3 +134,57 @@ def test_a_thousand_fractures(data):
         nd.NetworkMesh(network.keep_anchored(bcs)), kappa="transmissivity", bcs=bcs
     ).solve()
     assert flow.flux("xmax") / -flow.flux("xmin") == pytest.approx(1, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
+@pytest.mark.parametrize(
+    "name, options, cells, size",
+    [
+        ("vascular/secomb_tumor1998.dat", {}, 104, 7465.6787),
+        ("vascular/secomb_tumorlow.dat", {}, 15, 3101.8592),
+        ("vascular/secomb_angioadapt.dat", {}, 4, None),
+        ("vascular/secomb_angioadapt.dat", {"format": "angioadapt"}, 6, None),
+        ("vascular/vesselvio_vertices.csv", {}, 3249, None),
+        ("roots/dumux_lupine.dgf", {}, 1738, 1.5558504),
+        ("roots/cplantbox_lupinus.dgf", {}, 150, 0.61802936),
+        ("pores/F42A_link2.dat", {}, 2856, None),
+        ("pores/pergeos_flooded.am", {}, 301, None),
+        ("pores/openpnm_1.vtp", {}, 12, 12),
+        ("neurons/nat_Neurites.am", {}, 290, None),
+        ("neurons/nat_testneuron_lineset.am", {"columns": {"radius": "Data2"}}, 1320, None),
+        ("neurons/morphio_markers.asc", {}, 10, None),
+        ("fractures/pp_algeroyna_1to10.csv", {"tolerance": 0}, None, 39.576110),
+        ("fractures/fractopo_KB7.geojson", {}, None, 460.69189),
+        ("fractures/fracpaq_102.txt", {"tolerance": 0}, None, 20798.937),
+        ("fractures/f123_square_1x1_frac_fork.msh", {"dimension": 1}, None, 1.677051),
+        ("fractures/dumux_durlofsky.msh", {"dimension": 1}, 100, 27.736108),
+        ("fractures/f123_cube_1x1x1_frac.msh", {}, None, 1),
+        ("fractures/ogs_single_fracture.vtu", {}, 324, 200),
+    ],
+)
+def test_files_of_other_codes_are_read_whole_and_solve(data, name, options, cells, size):
+    network = nd.read(data / name, **options)
+    assert len(network.cells) == (cells or len(network.cells))
+    assert network.measures.sum() == pytest.approx(size or network.measures.sum(), rel=1e-7)
+    solution = nd.Diffusion(nd.NetworkMesh(network), source=1, reaction=1, layout="whole").solve()
+    assert solution.node_values[network.cells] == pytest.approx(1)
+
+
+def test_flows_that_balance_to_their_rounding(data):
+    network = nd.read(data / "vascular/secomb_tumor1998.dat")
+    assert "rounding" in network.repairs[0]
+    flow = nd.Diffusion(nd.NetworkMesh(network), bcs=network.bcs, mean=0).solve()
+    assert flow.balance["imbalance"] < 1e-10 and flow.balance["inflow"] == pytest.approx(30, 1e-4)
+
+
+def test_welding_vmtks_paths_leaves_one_trunk(data):
+    report = nd.read(data / "vascular/coronary_left.vtp").weld().check()
+    assert report.cells == report.nodes - 1 and len(report.components) == 1
+
+
+def test_a_lupins_water_potential(data):
+    import root_uptake
+
+    head, uptake = root_uptake.solve(nd.read(data / "benchmarks/roots/m32_lupin.rsml"))
+    reference = np.loadtxt(data / "benchmarks/roots/m32a_reference.csv", delimiter=",")[1]
+    assert np.abs(head - reference).max() < 1e-3 and uptake == pytest.approx(1.363622, abs=1e-6)
