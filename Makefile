@@ -42,7 +42,7 @@ bench: dependencies
 	$(PYTHON) benchmarks/run.py $(ONLY)
 
 install: firedrake
-	$(PYTHON) -m pip install -q '.[fractures]'
+	$(PYTHON) -m pip install -q '.[fractures,maps,neurons]'
 	@echo "Installed firedrake_netdg and netdg.$(if $(ACTIVE),, Activate with: . $(OWN_VENV)/bin/activate)"
 
 dependencies: firedrake

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spsolve
 
 import firedrake_netdg as nd
 from firedrake_netdg.io.fracman import read_fab
+from firedrake_netdg.io.source import Source
 
 DATA = Path(os.environ.get("NETDG_DATA", ""))
 ZERO = [nd.Dirichlet(0)]
@@ -195,6 +196,21 @@ def reading(nodes):
         return best(lambda: nd.read(file.name))
 
 
+def trace_map(count):
+    """Polylines of ten pieces that cross each other a few times, against Shapely's noding alone."""
+    import shapely
+
+    random = np.random.default_rng(0)
+    angles = random.uniform(0, np.pi, (count, 1)) + random.normal(0, 0.2, (count, 11))
+    lines = np.stack([np.cos(angles), np.sin(angles)], axis=2).cumsum(axis=1)
+    lines += random.uniform(0, 4 * count**0.5, (count, 1, 2))
+    table = np.column_stack([np.repeat(np.arange(count), 11), lines.reshape(-1, 2)])
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        np.savetxt(file.name, table, "%d,%.4f,%.4f", header="id,x,y")
+        ours = best(lambda: nd.read(file.name))
+    return {"ours": ours, "shapely": best(lambda: shapely.union_all(shapely.linestrings(lines)))}
+
+
 def fracman():
     bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
 
@@ -216,7 +232,7 @@ def gmsh_alone():
 
     path = DATA / "fractures/fracman_1000.fab"
     polygons = []
-    for polygon in read_fab(path, path.read_text()).shapes:  # too warped for Gmsh as they are
+    for polygon in read_fab(Source(path)).shapes:  # too warped for Gmsh as they are
         spokes = polygon - polygon.mean(axis=0)
         normal = np.linalg.svd(spokes)[2][2]
         polygons.append(polygon - np.outer(spokes @ normal, normal))

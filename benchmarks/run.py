@@ -94,6 +94,13 @@ def reading():
     ratio("Reading SWC, 10⁶ / 10⁵ nodes", large, small)
 
 
+def traces():
+    small, large = (measure("trace_map", count) for count in (578, 5780))
+    report("Seconds to read a map of 5,780 segments", small["ours"], "", at_most=2)
+    ratio("    against Shapely's noding alone", small["ours"], small["shapely"])
+    ratio("    ten times the segments", large["ours"], small["ours"])
+
+
 def fractures():
     if not DATA:
         return print("fractures: skipped, as NETDG_DATA is not set")
@@ -127,6 +134,7 @@ BENCHMARKS = [
     networkx,
     scaling,
     reading,
+    traces,
     fractures,
     steps,
     cold,

@@ -17,7 +17,7 @@ CASES = SAMPLES / "cases"
 @pytest.fixture
 def read_text(tmp_path):
     def read(name, text, **options):
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, encoding="utf-8")
         return nd.read(tmp_path / name, **options)
 
     return read
@@ -270,7 +270,7 @@ def test_a_second_reading_that_fits_is_named(text, other, read_text):
     ],
 )
 def test_cut_short_is_said_only_when_it_is(name, old, new, read_text):
-    text = (SAMPLES / name).read_text()
+    text = (SAMPLES / name).read_text(encoding="utf-8")
     with pytest.raises(nd.NetworkError) as damaged:
         read_text(name, text.replace(old, new))
     assert "cut short" not in str(damaged.value)

@@ -305,7 +305,7 @@ def test_files_as_people_save_them(name, tmp_path):
     ],
 )
 def test_broken_files_name_the_file_the_line_and_the_cause(name, old, new, message, tmp_path):
-    assert old in (SAMPLES / name).read_text()
+    assert old in (SAMPLES / name).read_text(encoding="utf-8")
     with pytest.raises(nd.NetworkError, match=f"{name}.*({message})"):
         nd.read(edited(name, tmp_path, lambda text: text.replace(old, new)))
 
@@ -362,7 +362,7 @@ splices = st.tuples(
 )
 
 
-@pytest.mark.parametrize("name", NETWORKS + FRACTURES + NEWER)
+@pytest.mark.parametrize("name", NETWORKS + FRACTURES + OTHERS + NEWER)
 @settings(max_examples=200)
 @given(
     edits=st.lists(splices, min_size=1, max_size=4),

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +15,8 @@ from .fields import Data, standardised
 from .polygons import Fractures
 from .source import Source
 
+#: Each mask has an entry for every cell.
+MOST_MASKS = 100
 _NOUNS = ("point", "line", "face", "volume cell")
 
 
@@ -46,6 +49,10 @@ class Elements:
     domains: str | None = None
     is_strip: np.ndarray | None = None
 
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
     def group_by(self, name: str, with_zero: bool = False) -> None:
         """Take each value of some data, for a group. In most formats 0 means none."""
         values = self.cell_data[name].ravel().astype(np.int64)
@@ -60,7 +67,7 @@ class Elements:
 
     def incidence(self, chosen: np.ndarray) -> csr_array:
         row, step = ragged_range(self.sizes[chosen])
-        nodes = self.nodes[(np.cumsum(self.sizes) - self.sizes)[chosen][row] + step]
+        nodes = self.nodes[self.starts[chosen][row] + step]
         return csr_array((np.ones(len(row), int), (row, nodes)), (len(chosen), len(self.points)))
 
     def enclosing(self, chosen: np.ndarray, dimension: int) -> np.ndarray:
@@ -75,7 +82,7 @@ class Elements:
         """Elements of one dimension as points, segments or triangles, and the element of each."""
         dimension, sizes = int(self.dimensions[chosen[0]]), self.sizes[chosen]
         row, step = ragged_range((sizes - dimension).clip(min=0))
-        first = (np.cumsum(self.sizes) - self.sizes)[chosen]
+        first = self.starts[chosen]
         places = (first[row] + step)[:, None] + np.arange(dimension + 1)
         if dimension < 2:
             return self.nodes[places], chosen[row]
@@ -138,7 +145,7 @@ def as_network(source: Source, elements: Elements) -> Network | Fractures:
     if dimension == 2 and len(cells) > len(chosen):
         source.note(f"{counted((elements.sizes[chosen] > 3).sum(), 'face')} cut into triangles")
     data = {name: values[parent] for name, values in elements.cell_data.items()}
-    data |= _masks(elements, parent, dimension, data.get(elements.domains or ""))
+    data |= _masks(source, elements, parent, data.get(elements.domains or ""))
     network = Network(
         elements.points,
         cells,
@@ -246,18 +253,24 @@ def _groups(source: Source, elements: Elements) -> np.ndarray:
 
 
 def _masks(
-    elements: Elements, parent: np.ndarray, dimension: int, first: np.ndarray | None
+    source: Source, elements: Elements, parent: np.ndarray, first: np.ndarray | None
 ) -> Data:
     """One for each group that has a name, or that the data of first groups does not show whole."""
-    masks = {}
-    position = np.full(len(elements.sizes), -1)
+    position, wanted = np.full(len(elements.sizes), -1), {}
     position[parent] = np.arange(len(parent))
-    for (d, number), rows in elements.groups.items():
+    for key, rows in elements.groups.items():
         cells = position[rows][position[rows] >= 0]
-        is_hidden = first is not None and (first[cells] != number).any()
-        if d == dimension and cells.size and ((d, number) in elements.names or is_hidden):
-            masks[elements.names.get((d, number), f"physical_{number}")] = np.isin(parent, rows)
-    return masks
+        is_hidden = first is not None and (first[cells] != key[1]).any()
+        if cells.size and (key in elements.names or is_hidden):
+            wanted[elements.names.get(key, f"physical_{key[1]}")] = rows
+    if len(wanted) <= MOST_MASKS:
+        return {name: np.isin(parent, rows) for name, rows in wanted.items()}
+    source.note(f"{len(wanted):,} groups are too many for a mask each, so 'groups' lists them")
+    names: list[list[str]] = [[] for _ in elements.sizes]
+    for name, rows in wanted.items():
+        for row in rows.tolist():
+            names[row].append(name)
+    return {"groups": np.array([", ".join(own) for own in names], dtype=object)[parent]}
 
 
 def _tags(
@@ -294,6 +307,6 @@ def _loose_polygons(source: Source, elements: Elements, chosen: np.ndarray) -> F
         source.warn(
             f"meshing the polygons leaves out the point data {listing(elements.point_data)}."
         )
-    first = (np.cumsum(elements.sizes) - elements.sizes)[chosen]
+    first = elements.starts[chosen]
     shapes = [elements.points[elements.nodes[a : a + n]] for a, n in zip(first, sizes, strict=True)]
     return Fractures(shapes, chosen.tolist(), {n: v[chosen] for n, v in elements.cell_data.items()})

@@ -60,8 +60,7 @@ def converted(source: Source, data: Data, name: str, quantity: str, unit: str | 
         )
     elif scale != 1:
         note += f", brought to {unit}"
-    if note not in source.notes:
-        source.note(note)
+    source.note(note)
     return data[name] * (factor * (scale or 1))
 
 

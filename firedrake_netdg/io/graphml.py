@@ -6,12 +6,11 @@ import numpy as np
 
 from ..errors import NetworkError, counted, printable
 from ..network.geometry import norms
-from ..network.graphs import columns
 from ..network.network import Network
 from .fields import AXIS_KEYS, Data, in_one_unit, standardised
 from .markup import Element, parse
 from .source import Source
-from .tables import as_numbers, key
+from .tables import as_columns, key
 from .text import FileError, as_labels, to_float
 
 Value = str | float | None
@@ -98,6 +97,8 @@ def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind:
         for default in declaration.named("default"):
             if declaration.attributes.get("for", "all") in (kind, "all"):
                 defaults |= entry(declaration, default)
+    used = {holder.attributes.get("key") for owner in owners for holder in owner.named("data")}
+    source.require_room(len(used) + len(defaults), len(owners))
     rows = [dict(defaults) for _ in owners]
     for row, owner in zip(rows, owners, strict=True):
         for holder in owner.named("data"):
@@ -106,11 +107,7 @@ def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind:
                     f"{source.path}, line {holder.line}: no key declares '{printable(name)}'."
                 )
             row |= entry(keys[name], holder)
-    data = columns(rows)
-    for name, values in data.items():  # many programs declare every attribute a string
-        if values.dtype == object and (numbers := as_numbers([str(v) for v in values])) is not None:
-            data[name] = numbers
-    return data
+    return as_columns(rows)
 
 
 def _number(element: Element, name: str, default: float = np.nan) -> float:

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..errors import NetworkError, counted, listing, printable
-from ..network.graphs import columns
 from .polygons import Fractures
 from .source import Source
+from .tables import as_columns
 from .text import FileError
 from .units import as_unit
 
@@ -114,4 +114,5 @@ def _traces(source: Source, features: list[dict]) -> Fractures:
         raise NetworkError("it holds no lines. Export the traces as LineStrings.")
     if others:
         source.warn(f"left out {counted(len(others), 'feature')} with no line: {listing(others)}.")
-    return Fractures(shapes, list(names), columns(rows))
+    source.require_room(len({name for row in rows for name in row}), len(rows))
+    return Fractures(shapes, list(names), as_columns(rows))

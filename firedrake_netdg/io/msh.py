@@ -195,8 +195,6 @@ class _Reader:
                 else:
                     rows = section.take(count, "iddd" + extra)
                 self._nodes.append(rows[:, :4])
-        for rows in self._nodes:
-            section.as_integers(rows[:, 0])
         section.require_end()
 
     def _block(self, section: Section) -> tuple[int, int, int, int]:
@@ -276,13 +274,13 @@ class _Reader:
         ):
             self._times[section.name, name] = integers[0]
             parts.clear()
-            if (note := f"the last step of {printable(name)!r}") not in self._source.notes:
-                self._source.note(note)
+            self._source.note(f"the last step of {printable(name)!r}")
         parts.append(rows)
 
     def _by_tag(self, kind: str, tags: np.ndarray, place: np.ndarray) -> dict[str, np.ndarray]:
         """Data at the `place` of each tag, and NaN where it has none."""
         data = {}
+        self._source.require_room(len(self._data[kind]), len(tags))
         for name, parts in self._data[kind].items():
             rows = np.concatenate(parts)
             found = find_labels(tags, rows[:, 0].astype(np.int64))
@@ -297,6 +295,8 @@ class _Reader:
 
     def elements(self) -> Elements:
         path, nodes = self._source.path, np.concatenate(self._nodes)
+        if not (np.abs(nodes[:, 0]) < 2**53).all() or (nodes[:, 0] % 1).any():
+            raise FileError(f"{path}: a node's tag is no whole number.")
         node_tags, corners = nodes[:, 0].astype(np.int64), np.concatenate(self._corners)
         tags, dimensions, sizes, entities, groups = np.concatenate(self._rows).T
         if (again := repeated_labels(node_tags)).size:

@@ -13,7 +13,7 @@ from .tables import Table, as_numbers, split_table
 from .text import Rows
 
 STATOIL_NAME = re.compile(r"(?i)(node|link)[12](?=\.dat$)")
-OPENPNM_COLUMN = re.compile(r"(pore|throat)\.(.+?)(?:\[([0-9])\])?$")
+OPENPNM_COLUMN = re.compile(r"(?i)(pore|throat)\.(.+?)(?:\[([0-9])\])?$")
 
 
 def read_statoil(source: Source) -> Network:
@@ -92,7 +92,7 @@ def _more(source: Source, part: str, first: Rows, start: int, names: str) -> Dat
 
 
 def is_openpnm_header(fields: list[str]) -> bool:
-    return len(fields) > 4 and sum("throat.conns" in field for field in fields) > 1
+    return len(fields) > 4 and sum("throat.conns" in field.lower() for field in fields) > 1
 
 
 def read_openpnm(source: Source) -> Network:
@@ -102,7 +102,7 @@ def read_openpnm(source: Source) -> Network:
         raise NetworkError("no header names the columns throat.conns[0] and throat.conns[1].")
     table = Table(rows)
     matches = {k: m for k, name in enumerate(table.names) if (m := OPENPNM_COLUMN.search(name))}
-    columns = {match[0]: k for k, match in matches.items()}
+    columns = {match[0].lower(): k for k, match in matches.items()}
     ends, axes = (
         [f"{name}[{k}]" for k in range(n)] for name, n in [("throat.conns", 2), ("pore.coords", 3)]
     )
@@ -118,11 +118,11 @@ def read_openpnm(source: Source) -> Network:
     parts = {"pore": filled(axes[0]), "throat": filled(ends[0])}
     data: dict[str, Data] = {"pore": {}, "throat": {}}
     for k, match in matches.items():
-        if match[0] not in ends + axes:
-            fields = parts[match[1]].column(k, match[0])
+        if match[0].lower() not in ends + axes:
+            fields = parts[match[1].lower()].column(k, match[0])
             words, numbers = np.char.lower(np.array(fields, dtype=str)), as_numbers(fields)
             values = np.array(fields, dtype=object) if numbers is None else numbers
-            data[match[1]][match[0]] = (
+            data[match[1].lower()][match[0]] = (
                 words == "true" if np.isin(words, ["true", "false"]).all() else values
             )
     pores = np.arange(len(parts["pore"]))

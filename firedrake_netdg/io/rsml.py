@@ -44,6 +44,7 @@ def read_rsml(source: Source) -> Network:
                 name = f"input_{name}" if name in ("root", "order") else name
                 name = f"root_{name}" if name == "length" else name  # it is no segment's
                 if name not in data:
+                    source.require_room(len(data), len(points))
                     data[name] = np.full(len(points), np.nan)
                 data[name][start : start + len(line)] = values
     outer = np.flatnonzero(inner >= 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ..errors import warn
+from ..errors import NetworkError, warn
 from .text import Rows, decode
 
 
@@ -36,13 +36,22 @@ class Source:
         return self.text_of(self.path)
 
     def text_of(self, path: Path) -> str:
-        return decode(path.read_bytes(), path, self.encoding)
+        return decode(path.read_bytes(), path, self.encoding, self.note)
+
+    def require_room(self, columns: int, rows: int) -> None:
+        """Refuse data so sparse that its arrays would be out of all proportion to the file."""
+        if columns * rows > 10**7 + 10 * self.path.stat().st_size:
+            raise NetworkError(
+                f"it has {columns:,} kinds of data for {rows:,} items, most of them with no value. "
+                "Export only the data that you need."
+            )
 
     def rows(self, comment: str | None = None) -> Rows:
         return Rows.split(self.path, self.text, comment)
 
     def note(self, choice: str) -> None:
-        self.notes.append(choice)
+        if choice not in self.notes:
+            self.notes.append(choice)
 
     def warn(self, doubt: str) -> None:
         warn(f"{self.path}: {doubt}")

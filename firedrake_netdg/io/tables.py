@@ -3,12 +3,13 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import printable
+from ..network.graphs import columns
 from .text import MISSING, FileError, Rows, is_number, is_padded, to_float
 from .units import split_unit
 
@@ -94,6 +95,11 @@ def require_plain_numbers(rows: Rows, numbers: list[list[str]]) -> None:
     commas = [(r, f) for r, row in enumerate(numbers) for f in row if "," in f and is_number(f)]
     grouped = [(row, field) for row, field in commas if _GROUPED.fullmatch(field)]
     has_points = any("." in field and is_number(field) for row in numbers for field in row)
+    if commas and not grouped:  # beside 0,5, the point in 1.200 may group thousands
+        dotted = [(r, f) for r, row in enumerate(numbers) for f in row if "." in f]
+        grouped = [
+            (r, f.replace(".", ",")) for r, f in dotted if _GROUPED.fullmatch(f.replace(".", ","))
+        ]
     if grouped and (has_points or len(grouped) == len(commas)):
         row, field = grouped[0]
         raise rows.error(
@@ -116,6 +122,15 @@ def as_numbers(fields: list[str]) -> np.ndarray | None:
         return np.array([np.nan if f.lower() in MISSING else to_float(f) for f in fields])
     except ValueError:
         return None
+
+
+def as_columns(rows: Sequence[Mapping[str, object]]) -> dict[str, np.ndarray]:
+    """Attributes as arrays. Many programs store their numbers as text."""
+    data = columns(rows)
+    for name, values in data.items():
+        if values.dtype == object and (numbers := as_numbers(list(map(str, values)))) is not None:
+            data[name] = numbers
+    return data
 
 
 class Table:

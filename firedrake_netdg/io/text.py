@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,7 +33,7 @@ class FileError(NetworkError):
     """A NetworkError that already names its file."""
 
 
-def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
+def decode(data: bytes, path: Path, encoding: str | None, note: Callable[[str], None]) -> str:
     """Text in the encoding that is given or marked; else UTF-16, UTF-8 or Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None:
@@ -48,6 +48,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
         if encoding is not None:
             raise FileError(f"{path}: not {encoding} text ({error}). Save it as UTF-8.") from None
         text = data.decode("cp1252", errors="replace")
+        note("not UTF-8, so taken for Windows-1252; encoding= chooses another")
     if "\0" in text:
         raise FileError(f"{path}: this is a binary file. Export it as text (ASCII).")
     for lookalike, plain in _LOOKALIKES.items():

@@ -87,9 +87,11 @@ def _load(source: Source) -> Any:
         padded = Path(folder) / "padded.vtk"
         padded.write_bytes(data.rstrip(b"\n") + b" 0" * (len(data) + 1000))
         last_word = f": {(data[-99:].split() or [b''])[-1].decode(errors='replace').lower()} "
-        is_short = not is_xml and (last_word in cause or _run_reader(padded, kind)[1] != cause)
+        is_short = not is_xml and (
+            last_word in f"{cause} " or _run_reader(padded, kind)[1] != cause
+        )
     remedy = "Is the file cut short?" if is_short else "Correct it there, or export it again."
-    raise NetworkError(f"VTK cannot read it: {printable(cause, 200)} {remedy}")
+    raise NetworkError(f"VTK cannot read it: {printable(cause, 200)}. {remedy}")
 
 
 def _run_reader(path: Path, kind: str) -> tuple[Any, str]:
@@ -111,13 +113,20 @@ def _run_reader(path: Path, kind: str) -> tuple[Any, str]:
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
         reader.Update()
+        dataset = reader.GetOutput()  # after a failure, this tries again
     finally:
         vtkOutputWindow.SetInstance(previous)
         vtkLogger.SetStderrVerbosity(verbosity)
     report = window.GetOutput() or ""
     text = report if isinstance(report, str) else report.decode(errors="replace")
-    cause = (text.strip().split("\n") + [""])[1].rpartition("): ")[2].replace(str(path), "")
-    return reader.GetOutput(), cause or text.strip()
+    cause = (
+        (text.strip().split("\n") + [""])[1]
+        .rpartition("): ")[2]
+        .partition(" for file")[0]
+        .replace(str(path), "")
+        .strip(" .")
+    )
+    return dataset, cause or text.strip()
 
 
 def _cells(dataset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from ...errors import NetworkError, listing, printable, warn
@@ -85,12 +86,10 @@ def _flattened(
 
 
 def _crosses_itself(corners: np.ndarray) -> bool:
-    along = np.roll(corners, -1, axis=0) - corners
-    offset = corners[None] - corners[:, None]
-    side = along[:, None, 0] * offset[..., 1] - along[:, None, 1] * offset[..., 0]
-    side[np.abs(side) < 1e-12 * np.abs(side).max()] = 0
-    straddles = side * np.roll(side, -1, axis=1) < 0
-    return bool((straddles & straddles.T).any())
+    """Edges that only touch, as those of a keyhole do, are no crossing."""
+    edges = shapely.linestrings(np.stack([corners, np.roll(corners, -1, axis=0)], axis=1))
+    is_a_line = np.ptp(corners[:, 1]) <= 1e-12 * np.ptp(corners[:, 0])
+    return not is_a_line and bool(shapely.STRtree(edges).query(edges, "crosses").size)
 
 
 def _area(corners: np.ndarray) -> float:
