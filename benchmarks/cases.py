@@ -16,6 +16,10 @@ from firedrake.petsc import PETSc
 from scipy.sparse.linalg import spsolve
 
 import firedrake_netdg as nd
+from firedrake_netdg.assembly.whole import WholeLayout
+from firedrake_netdg.forms.boundary import Boundary
+from firedrake_netdg.forms.coefficients import as_coefficient
+from firedrake_netdg.forms.diffusion import DiffusionForms
 from firedrake_netdg.io.fracman import read_fab
 from firedrake_netdg.io.source import Source
 
@@ -41,47 +45,88 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
-def cube(cells, layout, preset):
-    """The paper's cube and penalty. Each repeat has a new mesh, so no map or pattern is reused."""
-
-    def build(n):
-        mesh = nd.NetworkMesh(nd.cube_network(n))
-        return mesh, layout == "domains" and mesh.domains
+def cube(cells, layout=None, preset=None, refinements=0, penalty=None, repeats=REPEATS):
+    """From the Network to the fluxes. Each repeat has a new mesh, so that nothing is reused."""
 
     def solve(mesh):
-        scheme = nd.InteriorPenalty(penalty=20)
+        scheme = nd.InteriorPenalty(penalty=penalty)
         problem = nd.Diffusion(mesh, source=1, bcs=ZERO, scheme=scheme, layout=layout)
-        return problem, problem.solve(preset)
+        solution = problem.solve(preset)
+        assert solution.flux() > 0
+        return problem, solution
 
-    imported, runs = peak_memory(), []
+    def mesh_of(network):
+        return nd.NetworkMesh(network, refinements=refinements)
+
     PETSc.Log.begin()
-    solve(build(2)[0])
+    solve(mesh_of(nd.cube_network(2)))
+    imported = peak_memory()
+    solve(mesh_of(nd.cube_network(16 >> refinements)))  # larger networks have other defaults
+    network, runs = nd.cube_network(cells >> refinements), []
     events = {
         name: PETSc.Log.Event(f"NetDG{name}")
-        for name in ("Forms", "Assembly", "SolverSetUp", "Solve", "Check")
+        for name in ("Mesh", "DomainMeshes", "Forms", "Assembly", "SolverSetUp", "Solve", "Check")
     }
-    for _ in range(REPEATS):
-        mesh_time, (mesh, _) = timed(lambda: build(cells))
+    for _ in range(repeats):
         before = {name: event.getPerfInfo()["time"] for name, event in events.items()}
+        mesh_time, mesh = timed(
+            lambda: mesh_of(nd.Network(network.points, network.cells, network.domains))
+        )
         solve_time, (problem, solution) = timed(lambda mesh=mesh: solve(mesh))
         runs.append(
             {
-                "mesh": mesh_time,
+                "time": mesh_time + solve_time,
                 "solve": solve_time,
                 "events": {
                     name: e.getPerfInfo()["time"] - before[name] for name, e in events.items()
                 },
                 "iterations": solution.iterations,
                 "unknowns": solution.u.function_space().dim(),
-                "memory": peak_memory() - imported,
+                "memory": max(fd.COMM_WORLD.allgather(peak_memory() - imported)),
             }
         )
-        runs[-1]["again"] = timed(lambda problem=problem: problem.solve(preset))[0]
         del mesh, problem, solution
-    return min(runs, key=lambda run: run["solve"]) | {
-        "memory": runs[0]["memory"],
-        "again": min(run["again"] for run in runs),
+    return min(runs, key=lambda run: run["time"]) | {"memory": runs[0]["memory"]}
+
+
+def rough_kappa():
+    network, random = nd.cube_network(16), np.random.default_rng(0)
+    mesh, count = nd.NetworkMesh(network), len(network.cells)
+    fields = {
+        "log-normal, one decade wide": 10 ** random.normal(0, 1, count),
+        "log-uniform over six orders": 10 ** random.uniform(-6, 0, count),
+        "two values 1e6 apart": np.where(random.random(count) < 0.5, 1, 1e-6),
     }
+    return {
+        name: nd.Diffusion(mesh, kappa=kappa, source=1, bcs=ZERO).solve().iterations
+        for name, kappa in fields.items()
+    }
+
+
+def solving_again():
+    """A new κ on a tree of 31 edges, in turns with Firedrake's solver on the same form."""
+    mesh, random = nd.NetworkMesh(nd.vessel_tree(5)), np.random.default_rng(0)
+    bcs = [nd.Dirichlet(1, "inlet"), nd.Dirichlet(0, "outlets")]
+    problem = nd.Diffusion(mesh, bcs=bcs)
+    space = fd.FunctionSpace(mesh.whole, "DG", 1)
+    kappa = fd.Function(fd.FunctionSpace(mesh.whole, "DG", 0)).assign(1)
+    form = nd.interior_penalty(fd.TrialFunction(space), fd.TestFunction(space), mesh, kappa, bcs)
+    solver = fd.LinearVariationalSolver(
+        fd.LinearVariationalProblem(fd.lhs(form), fd.rhs(form), fd.Function(space))
+    )
+
+    def ours():
+        problem.kappa = random.uniform(1, 2, 31)
+        problem.solve().flux("outlets")
+
+    def stock():
+        kappa.dat.data[:] = random.uniform(1, 2, 31)
+        solver.solve()
+
+    rounds = [
+        [timed(lambda t=t: [t() for _ in range(50)])[0] for t in (ours, stock)] for _ in range(7)
+    ]
+    return (np.min(rounds, axis=0) / 50).tolist()
 
 
 def iterations(name):
@@ -107,8 +152,20 @@ def assembly():
     """Our default scheme on the cube, and textbook SIPG on a square: 442,368 cells each."""
 
     def ours():
-        problem = nd.Diffusion(nd.NetworkMesh(nd.cube_network(64)), bcs=ZERO, layout="whole")
-        return lambda matrix=None: problem._layout.matrix(problem._forms().operator, matrix)
+        mesh = nd.NetworkMesh(nd.cube_network(64))
+
+        def assemble(again=None):
+            if again is None:
+                kappa = as_coefficient(mesh, 1, "kappa")
+                forms, layout = (
+                    DiffusionForms(mesh, 1, kappa, Boundary(mesh, ZERO)),
+                    WholeLayout(mesh, 1),
+                )
+                again = layout.repeated_matrix(forms.operator, layout.empty_matrix())
+            again()
+            return again
+
+        return assemble
 
     def stock():
         mesh = fd.UnitSquareMesh(432, 512)
@@ -216,7 +273,7 @@ def fracman():
 
     def fluxes(network):
         mesh = nd.NetworkMesh(network.keep_anchored(bcs))
-        flow = nd.Diffusion(mesh, kappa="transmissivity", bcs=bcs, layout="whole").solve()
+        flow = nd.Diffusion(mesh, kappa="transmissivity", bcs=bcs).solve()
         return {"iterations": flow.iterations, "in": -flow.flux("xmin"), "out": flow.flux("xmax")}
 
     small = nd.cube_network(8)

@@ -1,6 +1,7 @@
 """Measure each performance target as a ratio. Usage: run.py [NAME ...]
 
 Every measurement is a process of its own (see cases.py), so that none inherits another's memory.
+"large" needs about 10 GB, and runs only when it is named.
 """
 
 import json
@@ -33,22 +34,55 @@ def ratio(what, above, below, unit="s", **target):
     report(what, above / below, f"{above:.3g} {unit} / {below:.3g} {unit}", **target)
 
 
+def profile(name, result):
+    times = ", ".join(f"{event} {time:.2f} s" for event, time in result["events"].items() if time)
+    print(f"    {name}: {result['time']:.2f} s, {result['iterations']} iterations; {times}")
+
+
 def cube():
-    ours, riesz = measure("cube", 64, "whole", "two-level"), measure("cube", 64, "whole", "riesz")
-    two = measure("cube", 64, "whole", "two-level", ranks=2)
-    ratio("Riesz / two-level, 1.3 M unknowns", riesz["solve"], ours["solve"], at_least=5)
-    ratio("    solving again", riesz["again"], ours["again"])
-    ratio("1 rank / 2 ranks, 1.3 M unknowns", ours["solve"], two["solve"], at_least=1.6)
-    ratio("    solving again", ours["again"], two["again"])
+    ours = measure("cube", 64)
+    report(
+        "Peak kB per unknown, 1.3 M unknowns",
+        ours["memory"] / ours["unknowns"] / 1e3,
+        "",
+        at_most=1,
+    )
     ratio(
         "The check of mass balance / the solve", ours["events"]["Check"], ours["solve"], at_most=0.1
     )
-    report("Peak kB per unknown", ours["memory"] / ours["unknowns"] / 1e3, "", at_most=1)
-    for name, result in [("two-level", ours), ("Riesz", riesz), ("2 ranks", two)]:
-        times = ", ".join(f"{event} {time:.2f} s" for event, time in result["events"].items())
-        print(
-            f"    {name}: {result['iterations']} iterations; mesh {result['mesh']:.2f} s; {times}"
-        )
+    profile("defaults", ours)
+    ours, riesz = (measure("cube", 64, None, preset, 0, 20, 2) for preset in (None, "riesz"))
+    ratio("Riesz / ours, with the paper's penalty", riesz["solve"], ours["solve"], at_least=5)
+    ratio("    with the meshes", riesz["time"], ours["time"])
+    profile("ours", ours), profile("Riesz", riesz)
+
+
+def ranks():
+    one, two, three = (
+        measure("cube", 64, None, None, 3, None, 2 - n // 3, ranks=n) for n in (1, 2, 3)
+    )
+    ratio("1 rank / 2 ranks, 1.3 M unknowns, refinements=3", one["time"], two["time"], at_least=1.5)
+    for name, result, most in [("2", two, 0.6), ("3", three, 0.45)]:
+        sizes = result["memory"] / 1e6, one["memory"] / 1e6
+        ratio(f"Memory of a rank of {name} / serial", *sizes, "MB", at_most=most)
+    profile("1 rank", one), profile("2 ranks", two)
+
+
+def large():
+    result = measure("cube", 168, None, None, 2, None, 1, ranks=2)
+    per_unknown = 2 * result["memory"] / result["unknowns"] / 1e3
+    report("kB per unknown, 3 M cells on 2 ranks", per_unknown, f"{result['unknowns']:,} unknowns")
+    profile("2 ranks", result)
+
+
+def rough():
+    for name, count in measure("rough_kappa").items():
+        report(f"Iterations, κ {name}", count, "", at_most=22)
+
+
+def again():
+    ours, stock = (1e3 * time for time in measure("solving_again"))
+    ratio("Solving again / LinearVariationalSolver, 31 edges", ours, stock, "ms", at_most=3)
 
 
 def iterations():
@@ -66,14 +100,16 @@ def assembly():
 
 
 def layouts():
-    domains, whole = (measure("cube", 32, layout, "two-level") for layout in ("domains", "whole"))
-    ratio("Domains / whole, 331,776 unknowns", domains["solve"], whole["solve"], at_most=2)
-    ratio("    with the meshes", *(r["mesh"] + r["solve"] for r in (domains, whole)), at_most=2)
+    for cells in (12, 14, 32):
+        results = [measure("cube", cells, layout)["time"] for layout in (None, "whole", "domains")]
+        most = 1.15 if 108 * cells**2 >= 20_000 else None
+        ratio(f"Default / whole layout, {108 * cells**2:,} cells", *results[:2], at_most=most)
+        ratio("    domains / whole", results[2], results[1])
 
 
 def networkx():
     times = measure("networkx_tree")
-    ratio("networkx tree / Laplacian with SciPy", times["ours"], times["scipy"], at_most=8)
+    ratio("networkx tree / Laplacian with SciPy", times["ours"], times["scipy"], at_most=5)
 
 
 def scaling():
@@ -128,6 +164,9 @@ def cold():
 
 BENCHMARKS = [
     cube,
+    ranks,
+    rough,
+    again,
     iterations,
     assembly,
     layouts,
@@ -141,8 +180,8 @@ BENCHMARKS = [
 ]
 
 if __name__ == "__main__":
-    by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    by_name = {benchmark.__name__: benchmark for benchmark in [*BENCHMARKS, large]}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(by_name)}")
-    for name in sys.argv[1:] or by_name:
+    for name in sys.argv[1:] or [benchmark.__name__ for benchmark in BENCHMARKS]:
         by_name[name]()

@@ -2,10 +2,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from pyop2.global_kernel import GlobalKernel
+from pyop2 import global_kernel
 from references import distance_from_hub, star, star_or_sheets
 
 import firedrake_netdg as nd
+from firedrake_netdg.assembly.unknowns import Unknowns
 
 
 def everything(mesh, layout, degree=2):
@@ -62,11 +63,20 @@ def test_degrees_may_differ_by_domain(dimension):
     assert solution.flux("tip0") == pytest.approx(-1)
 
 
-def test_kernels_do_not_multiply_with_domains(monkeypatch):
-    kernels, call = set(), GlobalKernel.__call__
-    monkeypatch.setattr(
-        GlobalKernel, "__call__", lambda k, *a: (kernels.add(k.cache_key), call(k, *a))
-    )
+@pytest.fixture
+def kernels(monkeypatch):
+    """The kernels that are asked for, whether or not they are cached."""
+    seen, original = set(), global_kernel.compile_global_kernel
+
+    def record(kernel, comm):
+        seen.add(kernel.cache_key)
+        return original(kernel, comm)
+
+    monkeypatch.setattr(global_kernel, "compile_global_kernel", record)
+    return seen
+
+
+def test_kernels_do_not_multiply_with_domains(kernels):
     counts = []
     for arms in (3, 12):
         kernels.clear()
@@ -79,27 +89,27 @@ def test_kernels_do_not_multiply_with_domains(monkeypatch):
     assert 0 < counts[0] == counts[1] < 8 + 3  # and the fluxes, which every solve checks
 
 
-def test_default_layout_follows_the_number_of_domains():
+def test_default_layout_follows_the_numbers_of_domains_and_cells():
     layouts = [nd.Diffusion(nd.NetworkMesh(star(np.ones(arms)))).layout for arms in (128, 129)]
     assert layouts == ["domains", "whole"]
+    meshes = [nd.NetworkMesh(star(np.ones(3)), h=h) for h in (2e-4, 1e-4)]
+    assert [nd.Diffusion(mesh).layout for mesh in meshes] == ["domains", "whole"]
 
 
 @pytest.mark.parametrize("layout", ["domains", "whole"])
-def test_solving_again_reuses_the_matrix_and_compiles_nothing(layout, monkeypatch):
+def test_solving_again_reuses_the_matrix_and_compiles_nothing(layout, kernels, monkeypatch):
+    made, make = [], Unknowns.matrix
+    monkeypatch.setattr(Unknowns, "matrix", lambda *a: made.append(make(*a)) or made[-1])
     mesh = nd.NetworkMesh(star_or_sheets(1))
     kappa, value = fd.Function(fd.FunctionSpace(mesh.whole, "DG", 0)).assign(1), fd.Constant(1)
     bcs = [nd.Dirichlet(value, "tip0"), nd.Dirichlet(0, "tip1")]
     problem = nd.Diffusion(mesh, kappa=kappa, bcs=bcs, layout=layout)
-    kernels, call = set(), GlobalKernel.__call__
-    monkeypatch.setattr(
-        GlobalKernel, "__call__", lambda k, *a: (kernels.add(k.cache_key), call(k, *a))
-    )
     first = problem.solve()
-    matrix, compiled = problem._matrix, set(kernels)
+    compiled = set(kernels)
     kappa.assign(2), value.assign(5)
     second = problem.solve()
     problem.kappa, bcs[1].value = 3, 2
     third = problem.solve()
-    assert kernels == compiled and problem._matrix is matrix
-    assert matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["mallocs"] == 0
+    assert kernels == compiled and len(made) == 1
+    assert made[0].getInfo(PETSc.Mat.InfoType.LOCAL)["mallocs"] == 0
     assert [s.flux("tip1") for s in (first, second, third)] == pytest.approx([1 / 3, 10 / 3, 3])

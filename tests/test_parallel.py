@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
+from test_refinements import check_refinements
 
 import firedrake_netdg as nd
 
@@ -216,3 +217,10 @@ def test_refinement_edits_and_moves_agree_on_all_ranks(dimension):
         expected = -star_flows(kappa * [1, 1, 1, 0], TIPS)[1][1:3].sum()
         expected *= (2.0**mesh.moves * 2) ** (dimension - 2)
         assert flow.solve("two-level").flux("tip0") / expected == pytest.approx(1)
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_refining_on_the_ranks(dimension, shared_folder):
+    for layout in LAYOUTS:
+        check_refinements(dimension, layout, shared_folder)

@@ -184,3 +184,21 @@ def test_a_script_takes_petsc_options_from_its_command_line():
     assert "Linear second_ solve converged" in output
     for event in ("NetDGMesh", "NetDGJunctionAssembly", "NetDGTwoLevelSetUp", "NetDGSolve"):
         assert event in output
+
+
+@pytest.mark.parametrize("kind", ["a decade", "six orders", "two values"])
+def test_kappa_that_is_random_by_triangle_takes_few_iterations(kind):
+    network, random = nd.cube_network(8), np.random.default_rng(0)
+    count = len(network.cells)
+    kappa = {
+        "a decade": 10 ** random.normal(0, 1, count),
+        "six orders": 10 ** random.uniform(-6, 0, count),
+        "two values": np.where(random.random(count) < 0.5, 1, 1e-6),
+    }[kind]
+    problem = nd.Diffusion(
+        nd.NetworkMesh(network), kappa=kappa, source=1, bcs=[nd.Dirichlet(0)], layout="whole"
+    )
+    solution, direct = problem.solve(), problem.solve("direct")
+    assert solution.iterations <= 22
+    assert problem.solve({"twolevel_constants": False}).iterations > 35
+    assert solution.error(direct.u) < 1e-7 * direct.norm()

@@ -5,7 +5,7 @@ from references import capillary_bed, star_or_sheets
 from scipy.special import erfc
 
 import firedrake_netdg as nd
-from firedrake_netdg.assembly.whole import WholeLayout
+from firedrake_netdg.solvers.linear import LinearSolver
 
 both_kinds = pytest.mark.parametrize("dimension", [1, 2])
 
@@ -152,18 +152,18 @@ def test_mean_transit_time_is_volume_over_flow():
     assert curve.mean_transit_time() == pytest.approx(transit, rel=0.01)
 
 
-def test_a_step_assembles_a_matrix_only_after_a_coefficient_changes(monkeypatch):
+def test_a_step_factors_a_matrix_only_after_a_coefficient_changes(monkeypatch):
     t, decay = fd.Constant(0), fd.Constant(0)
     transport = nd.Transport(
         rod_flow(40), storage=2, decay=decay, time=t, bcs=[nd.Dirichlet(1 - fd.exp(-t), [0])]
     )
-    transport.step(1)
-    calls, matrix = [], WholeLayout.matrix
-    monkeypatch.setattr(WholeLayout, "matrix", lambda *args: calls.append(1) or matrix(*args))
+    transport.step(0.5)
+    calls, set_matrix = [], LinearSolver.set_matrix
+    monkeypatch.setattr(LinearSolver, "set_matrix", lambda *a: calls.append(1) or set_matrix(*a))
     assert transport.run(40, 0.5).concentrations[-1] == pytest.approx(1) and not calls
     decay.assign(0.25)
     assert transport.run(80, 0.5).concentrations[-1] == pytest.approx(np.exp(-1), rel=1e-4)
-    assert len(calls) == 2  # the mass matrix and the operator
+    assert len(calls) == 1
 
 
 def forked_flow(dimension):

@@ -5,22 +5,26 @@ cells and boundary facets, and over the interface facets of each pair of domains
 meshes' coordinates and into those spaces' blocks of the mixed matrix.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry as Space
 from firedrake.petsc import PETSc
 from pyop2 import op2
 
+from ..forms.mirror import Leaf
 from ..mesh import internals
 from ..mesh.network_mesh import NetworkMesh
+from .layout import Bilinear, Layout, Linear
 from .unknowns import Unknowns, node_count
 
 
-def mixed_space(mesh: NetworkMesh, degrees: Sequence[int], variant: str | None = None) -> Any:
+def mixed_space(mesh: NetworkMesh, degrees: Sequence[int], variant: str | None = None) -> Space:
     return fd.MixedFunctionSpace(
         [
             fd.FunctionSpace(domain, "DG", p, variant=variant)
@@ -50,9 +54,8 @@ class Patch:
         local_facets: np.ndarray | None,
     ) -> None:
         self.domains, self._cells = domains, cells
-        # With no core part, a parloop waits for its halos before it starts.
-        self.set = op2.Set((0, len(cells), len(cells)), "DomainPatch", comm=mesh.comm)
-        self._maps: dict[Any, op2.Map] = {}
+        self.set = op2.Set(len(cells), "DomainPatch", comm=mesh.comm)
+        self._maps: dict[object, op2.Map] = {}
         dats, maps = [], []
         for domain, own_cells in zip(domains, domain_cells.T, strict=True):
             coordinates = mesh.domains[domain].coordinates
@@ -72,15 +75,12 @@ class Patch:
         arity = int(np.prod(nodes.shape[1:]))
         return op2.Map(self.set, target, arity, nodes.reshape(-1, arity))
 
-    def argument(self, source: Any) -> Any:
+    def argument(self, source: str | op2.Global | op2.Constant | fd.Function) -> object:
         """The parloop argument for one of a kernel's inputs."""
         if isinstance(source, str):
             return self._inputs[source]
-        if isinstance(source, fd.Constant):
-            return source.dat(op2.READ)
-        if source.ufl_element().family() == "Real":  # the kernel takes a copy for each side
-            values = np.tile(source.dat.data_ro.ravel(), len(self.domains))
-            return op2.Global(len(values), values, comm=self.set.comm)(op2.READ)
+        if not isinstance(source, fd.Function):
+            return source(op2.READ)
         space = source.function_space()
         if (key := space.ufl_element()) not in self._maps:
             self._maps[key] = self._map(space.node_set, space.cell_node_list[self._cells])
@@ -95,7 +95,46 @@ class Patch:
         return self._maps[kind]
 
 
-class DomainsLayout:
+class Loops:
+    """The parloops of one form. Its coefficients' halos are exchanged once for all of them."""
+
+    def __init__(self) -> None:
+        self._by_event: dict[str, list[internals.Loop]] = defaultdict(list)
+        self._fields: dict[fd.Function, None] = {}
+        self._reals: list[tuple[fd.Function, op2.Global]] = []
+
+    def watch(
+        self, source: str | Leaf, sides: int
+    ) -> str | op2.Global | op2.Constant | fd.Function:
+        """A kernel's input, as `Patch.argument` takes it."""
+        if isinstance(source, str):
+            return source
+        if isinstance(source, fd.Constant):
+            return source.dat
+        if source.ufl_element().family() == "Real":  # the kernel takes a copy for each side
+            copies = op2.Global(sides * source.dat.cdim, dtype=float, comm=source.comm)
+            self._reals.append((source, copies))
+            return copies
+        self._fields[source] = None
+        return source
+
+    def add(self, loop: internals.Loop, patch: Patch) -> None:
+        event = "NetDGJunctionAssembly" if len(set(patch.domains)) > 1 else "NetDGDomainAssembly"
+        self._by_event[event].append(loop)
+
+    def run(self) -> None:
+        for real, copies in self._reals:
+            copies.data[:] = np.resize(real.dat.data_ro, copies.data.shape)
+        for field in self._fields:
+            field.dat.global_to_local_begin(op2.READ)
+            field.dat.global_to_local_end(op2.READ)
+        for event, loops in self._by_event.items():
+            with PETSc.Log.Event(event):
+                for loop in loops:
+                    loop.run()
+
+
+class DomainsLayout(Layout):
     def __init__(self, mesh: NetworkMesh, degrees: np.ndarray, variant: str | None) -> None:
         self._mesh = mesh
         self.unknowns = unknowns = Unknowns(mixed_space(mesh, degrees.tolist(), variant))
@@ -140,46 +179,55 @@ class DomainsLayout:
             for key, rows in zip(everywhere, groups, strict=True)
         ]
 
-    def _run(self, form: Any, kinds: tuple[int, ...], output: Callable[..., Any]) -> None:
-        """Add a form to ``output(*maps)``, wherever its arguments have the elements `kinds`."""
+    def _add_loops(
+        self, loops: Loops, form: ufl.Form, kinds: tuple[int, ...], output: Callable[..., object]
+    ) -> None:
+        """Those that add a form to ``output(*maps)``, for arguments of the elements `kinds`."""
         for integral in internals.compile_integrals(form) if not form.empty() else ():
+            sides = 1 + (integral.integral_type == "interior_facet")
+            inputs = [loops.watch(source, sides) for source in integral.inputs]
             for patch in self._with_kinds(integral.integral_type, kinds):
                 maps = (patch.rows(self.unknowns, kind, self._entries) for kind in kinds)
-                inputs = map(patch.argument, integral.inputs)
-                with PETSc.Log.Event(_EVENTS[len(set(patch.domains))]):
-                    op2.parloop(integral.kernel, patch.set, output(*maps), *inputs)
+                arguments = output(*maps), *map(patch.argument, inputs)
+                loops.add(internals.Loop(integral.kernel, patch.set, *arguments), patch)
 
     def _with_kinds(self, integral_type: str, kinds: tuple[int, ...]) -> Iterator[Patch]:
         for patch in self._patches[integral_type]:
             if set(kinds) <= {self._kinds[domain] for domain in patch.domains}:
                 yield patch
 
-    def matrix(self, form: Callable[[Any, Any], Any], reuse: PETSc.Mat | None = None) -> PETSc.Mat:
-        """Assemble ``form(u, v)``, into an earlier matrix if one is given."""
-        if reuse is None:
-            matrix = self.unknowns.matrix(self._mesh.pairs.cells)
-            numbering = PETSc.LGMap().create(self._numbers, comm=self._mesh.comm)
-            matrix.setLGMap(numbering, numbering)
-        else:
-            matrix = reuse
-            matrix.zeroEntries()
-        target = internals.PreallocatedMat(matrix, op2.DataSet(self._entries))
-        for (row, tests), (column, trials) in product(enumerate(self._spaces), repeat=2):
-            a = form(fd.TrialFunction(trials), fd.TestFunction(tests))
-            self._run(a, (row, column), lambda *maps: target(op2.INC, maps))
-        matrix.assemble()
+    def empty_matrix(self) -> PETSc.Mat:
+        matrix = self.unknowns.matrix(self._mesh.pairs.cells)
+        numbering = PETSc.LGMap().create(self._numbers, comm=self._mesh.comm)
+        matrix.setLGMap(numbering, numbering)
         return matrix
 
-    def vector(self, form: Callable[[Any], Any]) -> PETSc.Vec:
-        """Assemble ``form(v)``."""
-        target = op2.Dat(self._entries)
+    def repeated_matrix(self, form: Bilinear, matrix: PETSc.Mat) -> Callable[[], object]:
+        target, loops = internals.PreallocatedMat(matrix, op2.DataSet(self._entries)), Loops()
+        for (row, tests), (column, trials) in product(enumerate(self._spaces), repeat=2):
+            a = form(fd.TrialFunction(trials), fd.TestFunction(tests))
+            self._add_loops(loops, a, (row, column), lambda *maps: target(op2.INC, maps))
+
+        def assemble() -> None:
+            matrix.zeroEntries()
+            loops.run()
+            matrix.assemble()
+
+        return assemble
+
+    def repeated_vector(self, form: Linear) -> Callable[[], PETSc.Vec]:
+        target, loops = op2.Dat(self._entries), Loops()
         for kind, space in enumerate(self._spaces):
-            self._run(form(fd.TestFunction(space)), (kind,), lambda rows: target(op2.INC, rows))
-        vector = self.unknowns.vector()
-        vector.zeroEntries()
-        vector.setValues(self._numbers[:-1], target.data_ro[:-1], addv=True)
-        vector.assemble()
-        return vector
+            linear = form(fd.TestFunction(space))
+            self._add_loops(loops, linear, (kind,), lambda rows: target(op2.INC, rows))
 
+        def assemble() -> PETSc.Vec:
+            target.zero()
+            loops.run()
+            vector = self.unknowns.vector()
+            vector.zeroEntries()
+            vector.setValues(self._numbers[:-1], target.data_ro[:-1], addv=True)
+            vector.assemble()
+            return vector
 
-_EVENTS = {1: "NetDGDomainAssembly", 2: "NetDGJunctionAssembly"}
+        return assemble

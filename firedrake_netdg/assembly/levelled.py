@@ -24,12 +24,18 @@ class Levelled:
         Counts the changes of the level.
     """
 
-    def __init__(self, mesh: NetworkMesh, unknowns: Unknowns, level: np.ndarray) -> None:
+    def __init__(self, mesh: NetworkMesh, unknowns: Unknowns) -> None:
         self.mesh, self.unknowns = mesh, unknowns
-        self.level = mesh.functions.on_cells(level, "level")
+        self.level = mesh.functions.on_cells(np.zeros(unknowns.owned_cells), "level")
         self.rest = unknowns.vector()
         self.rest.zeroEntries()
         self.has_steps, self.version = False, 0
+
+    def start_from(self, level: np.ndarray) -> None:
+        """Become a function that is constant in each component, given by local cell."""
+        self.level.dat.data_wo[:] = level[: self.unknowns.owned_cells]
+        self.rest.zeroEntries()
+        self.has_steps, self.version = False, self.version + 1
 
     def level_by_row(self) -> np.ndarray:
         return self.level.dat.data_ro[self.unknowns.cell_of_row]

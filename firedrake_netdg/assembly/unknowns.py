@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry as Space
 from firedrake.petsc import PETSc
 from pyop2 import op2
 from scipy.sparse import csr_array
+from ufl import AbstractFiniteElement as Element
 
 from ..mesh import internals
 from ..mesh.elements import change_of_basis
@@ -31,7 +32,7 @@ class Unknowns:
         The first global number that this rank owns, and how many it owns.
     """
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Space) -> None:
         self.space = space
         parts = list(space)
         self.mesh = parts[0].mesh()
@@ -59,7 +60,7 @@ class Unknowns:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
 
-    def blocks(self) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+    def blocks(self) -> Iterator[tuple[Element, np.ndarray, np.ndarray]]:
         """For each element: itself, its owned cells, and their rows on this rank."""
         for index, element in enumerate(self.elements):
             cells = np.flatnonzero(self.kind[: self.owned_cells] == index)
@@ -82,7 +83,7 @@ class Unknowns:
         return cell_values[self.cell_of_row]
 
     @cached_property
-    def whole_space(self) -> Any:
+    def whole_space(self) -> Space:
         """The DG space on `mesh` that contains this one."""
         return fd.FunctionSpace(self.mesh, "DG", self.elements[-1].degree())
 
@@ -96,7 +97,7 @@ class Unknowns:
             data[space.cell_node_list[cells]] = vector.array_r[rows] @ basis
         return function
 
-    def values(self, function: Any) -> np.ndarray:
+    def values(self, function: fd.Function) -> np.ndarray:
         """The owned unknowns of a Function in `whole_space` that this space contains."""
         space, values = function.function_space(), np.empty(self.size)
         for element, cells, rows in self.blocks():
@@ -120,8 +121,8 @@ class Unknowns:
         return matrix
 
     def embedding(self, degree: int) -> PETSc.Mat:
-        """The matrix that takes the continuous space of a degree into this one."""
-        space = fd.FunctionSpace(self.mesh, "CG", degree)
+        """The matrix from the continuous space of a degree, or the constants, into this one."""
+        space = fd.FunctionSpace(self.mesh, "CG" if degree else "DG", degree)
         numbers = _numbering(space).indices[space.cell_node_list]
         entries = []
         for element, cells, rows in self.blocks():
@@ -144,7 +145,7 @@ class Unknowns:
         )
 
 
-def _numbering(space: Any) -> PETSc.LGMap:
+def _numbering(space: Space) -> PETSc.LGMap:
     """From local to global numbers. A halo exchange is cheaper than Firedrake's global section."""
     if space.ufl_element().family() == "Mixed":
         return space.dof_dset.lgmap
@@ -153,5 +154,5 @@ def _numbering(space: Any) -> PETSc.LGMap:
     return PETSc.LGMap().create(numbers.data_ro_with_halos, comm=space.comm)
 
 
-def node_count(element: Any) -> int:
+def node_count(element: Element) -> int:
     return len(change_of_basis(element, element))

@@ -110,6 +110,13 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("problem").add_argument
     add("--degree", type=int, default=1, help="the polynomial degree (1)")
+    add(
+        "--refinements",
+        type=int,
+        default=0,
+        metavar="K",
+        help="halve all cells K times, on the ranks",
+    )
     add("--kappa", default="1", help="a number, a field, 'poiseuille' or 'cubic' (1)")
     add("--viscosity", type=_positive, help="for 'poiseuille' and 'cubic' (1)")
     add("--source", help="f: a number or a field")
@@ -129,7 +136,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--mean", type=_number, help="or else give such components this mean")
     add = parser.add_argument_group("solver and output").add_argument
     add("--solver", help="direct, two-level, two-level-fieldsplit, hypre, fieldsplit or riesz")
-    add("--layout", choices=["domains", "whole"], help="by default, domains for up to 128 domains")
+    add("--layout", choices=["domains", "whole"], help="by default, domains for small networks")
     add("-o", "--output", action="append", default=[], type=_output, metavar="FILE",
         help=f"write {', '.join(OUTPUTS)}; may be repeated")  # fmt: skip
 

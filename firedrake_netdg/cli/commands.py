@@ -9,6 +9,7 @@ from typing import Any
 
 import firedrake_netdg as nd
 
+from ..aliases import Coefficient, Where
 from ..errors import NetworkError, counted, printable, warn
 from ..io.reading import as_source, read_unrefined
 from ..io.text import as_label
@@ -44,7 +45,7 @@ def solve(arguments: Namespace) -> int:
     show = COMM_WORLD.rank == 0
     network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
     with stage("Building the mesh", show):
-        mesh = nd.NetworkMesh(network, h)
+        mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
     with stage("Solving (a first run compiles kernels)", show):
         problem = nd.Diffusion(
             mesh,
@@ -60,7 +61,7 @@ def solve(arguments: Namespace) -> int:
         result = {
             "notes": list(notes.values()),
             **_reading(network),
-            "cells": len(mesh.fine.cells),
+            "cells": mesh.num_cells,
             "domains": network.num_domains,
             "unknowns": solution.u.function_space().dim(),
             "ranks": COMM_WORLD.size,
@@ -169,7 +170,7 @@ def _problem(
     return network, h, conditions(), notes
 
 
-def _where(text: str) -> Any:
+def _where(text: str) -> Where:
     text = text.strip()
     if text == "boundary":
         return None
@@ -184,7 +185,7 @@ def _number_or_field(text: str) -> float | str:
         return text
 
 
-def _kappa(mesh: Any, arguments: Namespace) -> Any:
+def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
     poiseuille = partial(nd.poiseuille, units=mesh.network.units)
     laws: dict[str, tuple[Callable[..., Any], str]] = {
         "poiseuille": (poiseuille, "radius"),
@@ -198,7 +199,7 @@ def _kappa(mesh: Any, arguments: Namespace) -> Any:
     return _number_or_field(arguments.kappa)
 
 
-def _fluxes(solution: Any, bcs: dict[str, Condition]) -> dict[str, float]:
+def _fluxes(solution: "nd.Solution", bcs: dict[str, Condition]) -> dict[str, float]:
     """The outflow under each condition."""
     leaving = solution.fluxes.by_facet()
     placed = solution.mesh.places.of_conditions(list(bcs.values()))

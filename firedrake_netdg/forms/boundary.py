@@ -1,15 +1,21 @@
 """Boundary conditions, gathered by kind into a few fields on facets."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
+from ..aliases import Coefficient
 from ..errors import NetworkError, counted
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
 from .coefficients import as_numbers, as_scalar, at_centres, is_zero
+
+#: One number for each of a condition's facets, or an expression.
+Values: TypeAlias = np.ndarray | Expr
+Parts: TypeAlias = list[tuple[np.ndarray, Values]]
 
 
 class Region:
@@ -19,12 +25,12 @@ class Region:
         self.mesh, self.chosen = mesh, chosen
         valence = mesh.fine.topology.valence[chosen]
         self.on_boundary, self.inside = bool((valence == 1).any()), bool((valence > 1).any())
-        self.indicator: Any = mesh.functions.on_facets(chosen) if valence.size else None
+        self.indicator: Expr = mesh.functions.on_facets(chosen) if valence.size else None
 
     def __bool__(self) -> bool:
         return self.indicator is not None
 
-    def integrate(self, integrand: Any, degree: int) -> ufl.Form:
+    def integrate(self, integrand: Expr, degree: int) -> ufl.Form:
         """The integral of a one-sided expression, summed over each cell at each facet."""
         form = ufl.Form([])
         if is_zero(integrand) or not self:
@@ -55,13 +61,13 @@ class Boundary:
         self,
         mesh: NetworkMesh,
         bcs: Condition | Iterable[Condition] | None,
-        prepare: Callable[[Any], Any] = lambda expression: expression,
+        prepare: Callable[[Expr], Expr] = lambda expression: expression,
     ) -> None:
         self.mesh, self._prepare = mesh, prepare
         self._count = mesh.places.count
         conditions = as_conditions(bcs)
         placed = list(zip(conditions, mesh.places.of_conditions(conditions), strict=True))
-        parts = {
+        parts: dict[type[Condition], Parts] = {
             kind: [
                 (facets, self._value(bc.value, facets, bc))
                 for bc, facets in placed
@@ -96,8 +102,7 @@ class Boundary:
             lowest = np.where(np.isfinite(lowest), lowest, np.min(mesh.comm.allgather(found), 0))
         return mesh.partition.local(np.where(np.isfinite(lowest), lowest, 0)[components])
 
-    def _value(self, value: Any, facets: np.ndarray, bc: Condition) -> Any:
-        """One number for each facet, or a UFL expression."""
+    def _value(self, value: Coefficient, facets: np.ndarray, bc: Condition) -> Values:
         name = f"The {type(bc).__name__} condition's value"
         if isinstance(value, ufl.classes.Expr | Mapping | str):
             return self._prepare(as_scalar(self.mesh, value, name))
@@ -109,13 +114,13 @@ class Boundary:
             )
         return np.broadcast_to(numbers, facets.shape)
 
-    def _region(self, parts: list[tuple[np.ndarray, Any]]) -> Region:
+    def _region(self, parts: Parts) -> Region:
         chosen = np.zeros(self._count, dtype=bool)
         for facets, _ in parts:
             chosen[facets] = True
         return Region(self.mesh, chosen)
 
-    def _require_no_conflict(self, parts: dict[Any, list[tuple[np.ndarray, Any]]]) -> None:
+    def _require_no_conflict(self, parts: dict[type[Condition], Parts]) -> None:
         """Inflows add up, and equal Dirichlet numbers agree. Nothing else may overlap."""
         claims = self.inflow.chosen.astype(int)
         low, high = np.full(self._count, np.inf), np.full(self._count, -np.inf)
@@ -133,7 +138,7 @@ class Boundary:
                 f"{self.mesh.places.describe(clash[0])}. Give each place one condition."
             )
 
-    def _combine(self, parts: list[tuple[np.ndarray, Any]], add: bool = False) -> Any:
+    def _combine(self, parts: Parts, add: bool = False) -> Expr:
         if not parts:
             return ufl.zero()
         numbers, expression = np.zeros(self._count), ufl.zero()

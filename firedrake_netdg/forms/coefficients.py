@@ -12,16 +12,29 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..aliases import Coefficient
 from ..errors import NetworkError, counted, listing
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
 
 
-def is_zero(value: Any) -> bool:
+def is_zero(value: object) -> bool:
     return isinstance(value, ufl.classes.Zero) or (isinstance(value, int | float) and value == 0)
 
 
-def as_coefficient(mesh: NetworkMesh, value: Any, name: str, default: float | None = 0) -> Any:
+def is_cell_data(value: object) -> bool:
+    """Whether `as_scalar` makes a coefficient into a new Function with a number for each cell."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1
+    if isinstance(value, Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else value
+        return all(isinstance(item, int | float | np.number) for item in items)
+    return isinstance(value, int | float | np.number) and not is_zero(value)
+
+
+def as_coefficient(
+    mesh: NetworkMesh, value: Coefficient, name: str, default: float | None = 0
+) -> Expr:
     """UFL for a number, tensor, field name, expression, array by cell, or dict by domain.
 
     Domains that a dict leaves out get the `default`, if there is one.
@@ -47,7 +60,7 @@ def as_coefficient(mesh: NetworkMesh, value: Any, name: str, default: float | No
     return mesh.functions.on_cells(mesh.partition.local(numbers), name)
 
 
-def as_scalar(mesh: NetworkMesh, value: Any, name: str) -> Any:
+def as_scalar(mesh: NetworkMesh, value: Coefficient, name: str) -> Expr:
     """Like `as_coefficient`, for scalars. A plain 0 becomes UFL's zero, so its term vanishes."""
     coefficient = ufl.zero() if is_zero(value) else as_coefficient(mesh, value, name)
     if coefficient.ufl_shape:
@@ -55,7 +68,7 @@ def as_scalar(mesh: NetworkMesh, value: Any, name: str) -> Any:
     return coefficient
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray:
+def as_numbers(value: object, name: str) -> np.ndarray:
     try:
         numbers = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -71,7 +84,7 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
 
 
 def domain_keys(
-    mesh: NetworkMesh, values: Mapping[Any, Any], name: str, complete: bool
+    mesh: NetworkMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
 ) -> np.ndarray:
     """For each of the network's cells, the position of its key in a dict by domain, or -1.
 
@@ -92,7 +105,9 @@ def domain_keys(
     return np.array(list(position.values()))[inverse]
 
 
-def _by_domain(mesh: NetworkMesh, values: Mapping[Any, Any], name: str, default: Any) -> Any:
+def _by_domain(
+    mesh: NetworkMesh, values: Mapping[Any, Coefficient], name: str, default: float | None
+) -> Expr:
     key = mesh.partition.local(domain_keys(mesh, values, name, complete=default is None))
     # Numbers share one field, so that the form does not grow with their count.
     numbers, expressions = np.full(len(values) + 1, default or 0.0), {}
@@ -111,7 +126,7 @@ def _by_domain(mesh: NetworkMesh, values: Mapping[Any, Any], name: str, default:
     return result
 
 
-def one_sided(mesh: NetworkMesh, expression: Any) -> Any:
+def one_sided(mesh: NetworkMesh, expression: Expr) -> Expr:
     """Decide conditions such as ``x[0] < 1`` just inside each cell.
 
     Otherwise both cells at a facet on x = 1 would see the same branch there.
@@ -128,7 +143,7 @@ def one_sided(mesh: NetworkMesh, expression: Any) -> Any:
 
 
 @no_annotations
-def sample(mesh: NetworkMesh, expression: Any) -> np.ndarray:
+def sample(mesh: NetworkMesh, expression: Expr) -> np.ndarray:
     """Values in each cell on this rank: one if it is constant there, else also on its rim."""
     shape = expression.ufl_shape
     if isinstance(expression, fd.Constant):

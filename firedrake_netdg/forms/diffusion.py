@@ -1,7 +1,6 @@
 """The weak form of -div(κ grad u) + r u = f, one method for each term."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from ..aliases import Coefficient
 from ..errors import NetworkError
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
@@ -24,7 +24,7 @@ from .scheme import InteriorPenalty, Penalties
 ZERO = ufl.zero()
 
 
-def quadrature_degree(basis: int, *coefficients: Any) -> int:
+def quadrature_degree(basis: int, *coefficients: Expr) -> int:
     """Set by the data alone, so that matrix, residual and fluxes integrate alike."""
     return basis + min(max(map(estimate_total_polynomial_degree, coefficients), default=0), 6)
 
@@ -39,13 +39,13 @@ class DiffusionForms:
     def __init__(
         self,
         mesh: NetworkMesh,
-        degree: Any,
-        kappa: Any,
+        degree: int | np.ndarray,
+        kappa: Expr,
         boundary: Boundary,
         scheme: InteriorPenalty | None = None,
-        source: Any = ZERO,
-        reaction: Any = ZERO,
-        junction_source: Any = ZERO,
+        source: Expr = ZERO,
+        reaction: Expr = ZERO,
+        junction_source: Expr = ZERO,
         cut: Region | None = None,
         role: str = "kappa",
     ) -> None:
@@ -65,10 +65,10 @@ class DiffusionForms:
         """Follow a change in κ."""
         self.penalties.update()
 
-    def _quadrature(self, *coefficients: Any) -> int:
+    def _quadrature(self, *coefficients: Expr) -> int:
         return quadrature_degree(2 * self.degree, *coefficients)
 
-    def _in_cells(self, integrand: Any, coefficient: Any) -> ufl.Form:
+    def _in_cells(self, integrand: Expr, coefficient: Expr) -> ufl.Form:
         if is_zero(integrand):
             return ufl.Form([])
         return integrand * ufl.dx(domain=self.mesh.whole, degree=self._quadrature(coefficient))
@@ -79,7 +79,7 @@ class DiffusionForms:
             return ZERO
         return ufl.dot(self.kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
 
-    def cells(self, u: Any, v: Any) -> ufl.Form:
+    def cells(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ κ ∇u·∇v + r u v."""
         stiffness = ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v))
         return self._in_cells(stiffness, self.kappa) + self.reactions(u, v)
@@ -88,19 +88,19 @@ class DiffusionForms:
         """∫ s u v."""
         return self._in_cells(storage * u * v, storage)
 
-    def reactions(self, u: Any, v: Any) -> ufl.Form:
+    def reactions(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ r u v."""
         return self._in_cells(self.reaction * u * v, self.reaction)
 
-    def sources(self, v: Any) -> ufl.Form:
+    def sources(self, v: Expr) -> ufl.Form:
         """∫ f v."""
         return self._in_cells(self.source * v, self.source)
 
-    def pairs(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+    def pairs(self, u: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
         """Σ ∫ -(ω_j s_i(u) - ω_i s_j(u)) [v] - ε (ω_j s_i(v) - ω_i s_j(v)) [u] + σ [u] [v]."""
         weight = self.penalties.weight
 
-        def average(s: Any) -> Any:
+        def average(s: Expr) -> Expr:
             return weight("-") * s("+") - weight("+") * s("-")
 
         integrand = (self.penalties.pair * jump(u) - average(s_u)) * jump(v)
@@ -109,19 +109,19 @@ class DiffusionForms:
             integrand *= 1 - self._cut.indicator("+")
         return integrand * ufl.dS(domain=self.mesh.whole, degree=self._quadrature(self.kappa))
 
-    def dirichlet(self, misfit: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+    def dirichlet(self, misfit: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
         """∫ -s(u) v - ε s(v) (u - g) + τ (u - g) v, where `misfit` is u - g."""
         integrand = (self.penalties.one_sided * misfit - s_u) * v - s_v * misfit
         degree = self._quadrature(self.kappa, self.boundary.dirichlet_value)
         return self.boundary.dirichlet.integrate(integrand, degree)
 
-    def robin(self, excess: Any, v: Any) -> ufl.Form:
+    def robin(self, excess: Expr, v: Expr) -> ufl.Form:
         """∫ α (u - g) ω v, where `excess` is u - g."""
         alpha = self.boundary.robin_coefficient
         degree = self._quadrature(alpha, self.boundary.robin_value)
         return self.boundary.robin.integrate(alpha * excess * self.penalties.weight * v, degree)
 
-    def inflows(self, v: Any) -> ufl.Form:
+    def inflows(self, v: Expr) -> ufl.Form:
         """∫ g ω v, for Inflow conditions and for the junction source."""
         share, inflow, source = (
             self.penalties.weight * v,
@@ -132,7 +132,7 @@ class DiffusionForms:
             inflow * share, self._quadrature(inflow)
         ) + self._fed_junctions.integrate(source * share, self._quadrature(source))
 
-    def _facets(self, u: Any, v: Any, s_u: Any, s_v: Any) -> ufl.Form:
+    def _facets(self, u: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
         return self.pairs(u, v, s_u, s_v) + self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
 
     def _facets_at(self, level: Expr, has_steps: bool, v: Expr, s_v: Expr) -> ufl.Form:
@@ -161,7 +161,7 @@ class DiffusionForms:
         """∫ (f - r u) v."""
         return self.sources(v) - self.reactions(u, v)
 
-    def natural_load(self, v: Any) -> ufl.Form:
+    def natural_load(self, v: Expr) -> ufl.Form:
         """The right-hand side without its Dirichlet terms."""
         return self.sources(v) + self.robin(self.boundary.robin_value, v) + self.inflows(v)
 
@@ -172,10 +172,10 @@ class DiffusionForms:
         regions = (boundary.dirichlet, boundary.inflow, boundary.robin, self._fed_junctions)
         return np.flatnonzero(np.any([region.chosen for region in regions], axis=0))
 
-    def residual(self, u: Any, v: Any) -> ufl.Form:
+    def residual(self, u: Expr, v: Expr) -> ufl.Form:
         return self.operator(u, v) - self.load(v)
 
-    def inner_product(self, u: Any, v: Any) -> ufl.Form:
+    def inner_product(self, u: Expr, v: Expr) -> ufl.Form:
         """The inner product of the DG norm: a(u, v) without its flux terms."""
         return self.cells(u, v) + self._facets(u, v, ZERO, ZERO)
 
@@ -192,10 +192,10 @@ class DiffusionForms:
 
 
 def interior_penalty(
-    u: Any,
-    v: Any,
+    u: Expr,
+    v: Expr,
     mesh: NetworkMesh,
-    kappa: Any = 1,
+    kappa: Coefficient = 1,
     bcs: Iterable[Condition] = (),
     scheme: InteriorPenalty | None = None,
 ) -> ufl.Form:
@@ -235,7 +235,7 @@ def interior_penalty(
     return forms.residual(u, v)
 
 
-def _linear_on_the_boundary(forms: DiffusionForms, u: Any) -> Expr:
+def _linear_on_the_boundary(forms: DiffusionForms, u: Expr) -> Expr:
     """Take κ(u) in the Dirichlet penalty at the given value, plus κ at the present one.
 
     Far from the solution, the derivative of κ(u) (u - g) can vanish and throw Newton off.

@@ -3,17 +3,16 @@
 On ``mesh.whole``, ``dS`` sums over all such pairs, with "+" and "-" as the paper's i and j.
 """
 
-from typing import Any
-
 import ufl
+from ufl.core.expr import Expr
 
 
-def jump(v: Any) -> Any:
+def jump(v: Expr) -> Expr:
     """[v] = v_i - v_j."""
     return v("+") - v("-")
 
 
-def flux_average(flux: Any, normal: Any) -> Any:
+def flux_average(flux: Expr, normal: Expr) -> Expr:
     """{w} = w_i·n_i - w_j·n_j, with each cell's own outward normal.
 
     Under Kirchhoff's law, Σ_i (w_i·n_i) v_i is the sum of ``{w} [v] / valence`` over pairs.

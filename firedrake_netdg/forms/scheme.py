@@ -9,6 +9,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import NetworkError
+from ..mesh.functions import fill
 from ..mesh.network_mesh import NetworkMesh
 from ..network import geometry
 from .coefficients import require_in_cells, sample
@@ -84,7 +85,9 @@ class Penalties:
             penalty.dat.data[:] = scheme.penalty / penalty.dat.data_ro ** (1 + scheme.overpenalise)
             self.weight, self.one_sided, self.pair = 1 / mesh.valence, penalty, penalty("+")
             return
-        scale, self.share, total = self._numbers = self._weighted_numbers()
+        spaces = [mesh.functions.space("DG", 0)] * 2 + [mesh.functions.facet_space]
+        scale, self.share, total = self._numbers = [fd.Function(space) for space in spaces]
+        self.update()
         n = ufl.FacetNormal(mesh.whole)
         tau = scale * (ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa)
         if mesh.whole.topological_dimension > 1:
@@ -103,9 +106,9 @@ class Penalties:
             self.check()
             return
         for old, new in zip(self._numbers, self._weighted_numbers(), strict=True):
-            old.dat.data_wo[:] = new.dat.data_ro
+            fill(old, new)
 
-    def _weighted_numbers(self) -> list[fd.Function]:
+    def _weighted_numbers(self) -> list[np.ndarray]:
         mesh, p, d = self._mesh, self._degree, self._mesh.whole.topological_dimension
         size, variation = self.check()
         # At degree 0 the penalty is the whole flux: κ over the distance from the cell's centre.
@@ -114,9 +117,7 @@ class Penalties:
         if self._scheme.overpenalise:
             scale *= mesh.size / geometry.edge_lengths(mesh.partition.corners()).max(axis=1)
         share = np.fmax(scale * size, VANISHED)
-        functions = mesh.functions
-        total = functions.sum_round_facets(share[:, None])
-        return [functions.on_cells(scale), functions.on_cells(share), total]
+        return [scale, share, mesh.functions.sums_round_facets(share[:, None])]
 
 
 def facet_sizes(mesh: NetworkMesh) -> fd.Function:

@@ -50,7 +50,7 @@ class TransportForms:
             mesh, degree, storage * diffusion, boundary, source=source, reaction=storage * decay,
             cut=self.open, role="diffusion",
         )  # fmt: skip
-        self._closed = mesh.functions.on_facets(~self.open.chosen)
+        self._closed = mesh.functions.on_facets(~self.open.chosen, within=True)
         self._sides = {
             name: mesh.functions.on_sides(values) for name, values in self._numbers().items()
         }

@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -32,13 +31,45 @@ def write_vtu(
 
 def _flat(values: np.ndarray) -> np.ndarray:
     values = values.astype(np.uint8) if values.dtype == bool else values
-    return values.reshape(len(values), -1) if values.ndim > 2 else values
+    return values.reshape(len(values), np.prod(values.shape[1:])) if values.ndim > 2 else values
 
 
-def _xml_text(name: Any) -> str:
-    """meshio writes names as they are. Those characters that XML forbids become U+FFFD."""
-    text = re.sub("[\0-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(name))
+def _legal(name: object) -> str:
+    """Those characters that XML forbids become U+FFFD."""
+    return re.sub("[\0-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(name))
+
+
+def _xml_text(name: object) -> str:
+    """meshio writes names as they are."""
+    text = _legal(name)
     return re.sub("""[&<>"'\x7f-\U0010ffff]""", lambda match: f"&#{ord(match.group())};", text)
+
+
+def write_pvtu(
+    path: Path,
+    files: list[str],
+    point_data: Mapping[str, np.ndarray],
+    cell_data: Mapping[str, np.ndarray],
+) -> None:
+    """An index of the parts of one grid, which have data like this."""
+    root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
+    grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
+    groups = {
+        "PPointData": point_data,
+        "PCellData": cell_data,
+        "PPoints": {"Points": np.empty((0, 3))},
+    }
+    for tag, arrays in groups.items():
+        group = ElementTree.SubElement(grid, tag)
+        for name, values in arrays.items():
+            kind = _flat(values).dtype.name.capitalize().replace("Uint", "UInt")
+            width = str(int(np.prod(values.shape[1:])))
+            ElementTree.SubElement(
+                group, "PDataArray", type=kind, Name=_legal(name), NumberOfComponents=width
+            )
+    for file in files:
+        ElementTree.SubElement(grid, "Piece", Source=file)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
 def write_pvd(path: Path, files: Mapping[float, str]) -> None:
@@ -62,7 +93,7 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         writer.writerows(zip(*values, strict=True))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, int | float):
         return value
     text = str(value)

@@ -2,10 +2,10 @@
 
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 from finat.element_factory import create_element
+from ufl import AbstractFiniteElement as Element
 
 
 @cache
@@ -19,13 +19,13 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
-def tabulate(element: Any, points: np.ndarray) -> np.ndarray:
+def tabulate(element: Element, points: np.ndarray) -> np.ndarray:
     """The value of each basis function (rows) at each reference point (columns)."""
     return create_element(element).fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
 
 
 @cache
-def change_of_basis(source: Any, target: Any) -> np.ndarray:
+def change_of_basis(source: Element, target: Element) -> np.ndarray:
     """The matrix E for which ``coefficients @ E`` is the same polynomial in a richer basis."""
     points = lattice(target.cell.topological_dimension, target.degree())
     matrix = np.linalg.solve(tabulate(target, points).T, tabulate(source, points).T).T

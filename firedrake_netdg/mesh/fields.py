@@ -100,5 +100,5 @@ class Fields:
         checked_data({name: values}, count, "cell" if on_cells else "point")
         if on_cells:
             return self._functions.on_cells(self._partition.local(values), name)
-        at_corners = self._fine.interpolate(values.astype(float))[self._partition.corner_ids]
+        at_corners = self._partition.at_corners(self._fine.interpolate(values.astype(float)))
         return scatter(self._functions.space("CG", 1, values.shape[1:]), at_corners, name)

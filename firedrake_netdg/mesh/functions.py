@@ -1,6 +1,6 @@
 """Making spaces, and Functions from arrays."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -14,8 +14,9 @@ class Functions:
 
     def __init__(self, whole: fd.MeshGeometry, partition: Partition) -> None:
         self._whole, self._partition = whole, partition
+        self.space = cache(self._space)
 
-    def space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Space:
         if len(shape) > 1:
             return fd.TensorFunctionSpace(self._whole, family, degree, shape=shape)
         if shape:
@@ -32,31 +33,39 @@ class Functions:
         return fd.FunctionSpace(self._whole, fd.BrokenElement(self.facet_space.ufl_element()))
 
     def on_cells(self, local_values: np.ndarray, name: str | None = None) -> fd.Function:
-        function = fd.Function(self.space("DG", 0, local_values.shape[1:]), name=name)
-        owned = local_values[: self._partition.owned]
-        function.dat.data_wo[...] = owned.reshape(function.dat.data_ro.shape)
-        return function
+        return fill(
+            fd.Function(self.space("DG", 0, local_values.shape[1:]), name=name), local_values
+        )
 
-    def on_facets(self, fine_values: np.ndarray, name: str | None = None) -> fd.Function:
-        return scatter(self.facet_space, self._partition.at_sides(fine_values), name)
+    def on_facets(
+        self, fine_values: np.ndarray, name: str | None = None, within: float = 0
+    ) -> fd.Function:
+        """`within` is the value on facets that lie inside a fine cell."""
+        return scatter(self.facet_space, self._partition.at_sides(fine_values, within), name)
 
     def on_sides(self, local_values: np.ndarray, name: str | None = None) -> fd.Function:
         return scatter(self.side_space, local_values, name)
 
     def sum_round_facets(self, side_values: np.ndarray) -> fd.Function:
+        return fill(fd.Function(self.facet_space), self.sums_round_facets(side_values))
+
+    def sums_round_facets(self, side_values: np.ndarray) -> np.ndarray:
         """Add up values over the cells at each facet. The halo holds them all for owned facets."""
-        function = fd.Function(self.facet_space)
         nodes = self.facet_space.cell_node_list
-        sums = np.bincount(nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
-        function.dat.data_wo[:] = sums[: self.facet_space.node_set.size]
-        return function
+        return np.bincount(nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
 
     def largest_round_facets(self, side_values: np.ndarray) -> fd.Function:
         function, nodes = fd.Function(self.facet_space), self.facet_space.cell_node_list
         largest = np.full(self.facet_space.node_set.total_size, -np.inf)
         np.maximum.at(largest, nodes.ravel(), np.broadcast_to(side_values, nodes.shape).ravel())
-        function.dat.data_wo[:] = largest[: self.facet_space.node_set.size]
-        return function
+        return fill(function, largest)
+
+
+def fill(function: fd.Function, local_values: np.ndarray) -> fd.Function:
+    """Set a Function from the values of this rank's nodes, which may go on into the halo."""
+    data = function.dat.data_wo
+    data[...] = local_values[: len(data)].reshape(data.shape)
+    return function
 
 
 def scatter(space: Space, local_values: np.ndarray, name: str | None = None) -> fd.Function:

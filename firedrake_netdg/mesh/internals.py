@@ -9,18 +9,24 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import functionspacedata, tsfc_interface
 from firedrake import mesh as fd_mesh
+from firedrake.mesh import MeshTopology as Topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.MPI import Comm
 from mpi4py.util.dtlib import from_numpy_dtype
-from pyop2 import op2
+from pyop2 import global_kernel, op2
+from pyop2.parloop import LegacyParloop
 from tsfc import kernel_args
+from ufl.core.expr import Expr
 
 from ..errors import NetworkError
 from ..parallel import anywhere
@@ -46,7 +52,8 @@ def require_known_firedrake() -> None:
         + ["MeshGeometry.locate_cells_ref_coords_and_dists", "plex_from_cell_list"],
         functionspacedata: ["get_facet_node_list", "get_map_cache", "get_entity_node_lists"],
         tsfc_interface: ["compile_form", "extract_firedrake_constants"],
-        op2: ["Mat._init"],
+        op2: ["Mat._init", "Parloop.arglist"],
+        global_kernel: ["compile_global_kernel"],
         fd: ["Function._at"],
     }
     for module, paths in needed.items():
@@ -71,7 +78,7 @@ require_known_firedrake()
 class PairFacets(fd_mesh._Facets):
     """Interior facets with one row for each pair of cells."""
 
-    def __init__(self, topology: Any, pairs: Pairs) -> None:
+    def __init__(self, topology: Topology, pairs: Pairs) -> None:
         rows = op2.Set(pairs.classes, "FacetPairs", comm=topology.comm)
         markers = topology.interior_facets.unique_markers
         super().__init__(
@@ -81,10 +88,10 @@ class PairFacets(fd_mesh._Facets):
         # By identity, as PyOP2 takes sets of one size for equal. Firedrake keeps them alive.
         self._widened: dict[int, op2.Subset] = {}
 
-    def measure_set(self, *args: Any, **kwargs: Any) -> op2.Set:
+    def measure_set(self, *args: object, **kwargs: object) -> op2.Set:
         return self._all_pairs(super().measure_set(*args, **kwargs))
 
-    def subset(self, markers: Any) -> op2.Set:
+    def subset(self, markers: object) -> op2.Set:
         return self._all_pairs(super().subset(markers))
 
     def _all_pairs(self, rows: op2.Set) -> op2.Set:
@@ -108,7 +115,9 @@ class PairFacets(fd_mesh._Facets):
 _stock_facet_node_list = functionspacedata.get_facet_node_list
 
 
-def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any) -> np.ndarray:
+def _facet_node_list(
+    mesh: Topology, kind: str, cell_nodes: np.ndarray, offsets: object
+) -> np.ndarray:
     facets = getattr(mesh, kind)
     if isinstance(facets, PairFacets):
         return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, 2 * cell_nodes.shape[1])
@@ -122,7 +131,7 @@ def _facet_node_list(mesh: Any, kind: str, cell_nodes: np.ndarray, offsets: Any)
     return _stock_facet_node_list(mesh, kind, cell_nodes, offsets)
 
 
-def has_junctions(topology: Any) -> bool:
+def has_junctions(topology: Topology) -> bool:
     """Whether this rank has a facet with three or more cells."""
     plex = topology.topology_dm
     return (
@@ -132,7 +141,7 @@ def has_junctions(topology: Any) -> bool:
     )
 
 
-def _most_cells_at_a_facet(topology: Any) -> int:
+def _most_cells_at_a_facet(topology: Topology) -> int:
     start, end = topology.topology_dm.getHeightStratum(1)
     points = topology.cell_closure
     return int(np.bincount(points[(points >= start) & (points < end)]).max(initial=0))
@@ -141,13 +150,13 @@ def _most_cells_at_a_facet(topology: Any) -> int:
 functionspacedata.get_facet_node_list = _facet_node_list
 
 
-def cell_facet_points(mesh: Any) -> np.ndarray:
+def cell_facet_points(mesh: fd.MeshGeometry) -> np.ndarray:
     """The DMPlex point of each local facet of each cell."""
     dimension = mesh.topological_dimension
     return mesh.cell_closure[:, -(dimension + 2) : -1]
 
 
-def expose_pairs(mesh: Any) -> Pairs:
+def expose_pairs(mesh: fd.MeshGeometry) -> Pairs:
     """Make ``dS`` visit every pair of cells round each facet of a new mesh."""
     topology = mesh.topology
     stock = topology.interior_facets
@@ -164,8 +173,8 @@ def expose_pairs(mesh: Any) -> Pairs:
 
 
 def distributed_mesh(
-    points: np.ndarray, cells: np.ndarray, comm: Any, **options: Any
-) -> tuple[Any, np.ndarray, np.ndarray]:
+    points: np.ndarray, cells: np.ndarray, comm: Comm, **options: object
+) -> tuple[fd.MeshGeometry, np.ndarray, np.ndarray]:
     """A mesh, the input number of each of its cells, and those of each cell's corners."""
     dimension = cells.shape[1] - 1
     plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name=_TOPOLOGY)
@@ -182,7 +191,33 @@ def distributed_mesh(
     return mesh, origin[closure[:, -1]], origin[closure[:, : dimension + 1]] - len(cells)
 
 
-def _set_label(mesh: Any, name: str, strata: dict[int, np.ndarray]) -> None:
+def refined_mesh(coarse: fd.MeshGeometry, times: int) -> tuple[fd.MeshGeometry, np.ndarray]:
+    """Halve every cell on its own rank. Also gives the coarse cell that each new one lies in.
+
+    The halo is refined along with the rest. That is far cheaper than growing a new one.
+    """
+    plex = coarse.topology_dm.clone()
+    for name in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets"):
+        plex.removeLabel(name)
+    for _ in range(times):
+        plex.setRefinementUniform(True)
+        plex = plex.refine()
+    plex.setName(_TOPOLOGY)
+    mesh = fd.Mesh(
+        plex,
+        name="network",
+        distribution_name="network",
+        comm=coarse.comm,
+        reorder=False,  # PETSc keeps the children of a cell together
+        distribution_parameters=fd_mesh.DISTRIBUTION_PARAMETERS_NOOP,
+    )
+    mesh.topology._distribution_parameters = dict(coarse.topology._distribution_parameters)
+    mesh.topology._grown_halos = coarse.topology._grown_halos
+    children = 2 ** (times * coarse.topological_dimension)
+    return mesh, np.argsort(coarse.cell_closure[:, -1])[mesh.cell_closure[:, -1] // children]
+
+
+def _set_label(mesh: fd.MeshGeometry, name: str, strata: dict[int, np.ndarray]) -> None:
     """Each stratum's points must be sorted and distinct."""
     mesh.topology_dm.createLabel(name)
     label = mesh.topology_dm.getLabel(name)
@@ -190,7 +225,7 @@ def _set_label(mesh: Any, name: str, strata: dict[int, np.ndarray]) -> None:
         label.setStratumIS(value, PETSc.IS().createGeneral(points, PETSc.COMM_SELF))
 
 
-def mark_facets(mesh: Any, sides: dict[int, np.ndarray]) -> None:
+def mark_facets(mesh: fd.MeshGeometry, sides: dict[int, np.ndarray]) -> None:
     """Give markers to facets, each chosen by a mask over (cell, local facet)."""
     points = cell_facet_points(mesh)
     _set_label(
@@ -201,7 +236,7 @@ def mark_facets(mesh: Any, sides: dict[int, np.ndarray]) -> None:
     mesh.exterior_facets.unique_markers = mesh.interior_facets.unique_markers = sorted(sides)
 
 
-def submeshes(mesh: Any, groups: np.ndarray, count: int) -> Iterator[Any]:
+def submeshes(mesh: fd.MeshGeometry, groups: np.ndarray, count: int) -> Iterator[fd.MeshGeometry]:
     """One mesh for each group of cells."""
     with _narrowed_labels(mesh) as narrow:
         for group in range(count):
@@ -217,7 +252,7 @@ def submeshes(mesh: Any, groups: np.ndarray, count: int) -> Iterator[Any]:
 
 
 @contextmanager
-def _narrowed_labels(mesh: Any) -> Iterator[Callable[[np.ndarray], None]]:
+def _narrowed_labels(mesh: fd.MeshGeometry) -> Iterator[Callable[[np.ndarray], None]]:
     """Keep the largest labels to some points. PETSc reads all of them for each submesh."""
     plex, members = mesh.topology_dm, {}
     for name in ("pyop2_core", "interior_facets"):
@@ -235,7 +270,7 @@ def _narrowed_labels(mesh: Any) -> Iterator[Callable[[np.ndarray], None]]:
         narrow(np.arange(plex.getChart()[1], dtype=PETSc.IntType))
 
 
-def parent_cells(parent: Any, children: list[Any]) -> list[np.ndarray]:
+def parent_cells(parent: fd.MeshGeometry, children: list[fd.MeshGeometry]) -> list[np.ndarray]:
     """For each submesh, the parent's number of each of its cells."""
     number = np.empty(parent.num_cells(), dtype=PETSc.IntType)
     number[parent.cell_closure[:, -1]] = np.arange(len(number))
@@ -247,7 +282,7 @@ def parent_cells(parent: Any, children: list[Any]) -> list[np.ndarray]:
     ]
 
 
-def boundary_sides(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+def boundary_sides(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """The cell and the local facet of each boundary facet that this rank owns, as columns."""
     facets = mesh.exterior_facets
     owned = facets.set.size
@@ -264,7 +299,7 @@ def is_network(mesh: fd.MeshGeometry) -> bool:
     return plex.hasLabel(_NETWORK) or plex.getName() == _TOPOLOGY or has_junctions(mesh.topology)
 
 
-def local_corners(mesh: Any) -> np.ndarray:
+def local_corners(mesh: fd.MeshGeometry) -> np.ndarray:
     """The coordinates of each cell's corners, read without communication."""
     return mesh.coordinates.dat._data[mesh.coordinates.function_space().cell_node_list]
 
@@ -272,7 +307,7 @@ def local_corners(mesh: Any) -> np.ndarray:
 _stock_at = fd.Function._at
 
 
-def _at(function: Any, point: Any, *more: Any, **options: Any) -> Any:
+def _at(function: fd.Function, point: Any, *more: Any, **options: Any) -> Any:
     """``Function.at`` has a search of its own, so on networks it goes through PointEvaluator."""
     mesh = function.function_space().mesh()
     if not isinstance(mesh, fd.MeshGeometry) or not anywhere(mesh.comm, is_network(mesh)):
@@ -324,7 +359,7 @@ class PreallocatedMat(op2.Mat):
         self.handle.zeroEntries()  # PyOP2 would assemble first, which frees the unused room
 
 
-def matrix_for(form: Any, mat: PreallocatedMat) -> Any:
+def matrix_for(form: ufl.Form, mat: PreallocatedMat) -> fd.matrix.Matrix:
     """A tensor that Firedrake's ``assemble`` accepts for the form."""
     return fd.matrix.Matrix(form, mat)
 
@@ -333,12 +368,12 @@ def matrix_for(form: Any, mat: PreallocatedMat) -> Any:
 class CompiledIntegral:
     """A kernel ``(tensor, *inputs)``: inputs are "coordinates", "facets", or coefficients."""
 
-    kernel: Any
+    kernel: op2.Kernel
     integral_type: str
-    inputs: list[Any]
+    inputs: list[str | fd.Function | fd.Constant]
 
 
-def compile_integrals(form: Any) -> Iterator[CompiledIntegral]:
+def compile_integrals(form: ufl.Form) -> Iterator[CompiledIntegral]:
     """The element kernel of each integral type in a form."""
     all_constants = tsfc_interface.extract_firedrake_constants(form)
     for _, info in tsfc_interface.compile_form(form, "form"):
@@ -348,7 +383,7 @@ def compile_integrals(form: Any) -> Iterator[CompiledIntegral]:
             for part in parts
         )
         constants = (all_constants[number] for number in info.constant_numbers)
-        inputs: list[Any] = []
+        inputs: list[str | fd.Function | fd.Constant] = []
         for argument in info.arguments[1:]:
             match argument:
                 case kernel_args.CoordinatesKernelArg():
@@ -367,5 +402,17 @@ def compile_integrals(form: Any) -> Iterator[CompiledIntegral]:
         yield CompiledIntegral(info.kernel, info.integral_type, inputs)
 
 
-def constants_in(expression: Any) -> list[Any]:
+class Loop:
+    """A parloop that adds to its first argument, for a caller who keeps the halos up to date.
+
+    PyOP2's bookkeeping for one call costs as much as the kernel does on hundreds of cells.
+    """
+
+    def __init__(self, kernel: op2.Kernel, rows: op2.Set, *arguments: object) -> None:
+        self._loop = loop = LegacyParloop(kernel, rows, *arguments)
+        function = global_kernel.compile_global_kernel(loop.global_kernel, loop.comm)
+        self.run = partial(function, 0, rows.size, *loop.arglist)
+
+
+def constants_in(expression: Expr) -> list[fd.Constant]:
     return list(tsfc_interface.extract_firedrake_constants(expression))

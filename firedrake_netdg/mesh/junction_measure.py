@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
+import firedrake as fd
 import ufl
+from ufl.core.expr import Expr
+
+from ..aliases import Where
 
 
 class JunctionMeasure:
@@ -16,16 +19,20 @@ class JunctionMeasure:
     """
 
     def __init__(
-        self, whole: Any, indicate: Callable[[Any], Any], indicator: Any, **options: Any
+        self,
+        whole: fd.MeshGeometry,
+        indicate: Callable[[Where], Expr],
+        indicator: Expr,
+        **options: object,
     ) -> None:
         self._whole, self._indicate, self._indicator = whole, indicate, indicator
         self._options = options
 
-    def __call__(self, where: Any = None, **options: Any) -> JunctionMeasure:
+    def __call__(self, where: Where = None, **options: object) -> JunctionMeasure:
         """Keep the junctions with a tag or among node labels. Options are those of ``dS``."""
         indicator = self._indicator if where is None else self._indicate(where)
         return JunctionMeasure(self._whole, self._indicate, indicator, **self._options | options)
 
-    def __rmul__(self, integrand: Any) -> ufl.Form:
+    def __rmul__(self, integrand: Expr) -> ufl.Form:
         masked = ufl.conditional(self._indicator("+") > 0.5, integrand, 0)
         return masked * ufl.dS(domain=self._whole, **self._options)

@@ -1,9 +1,9 @@
 """Finding the cell that a point lies on."""
 
-from typing import Any
-
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
 
 from ..errors import NetworkError
 from ..network import geometry
@@ -18,11 +18,11 @@ class Locator:
     often settles on a neighbouring vessel or fracture that the point merely projects onto.
     """
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._mesh = mesh
 
     def __call__(
-        self, xs: Any, tolerance: float | None = None, cells_ignore: Any = None
+        self, xs: ArrayLike, tolerance: float | None = None, cells_ignore: ArrayLike | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each point's cell (or -1), reference coordinates, and distance from it."""
         points = np.asarray(xs, dtype=float)

@@ -18,17 +18,18 @@ class Motion:
     def __init__(self, whole: fd.MeshGeometry) -> None:
         self._whole = whole
         self._parts: list[tuple[fd.MeshGeometry, np.ndarray]] = []
+        self._dats = [whole.coordinates.dat]
         self._remember()
 
     def include(self, parts: Sequence[fd.MeshGeometry]) -> None:
         cells = internals.parent_cells(self._whole, list(parts))
         self._parts = list(zip(parts, cells, strict=True))
+        self._dats[1:] = [part.coordinates.dat for part in parts]
         self._place_parts()
         self._seen[1:] = self._coordinates()[1:]
 
-    def _coordinates(self) -> list[np.ndarray]:
-        meshes = [self._whole, *(part for part, _ in self._parts)]
-        return [mesh.coordinates.dat.data_ro.copy() for mesh in meshes]
+    def _coordinates(self) -> list[bytes]:
+        return [dat.data_ro.tobytes() for dat in self._dats]
 
     def _remember(self) -> None:
         self._seen = self._coordinates()
@@ -37,8 +38,7 @@ class Motion:
         """Whether anything has moved since the last call."""
         comm = self._whole.comm
         moved = [
-            not np.array_equal(now, seen)
-            for now, seen in zip(self._coordinates(), self._seen, strict=True)
+            dat.data_ro.tobytes() != seen for dat, seen in zip(self._dats, self._seen, strict=True)
         ]
         if not anywhere(comm, any(moved)):
             return False

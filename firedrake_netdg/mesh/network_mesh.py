@@ -14,10 +14,11 @@ from mpi4py.MPI import Comm
 
 from ..aliases import Where
 from ..errors import NetworkError, counted, warn
+from ..network.geometry import ROUND_OFF
 from ..network.health import require_meshable
 from ..network.merging import without_zero_length
 from ..network.network import Network
-from ..network.refinement import Refinement, refine
+from ..network.refinement import Refinement, refine, require_feasible
 from ..network.repair import zero_size_cells
 from ..parallel import anywhere, on_root
 from . import internals
@@ -25,7 +26,7 @@ from .fields import Fields
 from .functions import Functions
 from .junction_measure import JunctionMeasure
 from .motion import Motion
-from .partition import Partition
+from .partition import Partition, cell_values
 from .places import Places
 
 #: A mixed space of more meshes than this takes minutes to build.
@@ -45,6 +46,9 @@ class NetworkMesh:
         An MPI communicator.
     distribution_parameters
         As for ``firedrake.Mesh``. The halo must keep its facet overlap.
+    refinements
+        How often to halve every cell after the mesh has been distributed. No rank then holds all
+        of it, and results still refer to the network's own nodes and edges.
 
     Attributes
     ----------
@@ -63,45 +67,44 @@ class NetworkMesh:
         h: float | None = None,
         comm: Comm = fd.COMM_WORLD,
         distribution_parameters: dict[str, Any] | None = None,
+        *,
+        refinements: int = 0,
     ) -> None:
         overlap = (distribution_parameters or {}).get("overlap_type", (None, 1))
         if overlap[1] < 1:
             raise NetworkError("Junction terms need a halo. Leave out the overlap_type.")
-        kept, fine = on_root(comm, lambda: _prepare(network, h))
+        kept, fine = on_root(comm, lambda: _prepare(network, h, refinements))
         used, cells = _without_unused_points(fine)
         whole, cell_ids, corner_ids = internals.distributed_mesh(
             fine.points[used], cells, comm, distribution_parameters=distribution_parameters
         )
-        self._adopt(kept, fine, whole, cell_ids, used[corner_ids])
+        corners = used[corner_ids]
+        if refinements:
+            whole, coarse_cells = internals.refined_mesh(whole, refinements)
+            cell_ids, corners = cell_ids[coarse_cells], cell_values(whole.coordinates)
+        self._adopt(kept, fine, whole, Partition(whole, fine, cell_ids, corners, refinements))
         if network is not None and comm.rank == 0:
             self.fields.watch(network)
 
     @classmethod
     def from_parts(
-        cls,
-        network: Network,
-        fine: Refinement,
-        whole: fd.MeshGeometry,
-        cell_ids: np.ndarray,
-        corner_ids: np.ndarray,
+        cls, network: Network, fine: Refinement, whole: fd.MeshGeometry, partition: Partition
     ) -> NetworkMesh:
         """For a Firedrake mesh that exists already, as that of a checkpoint does."""
         mesh = cls.__new__(cls)
-        mesh._adopt(network, fine, whole, cell_ids, corner_ids)
+        mesh._adopt(network, fine, whole, partition)  # noqa: SLF001
+        mesh._note_place()  # noqa: SLF001
         return mesh
 
     def _adopt(
-        self,
-        network: Network,
-        fine: Refinement,
-        whole: fd.MeshGeometry,
-        cell_ids: np.ndarray,
-        corner_ids: np.ndarray,
+        self, network: Network, fine: Refinement, whole: fd.MeshGeometry, partition: Partition
     ) -> None:
         self.network, self.fine, self.whole, self.comm = network, fine, whole, whole.comm
-        self.partition = Partition(whole, fine, cell_ids, corner_ids)
+        self.partition, self.refinements = partition, partition.refinements
+        #: The number of cells on all ranks together.
+        self.num_cells = len(fine.cells) * 2 ** (network.dimension * self.refinements)
         self.functions = Functions(whole, self.partition)
-        self.places = Places(network, fine, self.comm)
+        self.places = Places(network, fine, self.comm, self.refinements)
         self.fields = Fields(network, fine, self.partition, self.functions)
         self.pairs = internals.expose_pairs(whole)
         self.markers = _number_tags(network)
@@ -111,7 +114,6 @@ class NetworkMesh:
         self._motion, self._shape = Motion(whole), self._present_shape()
         #: How often the coordinates were found to have changed.
         self.moves = 0
-        self._note_place()
 
     def _present_shape(self) -> tuple[object, ...]:
         network = self.network
@@ -119,8 +121,8 @@ class NetworkMesh:
         return id(network), id(network.points), id(network.cells), lengths
 
     def _note_place(self) -> None:
-        unmoved = self.fine.points[self.partition.corner_ids]
-        moved = not np.array_equal(self.partition.corners(), unmoved)
+        gaps = self.partition.corners() - self.partition.at_corners(self.fine.points)
+        moved = not np.abs(gaps).max(initial=0) <= ROUND_OFF * np.abs(self.fine.points).max()
         self.places.is_moved = anywhere(self.comm, moved)
 
     def refresh(self) -> None:
@@ -167,7 +169,7 @@ class NetworkMesh:
     @cached_property
     def valence(self) -> fd.Function:
         """The number of cells at each facet, as a Function for facet integrals."""
-        return self.functions.on_facets(self.fine.topology.valence, "valence")
+        return self.functions.on_facets(self.fine.topology.valence, "valence", within=2)
 
     @cached_property
     def dJ(self) -> JunctionMeasure:
@@ -187,17 +189,23 @@ class NetworkMesh:
         return self.functions.on_facets(chosen, "junctions")
 
     def __repr__(self) -> str:
-        return f"<NetworkMesh of {len(self.fine.cells):,} cells on {self.network!r}>"
+        return f"<NetworkMesh of {self.num_cells:,} cells on {self.network!r}>"
 
 
-def _prepare(network: Network | None, h: float | None) -> tuple[Network, Refinement]:
+def _prepare(
+    network: Network | None, h: float | None, refinements: int
+) -> tuple[Network, Refinement]:
     if not isinstance(network, Network):
         raise NetworkError(
             f"NetworkMesh needs a Network on rank 0, but got {type(network).__name__}. "
             "Make one with read(), Network() or Network.from_networkx()."
         )
+    if not isinstance(refinements, int | np.integer) or not 0 <= refinements < 20:
+        raise NetworkError(f"refinements is {refinements!r}. Give a whole number from 0 to 19.")
     require_meshable(network)
     fine = without_zero_length(network, refine(network, h=h))
+    count = len(fine.cells) * 2.0 ** (network.dimension * refinements)
+    require_feasible(count, f"refinements = {refinements}")
     if fine.stand_in is not None:
         zero = zero_size_cells(network)
         warn(
@@ -218,7 +226,7 @@ def _without_unused_points(fine: Refinement) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(used), (np.cumsum(used) - 1)[fine.cells]
 
 
-def _number_tags(network: Network) -> dict[Any, int]:
+def _number_tags(network: Network) -> dict[Hashable, int]:
     """Tags that are numbers keep them; names take the numbers after those."""
     markers = {
         tag: int(tag) for tag in network.tags if isinstance(tag, int | np.integer) and tag >= 0

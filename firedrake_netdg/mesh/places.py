@@ -16,7 +16,8 @@ from ..parallel import shared_errors
 class Places:
     """Finds fine facets. Every rank holds them all, so all get the same answer."""
 
-    def __init__(self, network: Network, fine: Refinement, comm: Comm) -> None:
+    def __init__(self, network: Network, fine: Refinement, comm: Comm, refinements: int) -> None:
+        self._pieces = 2**refinements if network.dimension > 1 else 1
         self._network, self._fine, self._comm = network, fine, comm
         self.count = len(fine.topology.facets)
         #: Whether the mesh's coordinates differ from the network's.
@@ -29,7 +30,7 @@ class Places:
                 "coordinates. Name the place by a tag or by nodes, or move the Network's points."
             )
         with shared_errors(self._comm):
-            return select(self._network, where, self._fine)
+            return select(self._network, where, self._fine, self._pieces)
 
     def mask(self, facets: np.ndarray) -> np.ndarray:
         chosen = np.zeros(self.count, dtype=bool)

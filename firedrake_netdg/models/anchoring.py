@@ -1,7 +1,5 @@
 """Components in which nothing fixes the level of the solution."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -122,6 +120,6 @@ class FixedMean:
         )
         return load
 
-    def shift(self, x: Any) -> None:
+    def shift(self, x: PETSc.Vec) -> None:
         means = self._sums(self._shares * x.array_r[self._rows])
         x.array[self._rows] += self._mean - means[self._component]

@@ -17,7 +17,7 @@ def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
     """
     is_open = mesh.places.mask(fluxes.open_facets)
     # The weight of each cell at a facet in the mean over that facet, if it is closed.
-    weight = mesh.partition.at_sides(~is_open / mesh.fine.topology.valence)
+    weight = mesh.partition.at_sides(~is_open / mesh.fine.topology.valence, within=0.5)
 
     def closed(sides: np.ndarray) -> np.ndarray:
         return sides - weight * cell_values(mesh.functions.sum_round_facets(sides))
@@ -43,7 +43,7 @@ def _laplacian(
     components = mesh.network.topology.components
     opened = components[mesh.fine.parent[mesh.fine.topology.facet_cell[is_open]]]
     sealed = np.delete(mesh.fine.first_cells(components), opened)
-    diagonal = (1 - weight).sum(axis=1) + np.isin(mesh.partition.cell_ids, sealed)
+    diagonal = (1 - weight).sum(axis=1) + mesh.partition.one_within(sealed)
     cells, others = pairs.cells.ravel(), pairs.cells[:, ::-1].ravel()
     ours = cells < owned
     coupling = -weight[cells, pairs.local_facets.ravel()][ours]

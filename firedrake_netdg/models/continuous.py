@@ -1,10 +1,10 @@
 """The reference solution in continuous elements, which need no junction terms."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..forms.diffusion import DiffusionForms
 from ..mesh.network_mesh import NetworkMesh
@@ -15,8 +15,8 @@ from .enrichment import average_at_nodes
 
 
 def solve_continuous(
-    forms: DiffusionForms, mean: float | None, parameters: Mapping[str, Any] | None
-) -> Any:
+    forms: DiffusionForms, mean: float | None, parameters: Mapping[str, object] | None
+) -> fd.Function:
     mesh = forms.mesh
     floating = floating_components(forms, allowed=mean is not None)
     space = mesh.functions.space("CG", forms.degree)
@@ -47,14 +47,14 @@ _DIRECT = {
 }
 
 
-def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -> Any:
+def _strong_condition(forms: DiffusionForms, space: Space, floating: np.ndarray) -> fd.DirichletBC:
     """The Dirichlet values, and 0 at one vertex of each floating component."""
     mesh, dimension = forms.mesh, forms.mesh.network.dimension
     element, cell_nodes = space.finat_element, space.cell_node_list
     closures = element.entity_closure_dofs()[dimension - 1]
     on_facet = np.array([closures[facet] for facet in range(len(FACET_CORNERS[dimension + 1]))])
     first_cells = mesh.fine.first_cells(mesh.network.topology.components)
-    pinned = np.isin(mesh.partition.cell_ids[: mesh.partition.owned], first_cells[floating])
+    pinned = mesh.partition.one_within(first_cells[floating])[: mesh.partition.owned]
     nodes = [cell_nodes[: mesh.partition.owned][pinned, 0]]
     values = [np.zeros(pinned.sum())]
     for facets, value in forms.boundary.dirichlet_parts:
@@ -79,7 +79,7 @@ def _strong_condition(forms: DiffusionForms, space: Any, floating: np.ndarray) -
     return condition
 
 
-def _set_mean(mesh: NetworkMesh, u: Any, floating: np.ndarray, mean: float | None) -> None:
+def _set_mean(mesh: NetworkMesh, u: fd.Function, floating: np.ndarray, mean: float | None) -> None:
     integrals = fd.assemble(u * fd.TestFunction(mesh.functions.space("DG", 0)) * fd.dx).dat.data_ro
     sizes = by_component(mesh, mesh.partition.measures[: mesh.partition.owned])
     means = by_component(mesh, integrals) / np.where(sizes > 0, sizes, 1)

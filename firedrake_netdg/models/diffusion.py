@@ -1,34 +1,35 @@
 """Steady diffusion: the paper's problem."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
+from ufl.core.expr import Expr
 
+from ..aliases import Coefficient, SolverParameters
 from ..assembly.domains import DomainsLayout
+from ..assembly.layout import Layout
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_numbers, as_scalar, domain_keys
+from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
 from ..forms.diffusion import DiffusionForms
 from ..forms.scheme import InteriorPenalty
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
 from ..results.solution import Solution
-from ..solvers.checked import solve_checked
 from ..solvers.linear import LinearSolver
-from .anchoring import FixedMean, floating_components
 from .continuous import solve_continuous
 from .inputs import Model, require_degree
-from .steady import Layout, SteadyEquation
+from .steady import SteadyEquation
 from .tape import mark_as_opaque
 
-#: Up to this many domains, the default layout is "domains".
-FEW_DOMAINS = 128
+_COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
+#: Within these the default layout is "domains", as it then costs under a second more.
+FEW_DOMAINS, FEW_CELLS = 128, 20_000
 #: Below this many unknowns, MUMPS is about as fast as any other solver, and more exact.
 FEW_UNKNOWNS = 10_000
 
@@ -55,7 +56,7 @@ class Diffusion(Model):
     scheme
         By default, SIPG with the weighted penalty.
     layout
-        "domains" or "whole". The default is "domains" for up to 128 domains.
+        "domains" or "whole". The default is "domains" for up to 128 domains and below 20,000 cells.
     mean
         The mean of u in each component that nothing anchors. By default these are an error.
 
@@ -69,16 +70,16 @@ class Diffusion(Model):
     array([2., 1., 1.])
     """
 
-    INPUTS = ("degree", "_wanted_layout")
+    INPUTS = ("degree", "_wanted_layout", "bcs", "scheme")
 
     def __init__(
         self,
         mesh: NetworkMesh,
         degree: int | Mapping[Any, int] = 1,
-        kappa: Any = 1,
-        source: Any = 0,
-        reaction: Any = 0,
-        junction_source: Any = 0,
+        kappa: Coefficient = 1,
+        source: Coefficient = 0,
+        reaction: Coefficient = 0,
+        junction_source: Coefficient = 0,
         bcs: Iterable[Condition] = (),
         scheme: InteriorPenalty | None = None,
         layout: str | None = None,
@@ -89,51 +90,74 @@ class Diffusion(Model):
         self.degree, self.kappa, self.source, self.reaction = degree, kappa, source, reaction
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
         self._wanted_layout = layout
-        self._read_inputs()
+        self._laid_out_for: tuple[str, list[int]] | None = None
+        _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree))
 
     @property
     def layout(self) -> str:
-        return _choose_layout(self._wanted_layout, _degrees_by_domain(self.mesh, self.degree))
+        return _choose_layout(
+            self.mesh, self._wanted_layout, _degrees_by_domain(self.mesh, self.degree)
+        )
 
     @layout.setter
     def layout(self, name: str | None) -> None:
         self._wanted_layout = name
 
-    def _build(self) -> None:
-        self._degrees = _degrees_by_domain(self.mesh, self.degree)
-        self._layout_name = _choose_layout(self._wanted_layout, self._degrees)
-        self._matrix: PETSc.Mat | None = None
-        vars(self).pop("_layout", None)
+    def _inputs(self) -> list[object]:
+        """New numbers go into the Function that holds the old, and need no new form."""
+        values = (getattr(self, name) for name in _COEFFICIENTS)
+        return [*super()._inputs(), *(... if is_cell_data(value) else value for value in values)]
 
-    @cached_property
-    def _layout(self) -> Layout:
-        # With the nodes of continuous elements, the coarse space has one entry in each row.
-        if self._layout_name == "domains":
-            return DomainsLayout(self.mesh, self._degrees, variant="gll")
-        return WholeLayout(self.mesh, int(self._degrees[0]), variant="gll")
+    def _coefficient(self, name: str) -> Expr:
+        if name == "kappa":
+            return as_coefficient(self.mesh, self.kappa, name, default=None)
+        return as_scalar(self.mesh, getattr(self, name), name)
+
+    def _build(self) -> None:
+        mesh, self._degrees = self.mesh, _degrees_by_domain(self.mesh, self.degree)
+        degrees = self._degrees
+        self._coefficients = {name: self._coefficient(name) for name in _COEFFICIENTS}
+        self._forms = DiffusionForms(
+            mesh,
+            mesh.partition.local(degrees[mesh.network.domains]) if np.ptp(degrees) else degrees[0],
+            boundary=Boundary(mesh, self.bcs),
+            scheme=self.scheme,
+            **self._coefficients,
+        )
+        self._equation: SteadyEquation | None = None
 
     @PETSc.Log.EventDecorator("NetDGForms")
-    def _forms(self) -> DiffusionForms:
+    def _current_forms(self) -> DiffusionForms:
+        old = vars(self).get("_forms")
         self._read_inputs()
-        mesh = self.mesh
-        scalars = {
-            name: as_scalar(mesh, getattr(self, name), name)
-            for name in ("source", "reaction", "junction_source")
-        }
-        return DiffusionForms(
-            mesh,
-            mesh.partition.local(self._degrees[mesh.network.domains])
-            if np.ptp(self._degrees)
-            else self._degrees[0],
-            as_coefficient(mesh, self.kappa, "kappa", default=None),
-            Boundary(mesh, self.bcs),
-            self.scheme,
-            **scalars,
-        )
+        if self._forms is old:
+            for name, function in self._coefficients.items():
+                if is_cell_data(getattr(self, name)):
+                    function.dat.data_wo[:] = self._coefficient(name).dat.data_ro
+            self._forms.update()
+        return self._forms
+
+    def _current_equation(self) -> SteadyEquation:
+        forms = self._current_forms()
+        if self._equation is None:
+            wanted = (
+                _choose_layout(self.mesh, self._wanted_layout, self._degrees),
+                self._degrees.tolist(),
+            )
+            if wanted != self._laid_out_for:
+                # With the nodes of continuous elements, the coarse space has one entry in each row.
+                self._layout: Layout = (
+                    DomainsLayout(self.mesh, self._degrees, variant="gll")
+                    if wanted[0] == "domains"
+                    else WholeLayout(self.mesh, int(self._degrees[0]), variant="gll")
+                )
+                self._matrix, self._laid_out_for = self._layout.empty_matrix(), wanted
+            self._equation = SteadyEquation(forms, self._layout, self._matrix)
+        return self._equation
 
     def solve(
         self,
-        solver_parameters: str | Mapping[str, Any] | None = None,
+        solver_parameters: SolverParameters = None,
         options_prefix: str | None = None,
         *,
         split_by: str | None = None,
@@ -155,8 +179,8 @@ class Diffusion(Model):
                 "pyadjoint cannot record Diffusion.solve. Pass interior_penalty's form to "
                 "Firedrake's solve, or call this inside stop_annotating()."
             )
-        forms, layout = self._forms(), self._layout
-        unknowns, fixed_mean = layout.unknowns, self._fixed_mean(forms)
+        equation = self._current_equation()
+        forms, unknowns = equation.forms, equation.state.unknowns
         solver = LinearSolver(
             unknowns,
             solver_parameters,
@@ -165,28 +189,9 @@ class Diffusion(Model):
             default=default_solver(self.mesh, unknowns.global_size),
             split_by=split_by,
         )
-        equation = SteadyEquation(forms, layout, solver, fixed_mean)
-        with PETSc.Log.Event("NetDGAssembly"):
-            self._matrix = layout.matrix(forms.operator, self._matrix)
-            matrices = [self._matrix]
-            if solver_parameters == "riesz":
-                matrices.append(layout.matrix(forms.inner_product))
-            load = equation.load
-        if fixed_mean:
-            fixed_mean.require_balance(load)
-            for matrix in reversed(matrices):
-                fixed_mean.tie(matrix)
-        try:
-            solver.set_matrix(*matrices)
-            solve_checked(equation, solver)
-        finally:
-            solver.destroy()
-        x = equation.state.values()
-        if fixed_mean:
-            fixed_mean.shift(x)
         return Solution(
             self.mesh,
-            unknowns.function(x),
+            equation.solve(solver, self.mean, by_riesz_map=solver_parameters == "riesz"),
             equation.fluxes,
             degrees=self._degrees,
             iterations=solver.iterations,
@@ -194,20 +199,14 @@ class Diffusion(Model):
             penalty=forms.scheme.penalty,
         )
 
-    def _fixed_mean(self, forms: DiffusionForms) -> FixedMean | None:
-        floating = floating_components(forms, allowed=self.mean is not None)
-        if not floating.size:
-            return None
-        volumes = self._layout.vector(lambda v: v * fd.dx)
-        mean = float(as_numbers(self.mean, "mean"))
-        return FixedMean(self.mesh, self._layout.unknowns, floating, volumes, mean)
-
-    def solve_continuous(self, solver_parameters: Mapping[str, Any] | None = None) -> Any:
+    def solve_continuous(
+        self, solver_parameters: Mapping[str, object] | None = None
+    ) -> fd.Function:
         """The paper's reference: a continuous Function of this degree, with no junction terms.
 
         Firedrake solves it, by default directly, under the options prefix ``continuous_``.
         """
-        forms = self._forms()
+        forms = self._current_forms()
         with stop_annotating():
             u = solve_continuous(forms, self.mean, solver_parameters)
         if annotate_tape():
@@ -241,10 +240,11 @@ def _degrees_by_domain(mesh: NetworkMesh, degree: int | Mapping[Any, int]) -> np
     return degrees
 
 
-def _choose_layout(layout: str | None, degrees: np.ndarray) -> str:
+def _choose_layout(mesh: NetworkMesh, layout: str | None, degrees: np.ndarray) -> str:
     uniform = not np.ptp(degrees)
     if layout is None:
-        return "whole" if uniform and len(degrees) > FEW_DOMAINS else "domains"
+        is_cheap = len(degrees) <= FEW_DOMAINS and mesh.num_cells < FEW_CELLS
+        return "domains" if is_cheap or not uniform else "whole"
     if layout not in ("domains", "whole"):
         raise NetworkError(f"There is no layout {layout!r}. Use 'domains' or 'whole'.")
     if layout == "whole" and not uniform:

@@ -1,16 +1,15 @@
 """From discontinuous functions to continuous ones, by averaging."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry as Space
 from pyadjoint import stop_annotating
 
 from ..mesh.elements import change_of_basis
 from .tape import mark_as_opaque
 
 
-def enrich(u: Any, zero_on_boundary: bool = True) -> Any:
+def enrich(u: fd.Function, zero_on_boundary: bool = True) -> fd.Function:
     """The paper's enriching map E_h: at each Lagrange node, the mean over the cells there.
 
     Parameters
@@ -33,7 +32,7 @@ def enrich(u: Any, zero_on_boundary: bool = True) -> Any:
     return result
 
 
-def average_at_nodes(space: Any, nodes: np.ndarray, values: np.ndarray) -> Any:
+def average_at_nodes(space: Space, nodes: np.ndarray, values: np.ndarray) -> fd.Function:
     """A Function with the mean of the values that all ranks give for each node, or else 0."""
     sums = []
     for addends in (values, np.ones(nodes.shape)):

@@ -57,7 +57,7 @@ class Evolution(Model, ABC):
         self._layout = WholeLayout(mesh, degree)
         self._function = fd.Function(self._layout.space, name=name)
         self._function.interpolate(as_scalar(mesh, initial, "initial"))
-        self._state = Levelled(mesh, self._layout.unknowns, np.zeros(mesh.partition.owned))
+        self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
         self._series: dict[Path, ParaViewSeries] = {}
         self._mirror = Mirror()

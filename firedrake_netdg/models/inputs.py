@@ -35,12 +35,14 @@ class Model:
         """Build again if an attribute, the network's data or the mesh's coordinates changed."""
         mesh = self.mesh
         mesh.refresh()
-        inputs = [getattr(self, name) for name in self.INPUTS]
-        now = (mesh.moves, self._snapshot([inputs, mesh.network.tags]))
+        now = (mesh.moves, self._snapshot([self._inputs(), mesh.network.tags]))
         if any(mesh.comm.allgather(now != self._read)):
             self._read = None  # so that after an error, the old inputs are built again too
             self._build()
             self._read = now
+
+    def _inputs(self) -> list[object]:
+        return [getattr(self, name) for name in self.INPUTS]
 
     def _build(self) -> None:
         """Make whatever depends on the inputs."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..aliases import Coefficient
 from ..errors import NetworkError
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Dirichlet
@@ -16,7 +17,7 @@ from .inputs import require_mesh
 def equivalent_permeability(
     mesh: NetworkMesh,
     axis: int | str,
-    kappa: Any = None,
+    kappa: Coefficient | None = None,
     degree: int = 1,
     *,
     width: float = 0,

@@ -41,7 +41,7 @@ class TransientDiffusion(Evolution):
     Parameters
     ----------
     mesh, degree, kappa, source, reaction, junction_source, bcs, scheme
-        As for `Diffusion`. Any of them may depend on `time`.
+        As for `Diffusion`. Each may depend on `time`.
     storage, initial
         s, and u at the start.
     time

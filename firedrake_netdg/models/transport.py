@@ -158,7 +158,7 @@ class Transport(Evolution):
         self._limiter, self._safe = None, self._solute
         if self._bounds and links:
             layout = WholeLayout(mesh, 0)
-            state = Levelled(mesh, layout.unknowns, np.zeros(mesh.partition.owned))
+            state = Levelled(mesh, layout.unknowns)
             self._safe = solute(state, layout, None, as_prefix(self.options_prefix) + "bounds_")
             self._limiter = Limiter(self._bounds, self._solute, links)
         if self._bounds:

@@ -1,7 +1,8 @@
 """Boundary conditions, as plain data."""
 
 from dataclasses import dataclass, field
-from typing import Any
+
+from ..aliases import Coefficient, Where
 
 
 @dataclass(eq=False)
@@ -18,8 +19,8 @@ class Condition:
         boundary facets. None is all of the boundary that no other condition names.
     """
 
-    value: Any
-    where: Any = None
+    value: Coefficient
+    where: Where = None
 
 
 class Dirichlet(Condition):
@@ -34,4 +35,4 @@ class Inflow(Condition):
 class Robin(Condition):
     """``coefficient * (u - value)`` flows out of the network."""
 
-    coefficient: Any = field(default=1.0, kw_only=True)
+    coefficient: Coefficient = field(default=1.0, kw_only=True)

@@ -14,9 +14,9 @@ def norms(vectors: np.ndarray) -> np.ndarray:
 
 def measures(corners: np.ndarray) -> np.ndarray:
     """The area of triangles, the length of segments, and 1 for points."""
-    edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[1] == 1:
         return np.ones(len(corners))
+    edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[1] == 2:
         return norms(edges[:, 0])
     return norms(np.cross(edges[:, 0], edges[:, 1])) / 2
@@ -24,14 +24,23 @@ def measures(corners: np.ndarray) -> np.ndarray:
 
 def edge_lengths(corners: np.ndarray) -> np.ndarray:
     """The length of the edge opposite each corner of a triangle; a segment's, twice."""
-    return norms(np.roll(corners, 1, axis=1) - np.roll(corners, 2, axis=1))
+    count = corners.shape[1]
+    return np.column_stack([norms(corners[:, k - 1] - corners[:, k - 2]) for k in range(count)])
 
 
 def degenerate(corners: np.ndarray) -> np.ndarray:
     """Whether each cell's height vanishes in the rounding of its coordinates."""
-    noise = ROUND_OFF * np.abs(corners).reshape(len(corners), -1).max(axis=1)
+    sizes, flat = measures(corners), np.zeros(len(corners), dtype=bool)
+    # A bound from the largest coordinate of all rules out nearly every cell at little cost.
+    largest = max(corners.max(initial=0), -corners.min(initial=0))
+    suspects = np.flatnonzero(
+        sizes <= ROUND_OFF * largest * (4 * largest) ** (corners.shape[1] - 2)
+    )
+    corners = corners[suspects]
+    noise = ROUND_OFF * np.abs(corners).max(axis=(1, 2))
     base = edge_lengths(corners).max(axis=1) if corners.shape[1] == 3 else 1
-    return measures(corners) <= noise * base
+    flat[suspects] = sizes[suspects] <= noise * base
+    return flat
 
 
 def quality(corners: np.ndarray) -> np.ndarray:

@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
 def without_zero_length(network: Network, fine: Refinement) -> Refinement:
     """The fine cells that have a length, joined where those without one were."""
-    zero = zero_size_cells(network)
-    if not zero.size:
+    if network.dimension != 1 or not (zero := zero_size_cells(network)).size:
         return fine
     if zero.size == len(network.cells):
         raise NetworkError("Every segment has zero length. Check the coordinates.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from .validation import checked_cells, checked_data, checked_points, checked_tag
 
 if TYPE_CHECKING:
     import networkx as nx
+    from matplotlib.axes import Axes
 
 
 class Network:
@@ -289,7 +290,7 @@ class Network:
         """Keep the components that a Dirichlet or Robin condition (by default its own) reaches."""
         return repair.keep_anchored(self, self.bcs if bcs is None else bcs)
 
-    def plot(self, field: str | None = None, **options: Any) -> Any:
+    def plot(self, field: str | None = None, **options: Any) -> Axes:
         """Draw the network, coloured by data or by domain. Returns the matplotlib axes."""
         from .drawing import plot_network
 
@@ -344,9 +345,10 @@ class Network:
         tags = {name: renumbered[facets] for name, facets in self.tags.items()}
         bcs = []
         for bc in self.bcs:
-            nodes = renumbered[find_labels(self.node_labels, label_array(bc.where))]
+            named = cast(Sequence[Hashable], bc.where)  # a file's conditions name nodes
+            nodes = renumbered[find_labels(self.node_labels, label_array(named))]
             if (nodes >= 0).any():
-                values = np.broadcast_to(bc.value, nodes.shape)[nodes >= 0]
+                values = np.broadcast_to(np.asarray(bc.value), nodes.shape)[nodes >= 0]
                 bcs.append(replace(bc, value=values, where=labels[nodes[nodes >= 0]].tolist()))
         return self.derive(
             self.points[used],

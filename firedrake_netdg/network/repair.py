@@ -139,7 +139,7 @@ def absolute(network: Network, tolerance: float) -> float:
 def zero_size_cells(network: Network) -> np.ndarray:
     corners = network.points[network.cells]
     flat = geometry.degenerate(corners)
-    if network.dimension == 1:
+    if network.dimension == 1 and flat.any():
         flat &= network.measures <= geometry.measures(corners)
     return np.flatnonzero(flat)
 

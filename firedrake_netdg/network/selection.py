@@ -64,14 +64,30 @@ class Side:
         return topology.facets[chosen]
 
 
-def select(network: Network, where: Where, fine: Refinement | None = None) -> np.ndarray:
-    """The facets of `fine` that `where` selects. Node labels keep their order."""
+def select(
+    network: Network, where: Where, fine: Refinement | None = None, pieces: int = 1
+) -> np.ndarray:
+    """The facets of `fine` that `where` selects. Node labels keep their order.
+
+    Each edge of `fine` may stand for several `pieces`, on which a predicate must agree.
+    """
     fine = fine or Refinement.identity(network)
     topology = fine.topology
     if where is None:
         chosen = topology.boundary
     elif callable(where):
-        chosen = topology.boundary[_test(where, fine)]
+        ends = fine.points[topology.facets[topology.boundary]]
+        along = (np.arange(pieces)[:, None] + 0.5) / pieces
+        middles = (1 - along) * ends[:, :1] + along * ends[:, -1:]
+        passes = _test(where, middles.reshape(-1, ends.shape[2])).reshape(-1, pieces)
+        if (divided := passes.any(axis=1) & ~passes.all(axis=1)).any():
+            raise NetworkError(
+                f"The `where` predicate holds on only a part of {counted(divided.sum(), 'edge')}, "
+                f"as at {geometry.format_point(ends[divided][0].mean(axis=0))}, but with "
+                "refinements= a place consists of whole edges of the coarse mesh. Give that mesh "
+                "nodes where the place ends, for example with h=."
+            )
+        chosen = topology.boundary[passes[:, 0]]
     else:
         facets = named_facets(network, where)
         chosen = topology.find(fine.subdivide_facets(facets))
@@ -86,8 +102,7 @@ def select(network: Network, where: Where, fine: Refinement | None = None) -> np
     return chosen
 
 
-def _test(predicate: Callable[[np.ndarray], object], fine: Refinement) -> np.ndarray:
-    middles = fine.points[fine.topology.facets[fine.topology.boundary]].mean(axis=1)
+def _test(predicate: Callable[[np.ndarray], object], middles: np.ndarray) -> np.ndarray:
     x = geometry.in_space(middles).T
     try:
         answer = np.asarray(predicate(x))

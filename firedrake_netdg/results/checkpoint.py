@@ -14,12 +14,14 @@ from pyadjoint import no_annotations
 from ..atomic import draft_of, explained
 from ..errors import NetworkError
 from ..io.archive import pack, unpack
+from ..mesh.functions import scatter
 from ..mesh.network_mesh import NetworkMesh
-from ..mesh.partition import cell_values
+from ..mesh.partition import Partition, cell_values
 from ..parallel import on_root
 from .fluxes import Fluxes
 
-FORMAT_VERSION = 1
+#: The newest. Version 2 adds meshes that were refined on the ranks, and only they are saved in it.
+FORMAT_VERSION = 2
 _GROUP = "firedrake_netdg"
 
 
@@ -35,24 +37,20 @@ class Stored(NamedTuple):
     penalty: float | None
 
 
-def _side_order(mesh: NetworkMesh) -> np.ndarray:
-    """Where each local facet is among its fine cell's, whose order no partition changes."""
-    fine_facets = mesh.fine.topology.cell_facets[mesh.partition.cell_ids]
-    return (mesh.partition.facet_ids[:, :, None] == fine_facets[:, None, :]).argmax(axis=2)
-
-
 @no_annotations
 def save(path: Path, solution: Stored) -> None:
     mesh, fluxes = solution.mesh, solution.fluxes
-    points = fd.Function(mesh.functions.space("CG", 1))
-    points.dat.data_wo_with_halos[points.function_space().cell_node_list] = (
-        mesh.partition.corner_ids
-    )
+    functions, partition = mesh.functions, mesh.partition
+    if mesh.refinements:
+        home = partition.at_corners(mesh.fine.points)
+        corners = {"home": scatter(functions.space("CG", 1, home.shape[2:]), home)}
+    else:
+        corners = {"point_number": scatter(functions.space("CG", 1), partition.corner_ids)}
     outflows = np.empty_like(fluxes.outflows)
-    np.put_along_axis(outflows, _side_order(mesh), fluxes.outflows, axis=1)
-    functions = {
+    np.put_along_axis(outflows, mesh.partition.side_order(), fluxes.outflows, axis=1)
+    saved = {
         "u": solution.u,
-        "point_number": points,
+        **corners,
         "cell_number": mesh.functions.on_cells(mesh.partition.cell_ids),
         "outflows": mesh.functions.on_cells(outflows),
         "sources": mesh.functions.on_cells(fluxes.sources),
@@ -69,7 +67,8 @@ def save(path: Path, solution: Stored) -> None:
             with h5py.File(draft, "r+") as file:
                 group = file.create_group(_GROUP)
                 group.attrs.update(
-                    format_version=FORMAT_VERSION,
+                    format_version=2 if mesh.refinements else 1,
+                    refinements=mesh.refinements,
                     iterations=solution.iterations,
                     solver=solution.solver,
                     penalty=solution.penalty or 0.0,
@@ -82,7 +81,7 @@ def save(path: Path, solution: Stored) -> None:
     try:
         with fd.CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
             file.save_mesh(mesh.whole)
-            for name, function in functions.items():
+            for name, function in saved.items():
                 file.save_function(function, name=name)
         on_root(mesh.comm, finish)
     finally:
@@ -101,13 +100,15 @@ def restore(path: Path, comm: Comm) -> Stored:
         def numbers(name: str) -> np.ndarray:
             return cell_values(file.load_function(whole, name))
 
-        cell_ids, corner_ids = (
-            np.rint(numbers(n)).astype(int) for n in ("cell_number", "point_number")
-        )
-        network, fine = stored["network"]
-        mesh = NetworkMesh.from_parts(network, fine, whole, cell_ids[:, 0], corner_ids)
+        (network, fine), refinements = stored["network"], int(stored.get("refinements", 0))
+        cell_ids = np.rint(numbers("cell_number")[:, 0]).astype(int)
+        corners = numbers("home") if refinements else np.rint(numbers("point_number")).astype(int)
+        partition = Partition(whole, fine, cell_ids, corners, refinements)
+        mesh = NetworkMesh.from_parts(network, fine, whole, partition)
         u = file.load_function(whole, "u")
-        outflows = np.take_along_axis(numbers("outflows")[:, 0], _side_order(mesh), axis=1)
+        outflows = np.take_along_axis(
+            numbers("outflows")[:, 0], mesh.partition.side_order(), axis=1
+        )
         sources = numbers("sources")[:, 0]
     return Stored(
         mesh,

@@ -100,15 +100,15 @@ class Fluxes:
     def by_facet(self) -> np.ndarray:
         """What leaves the network at each fine facet."""
         mesh, owned = self._mesh, self._mesh.partition.owned
-        count = len(mesh.fine.topology.facets)
-        return total_by(mesh.comm, mesh.partition.facet_ids[:owned], self.outflows[:owned], count)
+        facets = mesh.partition.facet_ids[:owned] + 1  # those within fine cells are left out
+        return total_by(mesh.comm, facets, self.outflows[:owned], mesh.places.count + 1)[1:]
 
     def at_segment_ends(self) -> np.ndarray:
         """What leaves each of the network's segments at its first and at its second node."""
         mesh, owned = self._mesh, self._mesh.partition.owned
         corners, count = mesh.partition.corner_ids[:owned], len(mesh.network.cells)
         end = corners == mesh.fine.cells[mesh.partition.cell_ids[:owned], 1:]
-        outer = corners < len(mesh.network.points)
+        outer = (corners >= 0) & (corners < len(mesh.network.points))
         slots = (2 * mesh.partition.parents[:owned, None] + end)[outer]
         ends = total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
         return ends if mesh.fine.stand_in is None else with_zero_length_flows(mesh.network, ends)

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..mesh.network_mesh import NetworkMesh
-from ..mesh.sampling import gather_pieces
+from ..mesh.sampling import pieces_of
 from ..parallel import shared_errors
 
 if TYPE_CHECKING:
@@ -19,8 +19,8 @@ def plot_function(mesh: NetworkMesh, function: fd.Function, **options: Any) -> A
     from ..network.drawing import cell_radii, draw  # matplotlib is slow to import
 
     # Pieces have one colour each, so a coarse mesh is cut finer to show its gradients.
-    cuts = (5000 / len(mesh.fine.cells)) ** (1 / mesh.network.dimension)
-    pieces = gather_pieces(mesh, function, cuts=int(np.clip(cuts, 1, 16)))
+    cuts = (5000 / mesh.num_cells) ** (1 / mesh.network.dimension)
+    pieces = pieces_of(mesh, function, cuts=int(np.clip(cuts, 1, 16)))
     with shared_errors(mesh.comm):
         if pieces is None:
             return None

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py.MPI import Comm
 
+from ..aliases import Coefficient, FilePath, Where
 from ..assembly.domains import mixed_space
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
@@ -29,6 +30,7 @@ from .tables import write_tables
 
 if TYPE_CHECKING:
     import networkx as nx
+    from matplotlib.axes import Axes
 
 
 class Solution:
@@ -47,7 +49,7 @@ class Solution:
     def __init__(
         self,
         mesh: NetworkMesh,
-        u: Any,
+        u: fd.Function,
         fluxes: Fluxes,
         degrees: np.ndarray,
         iterations: int,
@@ -58,7 +60,7 @@ class Solution:
         self.fluxes, self.degrees, self._penalty = fluxes, degrees, penalty
 
     @cached_property
-    def mixed(self) -> Any:
+    def mixed(self) -> fd.Function:
         """The solution in the mixed space, with one part for each of ``mesh.domains``."""
         space = mixed_space(self.mesh, self.degrees.tolist())
         mixed = fd.Function(space, name="u")
@@ -67,7 +69,7 @@ class Solution:
             vector.array = values
         return mixed
 
-    def flux(self, where: Any = None, domain: Any = None) -> float:
+    def flux(self, where: Where = None, domain: Hashable = None) -> float:
         """The total that leaves the network at `where`, which is as in a condition.
 
         With `domain`, it is what leaves that domain there: ``flux("junctions", domain=3)``.
@@ -96,7 +98,7 @@ class Solution:
         """The flow along each segment from its first node to its second: the mean of both ends."""
         return (self.end_fluxes[:, 1] - self.end_fluxes[:, 0]) / 2
 
-    def error(self, exact: Any, norm: str = "L2") -> float:
+    def error(self, exact: Coefficient, norm: str = "L2") -> float:
         """The "L2" or "DG" norm of u - exact, where `exact` is given like a coefficient.
 
         The DG norm takes the scheme's η, or else the paper's: 10 p on segments, 20 p on planes.
@@ -115,7 +117,7 @@ class Solution:
         """The "L2" or "DG" norm of u."""
         return self.error(0, norm)
 
-    def write(self, path: str | PathLike[str]) -> None:
+    def write(self, path: FilePath) -> None:
         """Write ParaView files (.pvd, .vtu), tables (.csv), or a checkpoint for `load` (.h5).
 
         "flow.csv" stands for the two files flow_nodes.csv and flow_edges.csv.
@@ -142,7 +144,7 @@ class Solution:
         """
         return onto_graph(graph, self.mesh.network, self.node_values, self.edge_flows)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> Axes | None:
         """Draw u. Returns the matplotlib axes on rank 0, and None on other ranks."""
         return plot_function(self.mesh, self.u, **options)
 
@@ -150,6 +152,6 @@ class Solution:
         return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"
 
 
-def load(path: str | PathLike[str], comm: Comm = fd.COMM_WORLD) -> Solution:
+def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Solution:
     """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
     return Solution(*checkpoint.restore(Path(path), comm))

@@ -6,6 +6,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
+from ..aliases import SolverParameters
 from ..errors import NetworkError
 
 TWO_LEVEL = "firedrake_netdg.TwoLevelPC"
@@ -53,7 +54,7 @@ def as_prefix(prefix: str | None) -> str:
 
 
 def solver_options(
-    parameters: str | Mapping[str, Any] | None, prefix: str, symmetric: bool, default: str
+    parameters: SolverParameters, prefix: str, symmetric: bool, default: str
 ) -> dict[str, Any]:
     """A preset or a dict, completed with defaults that suit the preconditioner finally chosen."""
     name, given = default, {}

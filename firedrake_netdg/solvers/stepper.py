@@ -81,11 +81,16 @@ class Stepper:
         time: fd.Constant,
         new_solver: Callable[[], LinearSolver],
     ) -> None:
-        self.dynamics, self.state, self._layout = dynamics, state, layout
+        self.dynamics, self.state = dynamics, state
         self._mirror, self._time, self._new_solver = mirror, time, new_solver
         u, v = fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
         self._coefficients = leaves(dynamics.mass(u, v) + dynamics.operator(u, v))
-        self.mass, self.operator = layout.matrix(dynamics.mass), layout.matrix(dynamics.operator)
+        self.mass, self.operator = layout.empty_matrix(), layout.empty_matrix()
+        self._assemblers = [
+            layout.repeated_matrix(dynamics.mass, self.mass),
+            layout.repeated_matrix(dynamics.operator, self.operator),
+        ]
+        self._assemble()
         self._assembled_for = mirror.version(self._coefficients)
         self._loaded_for: tuple[int, int] | None = None
         # For each entry on the tableau's diagonal: the solver, its matrix, its dt and its version.
@@ -93,14 +98,17 @@ class Stepper:
         self.version = 0
         self.rate: PETSc.Vec = None
 
+    def _assemble(self) -> None:
+        for assemble in self._assemblers:
+            assemble()
+
     def look_at(self, time: float) -> None:
         """Read the data at a time."""
         self._time.assign(time)
         self._mirror.update(self.state.mesh.comm)
         if (version := self._mirror.version(self._coefficients)) != self._assembled_for:
             self.dynamics.update()
-            self._layout.matrix(self.dynamics.mass, self.mass)
-            self._layout.matrix(self.dynamics.operator, self.operator)
+            self._assemble()
             self._assembled_for, self.version = version, self.version + 1
 
     @property

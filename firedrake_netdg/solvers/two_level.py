@@ -1,8 +1,7 @@
 """The two-level preconditioner."""
 
-from typing import Any
-
 import firedrake as fd
+import numpy as np
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -10,8 +9,13 @@ from petsctools import OptionsManager
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..network import geometry
+from ..parallel import total
 from .scaling import largest_entry, safe_scale
 from .splits import set_splits
+from .subspace import Subspace, solve_in
+
+#: Between two cells of one κ, the diagonal seldom differs by this factor.
+ROUGH = 4
 
 _DEFAULTS = {
     "pc_mg_galerkin": "both",
@@ -27,6 +31,11 @@ _HYPRE_DEFAULTS = {
     "mg_coarse_pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "mg_coarse_pc_hypre_boomeramg_no_CF": True,
 }
+_CONSTANTS_DEFAULTS = {
+    name.removeprefix("mg_coarse_"): value
+    for name, value in (_DEFAULTS | _HYPRE_DEFAULTS).items()
+    if name.startswith("mg_coarse")
+}
 _FIELDSPLIT_DEFAULTS = {
     "mg_levels_pc_fieldsplit_type": "symmetric_multiplicative",
     "mg_levels_fieldsplit_ksp_type": "preonly",
@@ -41,6 +50,9 @@ class TwoLevelPC(fd.PCBase):
     under the prefix ``twolevel_``, so ``-twolevel_mg_levels_pc_type`` sets the smoother and
     ``-twolevel_mg_coarse_pc_type`` the coarse solver. ``-twolevel_degree`` is that of the
     continuous space, by default the DG space's lowest.
+
+    Where κ is rough, a correction on the piecewise constants comes before and after the coarse
+    one. ``-twolevel_constants`` turns it on or off, and its solver has that prefix.
     """
 
     @PETSc.Log.EventDecorator("NetDGTwoLevelSetUp")
@@ -58,6 +70,10 @@ class TwoLevelPC(fd.PCBase):
             defaults["mg_levels_pc_type"] = "bjacobi"  # ILU(0) on each rank
         if options.getString("mg_coarse_pc_type", "hypre") == "hypre":
             defaults |= _HYPRE_DEFAULTS
+        self._constants: Subspace | None = None
+        self._wants_constants = (
+            options.getBool("constants") if options.hasName("constants") else None
+        )
         self._options = OptionsManager(defaults, prefix + "twolevel_")
         self.pc = PETSc.PC().create(comm=pc.comm)
         self.pc.incrementTabLevel(1, parent=pc)
@@ -95,22 +111,68 @@ class TwoLevelPC(fd.PCBase):
         with self._options.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
+        matrix, wanted = self.pc.getOperators()[1], self._wants_constants
+        if not (_is_rough(self._unknowns, matrix) if wanted is None else wanted):
+            self._constants = None
+            return
+        prefix = self.pc.getOptionsPrefix()
+        self._constants = self._constants or Subspace(
+            self._unknowns.embedding(0), _CONSTANTS_DEFAULTS, f"{prefix}constants_"
+        )
+        self._constants.set_up(matrix)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.pc.apply(x, y)
+        if self._constants is None:
+            self.pc.apply(x, y)
+        else:
+            self._sweep(self._constants, x, y)
         y.scale(self._scale)
 
+    def _sweep(self, constants: Subspace, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """PCMG's cycle, forth and back, with one more subspace that is not nested in its own."""
+        matrix, smoother = self.pc.getOperators()[1], self.pc.getMGSmoother(1)
+        y.zeroEntries()
+        smoother.solve(x, y)
+        residual = matrix @ y
+        residual.aypx(-1, x)
+        constants.correct(y, residual)
+        embedding, coarse = self.pc.getMGInterpolation(1), self.pc.getMGCoarseSolve()
+        correction = embedding @ solve_in(embedding, coarse, residual)
+        y.axpy(1, correction)
+        residual.axpy(-1, matrix @ correction)
+        constants.correct(y, residual)
+        smoother.solve(x, y)
+
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.pc.applyTranspose(x, y)
+        self.pc.applyTranspose(x, y)  # without the constants, which only speed it up
         y.scale(self._scale)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         super().view(pc, viewer)
         if hasattr(self, "pc"):
             self.pc.view(viewer)
+            if self._constants:
+                self._constants.ksp.view(viewer)
 
 
-def _has_thin_triangles(whole: Any) -> bool:
+def _is_rough(unknowns: Unknowns, matrix: PETSc.Mat) -> bool:
+    """Whether κ jumps between many neighbouring triangles, which the matrix's diagonal shows.
+
+    Triangles of a large κ that share only a corner then have one continuous function between
+    them, where each needs its own. Segments have no such corners.
+    """
+    mesh = getattr(unknowns.mesh, "network_mesh", None)
+    if mesh is None or mesh.network.dimension == 1:
+        return False
+    pairs = mesh.pairs.cells[:: 1 + len(mesh.pairs.cells) // 50_000]
+    pairs = pairs[(pairs < unknowns.owned_cells).all(axis=1)]
+    sizes = np.abs(matrix.getDiagonal().array_r[unknowns.first_rows[pairs]])
+    jumps = sizes.max(axis=1) > ROUGH * sizes.min(axis=1)
+    count, sampled = total(mesh.comm, np.array([jumps.sum(), len(jumps)]))
+    return bool(count > 0.02 * sampled)
+
+
+def _has_thin_triangles(whole: fd.MeshGeometry) -> bool:
     """SOR hardly smooths along them. ILU does, but takes more memory and suits many ranks less."""
     mesh = getattr(whole, "network_mesh", None)
     if mesh is None or mesh.network.dimension == 1:
@@ -120,7 +182,7 @@ def _has_thin_triangles(whole: Any) -> bool:
     return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
 
 
-def _unknowns(pc: PETSc.PC) -> Any:
+def _unknowns(pc: PETSc.PC) -> Unknowns:
     """The numbering that our own solver attaches, or that of the space in a user's solve."""
     matrix = pc.getOperators()[1]
     if (attached := matrix.getAttr("netdg_unknowns")) is not None:

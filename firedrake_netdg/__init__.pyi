@@ -1,0 +1,32 @@
+from .errors import NetworkError as NetworkError
+from .errors import NetworkWarning as NetworkWarning
+from .forms.diffusion import interior_penalty as interior_penalty
+from .forms.norms import dg_norm as dg_norm
+from .forms.operators import flux_average as flux_average
+from .forms.operators import jump as jump
+from .forms.scheme import InteriorPenalty as InteriorPenalty
+from .io.reading import read as read
+from .mesh.network_mesh import NetworkMesh as NetworkMesh
+from .models.diffusion import Diffusion as Diffusion
+from .models.enrichment import enrich as enrich
+from .models.permeability import equivalent_permeability as equivalent_permeability
+from .models.transient import TransientDiffusion as TransientDiffusion
+from .models.transport import Transport as Transport
+from .network.conditions import Dirichlet as Dirichlet
+from .network.conditions import Inflow as Inflow
+from .network.conditions import Robin as Robin
+from .network.generators import cube_network as cube_network
+from .network.generators import edge_network as edge_network
+from .network.generators import l_shaped_network as l_shaped_network
+from .network.generators import plane_network as plane_network
+from .network.generators import vessel_tree as vessel_tree
+from .network.laws import cubic_law as cubic_law
+from .network.laws import poiseuille as poiseuille
+from .network.network import Network as Network
+from .network.selection import Side as Side
+from .results.breakthrough import Breakthrough as Breakthrough
+from .results.solution import Solution as Solution
+from .results.solution import load as load
+from .solvers.two_level import TwoLevelPC as TwoLevelPC
+
+__version__: str
