@@ -84,9 +84,9 @@ def heated_star(dimension=1, cells=2, offset=0, **options):
 
 @pytest.mark.parametrize("tableau", [None, irksome.RadauIIA(2)], ids=["ours", "irksome"])
 def test_options_under_any_prefix_give_the_same_answer(tableau, petsc_options):
-    expected = heated_star(tableau=tableau).run(1, 0.25).dat.data_ro
+    expected = heated_star(cells=30, tableau=tableau).run(1, 0.25).dat.data_ro
     petsc_options(heat_pc_type="jacobi")
-    heat = heated_star(tableau=tableau, options_prefix="heat")
+    heat = heated_star(cells=30, tableau=tableau, options_prefix="heat")
     assert heat.run(1, 0.25).dat.data_ro == pytest.approx(expected, abs=1e-6)
     heat.solver_parameters = {"ksp_type": "preonly"}
     with pytest.raises(fd.ConvergenceError):

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -49,7 +49,8 @@ def require_known_firedrake() -> None:
     needed = {
         fd_mesh: ["_Facets.measure_set", "_Facets.subset", "_Facets._collect_unmarked_points"]
         + ["MeshTopology._interior_facet_numbers_classes_set", "MeshTopology.cell_closure"]
-        + ["MeshGeometry.locate_cells_ref_coords_and_dists", "plex_from_cell_list"],
+        + ["MeshGeometry.locate_cells_ref_coords_and_dists", "plex_from_cell_list"]
+        + ["MeshTopology.dm_cell_types"],
         functionspacedata: ["get_facet_node_list", "get_map_cache", "get_entity_node_lists"],
         tsfc_interface: ["compile_form", "extract_firedrake_constants"],
         op2: ["Mat._init", "Parloop.arglist"],
@@ -249,6 +250,11 @@ def submeshes(mesh: fd.MeshGeometry, groups: np.ndarray, count: int) -> Iterator
             mesh.topology_dm.removeLabel("domain")
             expose_pairs(submesh)  # a domain can meet itself at a junction
             yield submesh
+
+
+# For each submesh, Firedrake would walk through all of its parent's cells again.
+fd_mesh.MeshTopology.dm_cell_types = cached_property(fd_mesh.MeshTopology.dm_cell_types.fget)
+fd_mesh.MeshTopology.dm_cell_types.__set_name__(fd_mesh.MeshTopology, "dm_cell_types")
 
 
 @contextmanager
