@@ -122,6 +122,8 @@ def _facet_node_list(
     facets = getattr(mesh, kind)
     if isinstance(facets, PairFacets):
         return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, 2 * cell_nodes.shape[1])
+    if kind == "exterior_facets" and isinstance(vars(mesh).get("interior_facets"), PairFacets):
+        return cell_nodes.take(facets.facet_cell[:, 0], axis=0)  # faster where leaves are many
     if kind == "interior_facets" and has_junctions(mesh):
         raise NetworkError(
             "This mesh has facets with three or more cells, but no NetworkMesh made it, so dS "

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import gc
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -19,6 +21,19 @@ if TYPE_CHECKING:
     from .network import Network
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """A tuple for each edge sets off the garbage collector, which walks the whole graph."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collections()
 def from_networkx(graph: nx.Graph) -> dict[str, Any]:
     """The arguments of the Network. Each cell is labelled with its edge, (u, v) or (u, v, key)."""
     nodes = label_array(list(graph))
