@@ -4,14 +4,20 @@ from .forms.diffusion import interior_penalty as interior_penalty
 from .forms.norms import dg_norm as dg_norm
 from .forms.operators import flux_average as flux_average
 from .forms.operators import jump as jump
+from .forms.scheme import Continuous as Continuous
 from .forms.scheme import InteriorPenalty as InteriorPenalty
 from .io.reading import read as read
+from .io.reading import read_bulk as read_bulk
+from .mesh.bulk_mesh import BulkMesh as BulkMesh
 from .mesh.network_mesh import NetworkMesh as NetworkMesh
+from .models.blood import BloodFlow as BloodFlow
+from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich
 from .models.permeability import equivalent_permeability as equivalent_permeability
 from .models.transient import TransientDiffusion as TransientDiffusion
 from .models.transport import Transport as Transport
+from .network.bulk import Bulk as Bulk
 from .network.conditions import Dirichlet as Dirichlet
 from .network.conditions import Inflow as Inflow
 from .network.conditions import Robin as Robin
@@ -25,8 +31,9 @@ from .network.laws import poiseuille as poiseuille
 from .network.network import Network as Network
 from .network.selection import Side as Side
 from .results.breakthrough import Breakthrough as Breakthrough
+from .results.coupled import CoupledSolution as CoupledSolution
+from .results.coupled import load as load
 from .results.solution import Solution as Solution
-from .results.solution import load as load
 from .solvers.two_level import TwoLevelPC as TwoLevelPC
 
 __version__: str

@@ -8,7 +8,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
+from test_blood import bed
 from test_refinements import check_refinements
+from test_rock import ACROSS, ALONG, crossed, planes
+from test_rock import TIPS as INNER
+from test_tissue import leaky, meshes, residuals
 
 import firedrake_netdg as nd
 
@@ -224,3 +228,68 @@ def test_refinement_edits_and_moves_agree_on_all_ranks(dimension):
 def test_refining_on_the_ranks(dimension, shared_folder):
     for layout in LAYOUTS:
         check_refinements(dimension, layout, shared_folder)
+
+
+def traced(flow):
+    """The flows of a coupled problem, and where a tracer has gone in it."""
+    parts = [
+        nd.Transport(part, storage=0.1, initial=k)
+        for k, part in enumerate([flow.bulk, flow.network])
+    ]
+    model = nd.Coupled(*parts, exchange=0.1)
+    model.run(0.1, 0.05)
+    line = flow.bulk.along(*(0.9 * flow.bulk.mesh.bulk.box + 0.01), 8)[1]
+    return np.concatenate([flow.exchange_by_cell, line, [flow.flux("xmax"), model.exchanged]])
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_fractures_in_rock(dimension, shared_folder):
+    rock = planes(dimension, [ACROSS, ALONG, INNER], data={"k": [1e-3, 300, 20]})
+    expected = traced(crossed(dimension, nd.BulkMesh(rock, fd.COMM_SELF)).solve())
+    for layout, preset in [("whole", "two-level"), ("domains", "direct")]:
+        flow = crossed(dimension, rock, layout=layout).solve(preset)
+        assert traced(flow) == pytest.approx(expected, abs=1e-8)
+    flow.write(shared_folder / "rock.h5"), flow.write(shared_folder / "rock.pvd"), flow.plot()
+    assert nd.load(shared_folder / "rock.h5").flux("xmax") == pytest.approx(expected[-2])
+
+
+@pytest.mark.parallel([2, 3])
+def test_a_rank_with_no_fracture():
+    rock, found = planes(2, [[(0.05, 0.1), (0.3, 0.2)]], h=0.1), []
+    for bulk, network in [
+        (nd.BulkMesh(rock, fd.COMM_SELF), serial(rock.network)),
+        (nd.BulkMesh(rock), distributed(rock.network, "first rank empty")),
+    ]:
+        matrix = nd.Diffusion(bulk, bcs=[nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")])
+        model = nd.Coupled(matrix, nd.Diffusion(network, layout="whole"), 1e6)
+        found.append(traced(model.solve("two-level")))
+    assert found[1] == pytest.approx(found[0], abs=1e-8)
+    model.exchange = -1
+    with pytest.raises(nd.NetworkError, match="negative"):
+        model.solve()
+
+
+@pytest.mark.parallel([2, 3])
+def test_vessels_in_tissue():
+    found = []
+    for comm in (fd.COMM_SELF, WORLD):
+        tissue, network = meshes(comm=comm)
+        flows = [
+            leaky(tissue, network, 300, near_field=near).solve("two-level")
+            for near in (False, True)
+        ]
+        own = leaky(
+            nd.BulkMesh(fd.Mesh(tissue.whole.coordinates.copy(deepcopy=True))), network, 300
+        )
+        *_, cells, vessels = residuals(lambda u: 0.2 * u / (0.3 + u), comm=comm)
+        oxygen = nd.Coupled(cells, vessels, 3, near_field=2).solve()
+        found.append([*traced(flows[1]), flows[0].exchange, own.solve().exchange, oxygen.exchange])
+    assert found[1] == pytest.approx(found[0], abs=1e-8)
+
+
+@pytest.mark.parallel([2, 3])
+def test_blood():
+    blood = bed()
+    alone = nd.BloodFlow(serial(blood.mesh.network), blood.bcs, blood.haematocrit).solve()
+    assert_equal(blood.solve().edge_flows, alone.edge_flows)

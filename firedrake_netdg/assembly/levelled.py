@@ -1,14 +1,51 @@
 """A function with about twice the digits of a double."""
 
+from abc import ABC, abstractmethod
+from functools import cached_property
+
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py.MPI import Comm
 
-from ..mesh.network_mesh import NetworkMesh
-from ..parallel import total
+from ..mesh.base import BaseMesh
+from ..parallel import total, total_by
 from .unknowns import Unknowns
 
 
-class Levelled:
+class State(ABC):
+    """What the solvers need of a state, on one mesh or on two."""
+
+    comm: Comm
+    rest: PETSc.Vec
+    version: int
+    #: The number of components, and that of each owned row.
+    count: int
+    component_of_row: np.ndarray
+
+    def values(self) -> PETSc.Vec:
+        vector = self.rest.copy()
+        vector.array += self.level_by_row()
+        return vector
+
+    @abstractmethod
+    def level_by_row(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def by_component(self, row_values: np.ndarray) -> np.ndarray:
+        """The sums over each component."""
+
+    @abstractmethod
+    def relevel(self, negligible: float = 0.0) -> None:
+        """Move what the level can hold of the rest into it, and drop what is `negligible`."""
+
+    @abstractmethod
+    def saved(self) -> list[np.ndarray]: ...
+
+    @abstractmethod
+    def restore(self, saved: list[np.ndarray]) -> None: ...
+
+
+class Levelled(State):
     """A level that is constant in each cell, plus the rest.
 
     A flux is κ times a difference of u, of which a single double at u = 1e5 keeps nothing below
@@ -24,39 +61,50 @@ class Levelled:
         Counts the changes of the level.
     """
 
-    def __init__(self, mesh: NetworkMesh, unknowns: Unknowns) -> None:
-        self.mesh, self.unknowns = mesh, unknowns
+    def __init__(self, mesh: BaseMesh, unknowns: Unknowns) -> None:
+        self.mesh, self.unknowns, self.comm = mesh, unknowns, mesh.comm
+        self.count = mesh.given.topology.components.max() + 1
         self.level = mesh.functions.on_cells(np.zeros(unknowns.owned_cells), "level")
         self.rest = unknowns.vector()
         self.rest.zeroEntries()
         self.has_steps, self.version = False, 0
 
-    def start_from(self, level: np.ndarray) -> None:
-        """Become a function that is constant in each component, given by local cell."""
-        self.level.dat.data_wo[:] = level[: self.unknowns.owned_cells]
+    @cached_property
+    def component_of_row(self) -> np.ndarray:  # type: ignore[override]
+        return self.unknowns.by_row(self.mesh.partition.local(self.mesh.given.topology.components))
+
+    @cached_property
+    def anchors(self) -> np.ndarray:
+        """The row of each owned cell whose value the level takes."""
+        return self.unknowns.first_rows
+
+    def start_from(self, levels: np.ndarray) -> None:
+        """Become constant in each component, at 0 where its level is infinite."""
+        by_cell = np.where(np.isfinite(levels), levels, 0)[self.mesh.given.topology.components]
+        self.level.dat.data_wo[:] = self.mesh.partition.local(by_cell)[: self.unknowns.owned_cells]
         self.rest.zeroEntries()
         self.has_steps, self.version = False, self.version + 1
 
     def level_by_row(self) -> np.ndarray:
         return self.level.dat.data_ro[self.unknowns.cell_of_row]
 
-    def values(self) -> PETSc.Vec:
-        vector = self.rest.copy()
-        vector.array += self.level_by_row()
-        return vector
-
     def by_component(self, row_values: np.ndarray) -> np.ndarray:
-        """The sums over each component of the network."""
-        components = self.mesh.network.topology.components
-        if not components.any():
-            return total(self.mesh.comm, row_values.sum())
-        by_cell = np.bincount(self.unknowns.cell_of_row, row_values, self.unknowns.owned_cells)
-        return self.mesh.partition.total_by(components, by_cell)
+        if self.count == 1:
+            return total(self.comm, row_values.sum())
+        return total_by(self.comm, self.component_of_row, row_values, self.count)
+
+    def saved(self) -> list[np.ndarray]:
+        return [self.level.dat.data_ro.copy(), self.rest.array_r.copy()]
+
+    def restore(self, saved: list[np.ndarray]) -> None:
+        self.level.dat.data_wo[:], self.rest.array = saved
+        self.version += 1
 
     def relevel(self, negligible: float = 0.0) -> None:
-        """Move what the level can hold of the rest into it, and drop what is `negligible`."""
+        if self.unknowns.is_continuous:  # its level can have no steps
+            return
         old = self.level.dat.data_ro.copy()
-        new = old + self.rest.array_r[self.unknowns.first_rows]
+        new = old + self.rest.array_r[self.anchors]
         new[np.abs(new) < negligible] = 0
         rest = self.rest.array
         rest -= self.unknowns.by_row(new - old)

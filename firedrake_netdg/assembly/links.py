@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import coo_array, csr_array
 
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from .unknowns import Unknowns
 
 
@@ -16,7 +16,7 @@ class Links:
     cells, neighbours : (count,) arrays
     """
 
-    def __init__(self, mesh: NetworkMesh) -> None:
+    def __init__(self, mesh: BaseMesh) -> None:
         self._size = len(mesh.partition.parents)
         cells, neighbours = mesh.pairs.cells.ravel(), mesh.pairs.cells[:, ::-1].ravel()
         self._keys = np.unique(self._key(cells, neighbours)[cells < mesh.partition.owned])

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry as Space
 from firedrake.petsc import PETSc
+from mpi4py.MPI import Comm
 from pyop2 import op2
 from scipy.sparse import csr_array
 from ufl import AbstractFiniteElement as Element
@@ -16,7 +17,7 @@ from ..mesh.elements import change_of_basis
 
 
 class Unknowns:
-    """The numbering of a DG space on one mesh, or of a mixed one on submeshes that tile it.
+    """The numbering of a Lagrange space on one mesh, or of a mixed DG one on submeshes of it.
 
     Attributes
     ----------
@@ -43,6 +44,8 @@ class Unknowns:
             self.cells = [np.arange(self.mesh.num_cells())]
         self.comm, self.owned_cells = self.mesh.comm, self.mesh.cell_set.size
         self.elements = sorted({part.ufl_element() for part in parts}, key=lambda e: e.degree())
+        self.lowest_degree = self.elements[0].degree()
+        self.is_continuous = self.elements[0].family() == "Lagrange"
         width = max(part.finat_element.space_dimension() for part in parts)
         self.local = np.full((self.mesh.num_cells(), width), -1, dtype=PETSc.IntType)
         self.kind = np.zeros(len(self.local), dtype=np.int8)
@@ -68,10 +71,15 @@ class Unknowns:
 
     @cached_property
     def cell_of_row(self) -> np.ndarray:
-        cell = np.empty(self.size, dtype=PETSc.IntType)
-        for _, cells, rows in self.blocks():
-            cell[rows] = cells[:, None]
-        return cell
+        return self._homes() // self.local.shape[1]
+
+    def _homes(self) -> np.ndarray:
+        """For each owned row, a place in the flattened `numbers` that has it."""
+        rows = self.numbers[: self.owned_cells].ravel() - self.start
+        places = np.flatnonzero((rows >= 0) & (rows < self.size))
+        homes = np.empty(self.size, dtype=PETSc.IntType)
+        homes[rows[places]] = places
+        return homes
 
     @property
     def first_rows(self) -> np.ndarray:
@@ -84,7 +92,9 @@ class Unknowns:
 
     @cached_property
     def whole_space(self) -> Space:
-        """The DG space on `mesh` that contains this one."""
+        """The space on `mesh` that contains this one."""
+        if self.is_continuous:
+            return self.space
         return fd.FunctionSpace(self.mesh, "DG", self.elements[-1].degree())
 
     def function(self, vector: PETSc.Vec, into: fd.Function | None = None) -> fd.Function:
@@ -92,6 +102,9 @@ class Unknowns:
         space = self.whole_space
         function = fd.Function(space, name="u") if into is None else into
         data = function.dat.data_wo
+        if self.is_continuous:
+            data[:] = vector.array_r
+            return function
         for element, cells, rows in self.blocks():
             basis = change_of_basis(element, space.ufl_element())
             data[space.cell_node_list[cells]] = vector.array_r[rows] @ basis
@@ -107,6 +120,9 @@ class Unknowns:
 
     def matrix(self, pair_cells: np.ndarray) -> PETSc.Mat:
         """An empty matrix with room for a dense block for each cell and each pair of cells."""
+        if self.is_continuous:
+            nodes, dataset = self.space.cell_node_map(), self.space.dof_dset
+            return op2.Mat(op2.Sparsity((dataset, dataset), [(nodes, nodes, None)])).handle
         width = (self.local >= 0).sum(axis=1)
         cell, neighbour = pair_cells.ravel(), pair_cells[:, ::-1].ravel()
         here = neighbour < self.owned_cells
@@ -120,29 +136,36 @@ class Unknowns:
         matrix.setLGMap(self.lgmap, self.lgmap)
         return matrix
 
-    def embedding(self, degree: int) -> PETSc.Mat:
-        """The matrix from the continuous space of a degree, or the constants, into this one."""
-        space = fd.FunctionSpace(self.mesh, "CG" if degree else "DG", degree)
+    def embedding(self, degree: int, broken: bool = False) -> PETSc.Mat:
+        """The matrix into this space from its continuous functions of a degree, or from all.
+
+        Those of degree 0 are constant in each cell, and a continuous space has none.
+        """
+        if self.is_continuous and not degree:
+            return sparse_matrix(csr_array((self.size, 0)), 0, self.comm)
+        family = "CG" if self.is_continuous or (degree and not broken) else "DG"
+        variant = "gll" if family == "DG" and degree else None
+        space = fd.FunctionSpace(self.mesh, family, degree, variant=variant)
         numbers = _numbering(space).indices[space.cell_node_list]
+        cells, nodes = np.divmod(self._homes(), self.local.shape[1])
         entries = []
-        for element, cells, rows in self.blocks():
-            basis = change_of_basis(space.ufl_element(), element)
-            source, target = np.nonzero(basis)
-            weights = np.tile(basis[source, target], len(rows))
-            entries.append(
-                (
-                    weights,
-                    rows.take(target, 1).ravel(),
-                    numbers.take(cells, 0).take(source, 1).ravel(),
-                )
-            )
+        for kind, element in enumerate(self.elements):
+            basis = csr_array(change_of_basis(space.ufl_element(), element).T)
+            rows = np.flatnonzero(self.kind[cells] == kind).astype(PETSc.IntType)
+            found = basis[nodes[rows]].tocoo()
+            rows = rows[found.row]
+            entries.append((found.data, rows, numbers[cells[rows], found.col]))
         weights, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
-        sizes = space.dof_dset.layout_vec.getSizes()
-        local = csr_array((weights, (rows, columns)), shape=(self.size, sizes[1]))
-        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-        return PETSc.Mat().createAIJ(
-            ((self.size, self.global_size), sizes), csr=csr, comm=self.comm
-        )
+        owned, count = space.dof_dset.layout_vec.getSizes()
+        local = csr_array((weights, (rows, columns)), shape=(self.size, count))
+        return sparse_matrix(local, owned, self.comm)
+
+
+def sparse_matrix(rows: csr_array, owned_columns: int, comm: Comm) -> PETSc.Mat:
+    """From this rank's rows, with all their columns."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def _numbering(space: Space) -> PETSc.LGMap:

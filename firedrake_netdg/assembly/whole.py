@@ -9,15 +9,18 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from firedrake.petsc import PETSc
 
 from ..mesh import internals
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from .layout import Bilinear, Layout, Linear
 from .unknowns import Unknowns
 
 
 class WholeLayout(Layout):
-    def __init__(self, mesh: NetworkMesh, degree: int, variant: str | None = None) -> None:
+    def __init__(
+        self, mesh: BaseMesh, degree: int, variant: str | None = None, continuous: bool = False
+    ) -> None:
         self._mesh = mesh
-        self.space = fd.FunctionSpace(mesh.whole, "DG", degree, variant=variant)
+        family, variant = ("CG", None) if continuous else ("DG", variant)
+        self.space = fd.FunctionSpace(mesh.whole, family, degree, variant=variant)
         self.unknowns = Unknowns(self.space)
 
     def empty_matrix(self) -> PETSc.Mat:

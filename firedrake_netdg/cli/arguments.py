@@ -117,8 +117,15 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="halve all cells K times, on the ranks",
     )
-    add("--kappa", default="1", help="a number, a field, 'poiseuille' or 'cubic' (1)")
-    add("--viscosity", type=_positive, help="for 'poiseuille' and 'cubic' (1)")
+    add("--kappa", help="a number, a field, 'poiseuille' or 'cubic' (1)")
+    add("--viscosity", type=_positive, help="for 'poiseuille', 'cubic' and --rock (1)")
+    add(
+        "--rock",
+        metavar="K",
+        help="the permeability of the rock round the fractures; --kappa is then theirs",
+    )
+    add("--blood", action="store_true", help="blood's own viscosity; --viscosity is the plasma's")
+    add("--haematocrit", type=_number, metavar="H", help="of the blood that enters")
     add("--source", help="f: a number or a field")
     repeated = {"action": "append", "default": [], "type": _condition, "metavar": "WHERE=VALUE"}
     add("--dirichlet", **repeated, help="a given value")  # type: ignore[arg-type]

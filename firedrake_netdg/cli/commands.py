@@ -5,7 +5,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 import firedrake_netdg as nd
 
@@ -19,6 +21,7 @@ from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
 from ..parallel import on_root
 from ..progress import stage
+from .rock import solve_in_rock
 
 
 def check(arguments: Namespace) -> int:
@@ -43,36 +46,33 @@ def solve(arguments: Namespace) -> int:
     from firedrake import COMM_WORLD, PETSc
 
     show = COMM_WORLD.rank == 0
-    network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
-    with stage("Building the mesh", show):
-        mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
-    with stage("Solving (a first run compiles kernels)", show):
-        problem = nd.Diffusion(
-            mesh,
-            arguments.degree,
-            _kappa(mesh, arguments),
-            _number_or_field(arguments.source or ("1" if notes.get("paper") else "0")),
-            bcs=list(bcs.values()),
-            layout=arguments.layout,
-            mean=0 if arguments.mean is None and notes.get("file") else arguments.mean,
+    _require_one_model(arguments)
+    solution: nd.Solution | nd.CoupledSolution
+    arguments.source_text = arguments.source
+    arguments.source = arguments.source and _number_or_field(arguments.source)
+    if arguments.rock is None:
+        solution, result = _solve_network(arguments)
+        parts = [solution]
+    else:
+        law = arguments.kappa in (None, "cubic")
+        permeabilities = (
+            None if law else _number_or_field(arguments.kappa),
+            _number_or_field(arguments.rock),
         )
-        solution = problem.solve(arguments.solver)
-        values = solution.node_values[solution.node_values == solution.node_values]
-        result = {
-            "notes": list(notes.values()),
-            **_reading(network),
-            "cells": mesh.num_cells,
-            "domains": network.num_domains,
-            "unknowns": solution.u.function_space().dim(),
-            "ranks": COMM_WORLD.size,
-            "layout": problem.layout,
-            "solver": solution.solver,
-            "iterations": solution.iterations,
-            "range": [values.min(), values.max()],
-            "fluxes": _fluxes(solution, bcs),
-            "balance": solution.balance,
-            "written": [str(path) for path in arguments.output],
-        }
+        solution, result = solve_in_rock(arguments, _given_conditions(arguments), *permeabilities)
+        parts = [solution.bulk, solution.network]
+    values = np.concatenate([part.node_values for part in parts])
+    result |= {
+        "cells": sum(part.mesh.num_cells for part in parts),
+        "domains": parts[-1].mesh.given.num_domains,
+        "unknowns": sum(part.u.function_space().dim() for part in parts),
+        "ranks": COMM_WORLD.size,
+        "solver": solution.solver,
+        "iterations": solution.iterations,
+        "range": [np.nanmin(values), np.nanmax(values)],
+        "balance": solution.balance,
+        "written": [str(path) for path in arguments.output],
+    }
     for path in arguments.output:
         with stage(f"Writing {path}", show):
             solution.plot(save=path) if path.suffix.lower() in _PICTURES else solution.write(path)
@@ -84,6 +84,54 @@ def solve(arguments: Namespace) -> int:
     if show:
         print(json.dumps(result, indent=2) if arguments.json else _format(result))
     return 0
+
+
+def _solve_network(arguments: Namespace) -> tuple["nd.Solution", dict[str, Any]]:
+    from firedrake import COMM_WORLD
+
+    show = COMM_WORLD.rank == 0
+    network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
+    with stage("Building the mesh", show):
+        mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
+    mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
+    with stage("Solving (a first run compiles kernels)", show):
+        if arguments.blood:
+            blood = nd.BloodFlow(
+                mesh,
+                list(bcs.values()),
+                arguments.haematocrit,
+                plasma_viscosity=arguments.viscosity,
+                mean=mean,
+            ).solve(arguments.solver)
+            problem, solution = blood.problem, cast("nd.Solution", blood)
+            low, high = blood.haematocrit.min(), blood.haematocrit.max()
+            notes["blood"] = f"Haematocrits range from {low:.4g} to {high:.4g}."
+        else:
+            source = float("paper" in notes) if arguments.source is None else arguments.source
+            terms = arguments.degree, _kappa(mesh, arguments), source
+            options = {"bcs": list(bcs.values()), "layout": arguments.layout, "mean": mean}
+            problem = nd.Diffusion(mesh, *terms, **options)
+            solution = problem.solve(arguments.solver)
+    summary = {"notes": list(notes.values()), **_reading(network), "layout": problem.layout}
+    return solution, summary | {"fluxes": _fluxes(solution, bcs)}
+
+
+def _given_conditions(arguments: Namespace) -> dict[str, Condition]:
+    given: list[tuple[str, Condition]] = []
+    given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
+    given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
+    given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
+    if len(dict(given)) < len(given):
+        raise NetworkError("Two conditions name the same place. Give each place one.")
+    return dict(given)
+
+
+def _require_one_model(arguments: Namespace) -> None:
+    own = [arguments.kappa, arguments.source, arguments.layout, arguments.degree != 1 or None]
+    if arguments.blood and any(option is not None for option in own):
+        raise NetworkError("--blood takes no --kappa, --source, --layout or --degree.")
+    if arguments.haematocrit is not None and not arguments.blood:
+        raise NetworkError("--haematocrit needs --blood.")
 
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -139,14 +187,8 @@ def _problem(
         }
 
     def conditions() -> dict[str, Condition]:
-        given: list[tuple[str, Condition]] = []
-        given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
-        given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
-        given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
-        if len(dict(given)) < len(given):
-            raise NetworkError("Two conditions name the same place. Give each place one.")
         own = {f"the file's {type(bc).__name__} nodes": bc for bc in network.bcs}
-        return dict(given) or own or {"boundary": nd.Dirichlet(0)}
+        return _given_conditions(arguments) or own or {"boundary": nd.Dirichlet(0)}
 
     notes = {}
     if arguments.dirichlet or arguments.inflow or arguments.robin:
@@ -157,10 +199,12 @@ def _problem(
             "Using the file's boundary conditions. Where they fix no value, "
             f"the mean is {arguments.mean or 0:g}."
         )
+    elif arguments.blood:
+        raise NetworkError("--blood needs conditions, such as --dirichlet 17=8000.")
     else:
         notes["paper"] = (
             "No boundary conditions given: solving the paper's problem, "
-            f"f = {arguments.source or 1} and u = 0 on the boundary."
+            f"f = {arguments.source_text or 1} and u = 0 on the boundary."
         )
     if arguments.keep_anchored:
         network = network.keep_anchored(list(conditions().values()))
@@ -191,12 +235,13 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
         "poiseuille": (poiseuille, "radius"),
         "cubic": (nd.cubic_law, "aperture"),
     }
-    if arguments.kappa.lower() in laws:
-        law, field = laws[arguments.kappa.lower()]
+    kappa = arguments.kappa or "1"
+    if kappa.lower() in laws:
+        law, field = laws[kappa.lower()]
         return law(mesh.field(field), arguments.viscosity or 1.0)
     if arguments.viscosity:
         raise NetworkError("--viscosity needs --kappa poiseuille or --kappa cubic.")
-    return _number_or_field(arguments.kappa)
+    return _number_or_field(kappa)
 
 
 def _fluxes(solution: "nd.Solution", bcs: dict[str, Condition]) -> dict[str, float]:

@@ -5,8 +5,8 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..mesh.base import BaseMesh
 from ..mesh.functions import scatter
-from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
 
 
@@ -35,7 +35,7 @@ class Advection:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         outflows: np.ndarray,
         flux: np.ndarray,
         sources: np.ndarray,

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
 from ..errors import NetworkError, counted
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
 from .coefficients import as_numbers, as_scalar, at_centres, is_zero
 
@@ -21,7 +21,7 @@ Parts: TypeAlias = list[tuple[np.ndarray, Values]]
 class Region:
     """Some facets, on the boundary or inside, to integrate over."""
 
-    def __init__(self, mesh: NetworkMesh, chosen: np.ndarray) -> None:
+    def __init__(self, mesh: BaseMesh, chosen: np.ndarray) -> None:
         self.mesh, self.chosen = mesh, chosen
         valence = mesh.fine.topology.valence[chosen]
         self.on_boundary, self.inside = bool((valence == 1).any()), bool((valence > 1).any())
@@ -59,7 +59,7 @@ class Boundary:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         bcs: Condition | Iterable[Condition] | None,
         prepare: Callable[[Expr], Expr] = lambda expression: expression,
     ) -> None:
@@ -85,10 +85,10 @@ class Boundary:
             [(f, self._value(bc.coefficient, f, bc)) for bc, f in placed if isinstance(bc, Robin)]
         )
 
-    def reference_level(self) -> np.ndarray:
-        """For each local cell, one of the values that the conditions give in its component."""
+    def reference_levels(self) -> np.ndarray:
+        """For each component, one of the values that the conditions give in it, or infinity."""
         mesh = self.mesh
-        components = mesh.network.topology.components
+        components = mesh.given.topology.components
         lowest = np.full(components.max() + 1, np.inf)
         # The value of a Robin condition with a small coefficient may be far from the solution.
         for parts in (self.dirichlet_parts, self._robin_parts):
@@ -100,7 +100,7 @@ class Boundary:
                     cells, value = mesh.partition.parents[near], at_centres(mesh, value)[near]
                 np.minimum.at(found, components[cells], np.where(np.isfinite(value), value, np.inf))
             lowest = np.where(np.isfinite(lowest), lowest, np.min(mesh.comm.allgather(found), 0))
-        return mesh.partition.local(np.where(np.isfinite(lowest), lowest, 0)[components])
+        return lowest
 
     def _value(self, value: Coefficient, facets: np.ndarray, bc: Condition) -> Values:
         name = f"The {type(bc).__name__} condition's value"

@@ -14,7 +14,8 @@ from ufl.domain import extract_domains
 
 from ..aliases import Coefficient
 from ..errors import NetworkError, counted, listing
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
+from ..mesh.elements import tabulate
 from ..mesh.partition import cell_values
 
 
@@ -33,7 +34,7 @@ def is_cell_data(value: object) -> bool:
 
 
 def as_coefficient(
-    mesh: NetworkMesh, value: Coefficient, name: str, default: float | None = 0
+    mesh: BaseMesh, value: Coefficient, name: str, default: float | None = 0
 ) -> Expr:
     """UFL for a number, tensor, field name, expression, array by cell, or dict by domain.
 
@@ -52,15 +53,15 @@ def as_coefficient(
         return mesh.functions.on_cells(np.full(mesh.partition.owned, numbers), name)
     if numbers.ndim > 1:
         return fd.Constant(numbers)
-    if len(numbers) != len(mesh.network.cells):
+    if len(numbers) != len(mesh.given.cells):
         raise NetworkError(
             f"{name} has {counted(len(numbers), 'value')}, but needs one for each of the "
-            f"network's {counted(len(mesh.network.cells), 'cell')}."
+            f"{type(mesh.given).__name__.lower()}'s {counted(len(mesh.given.cells), 'cell')}."
         )
     return mesh.functions.on_cells(mesh.partition.local(numbers), name)
 
 
-def as_scalar(mesh: NetworkMesh, value: Coefficient, name: str) -> Expr:
+def as_scalar(mesh: BaseMesh, value: Coefficient, name: str) -> Expr:
     """Like `as_coefficient`, for scalars. A plain 0 becomes UFL's zero, so its term vanishes."""
     coefficient = ufl.zero() if is_zero(value) else as_coefficient(mesh, value, name)
     if coefficient.ufl_shape:
@@ -84,15 +85,15 @@ def as_numbers(value: object, name: str) -> np.ndarray:
 
 
 def domain_keys(
-    mesh: NetworkMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
+    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
 ) -> np.ndarray:
     """For each of the network's cells, the position of its key in a dict by domain, or -1.
 
     Keys are the labels that were given as ``domains``, or else domain numbers.
     """
-    labels = mesh.network.domain_labels
+    labels = mesh.given.domain_labels
     if labels is None or not set(values) <= set(np.unique(labels).tolist()):
-        labels = mesh.network.domains
+        labels = mesh.given.domains
     distinct, inverse = np.unique(labels, return_inverse=True)
     position = dict.fromkeys(distinct.tolist(), -1)
     if unknown := [key for key in values if key not in position]:
@@ -106,7 +107,7 @@ def domain_keys(
 
 
 def _by_domain(
-    mesh: NetworkMesh, values: Mapping[Any, Coefficient], name: str, default: float | None
+    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, default: float | None
 ) -> Expr:
     key = mesh.partition.local(domain_keys(mesh, values, name, complete=default is None))
     # Numbers share one field, so that the form does not grow with their count.
@@ -126,7 +127,7 @@ def _by_domain(
     return result
 
 
-def one_sided(mesh: NetworkMesh, expression: Expr) -> Expr:
+def one_sided(mesh: BaseMesh, expression: Expr) -> Expr:
     """Decide conditions such as ``x[0] < 1`` just inside each cell.
 
     Otherwise both cells at a facet on x = 1 would see the same branch there.
@@ -143,7 +144,7 @@ def one_sided(mesh: NetworkMesh, expression: Expr) -> Expr:
 
 
 @no_annotations
-def sample(mesh: NetworkMesh, expression: Expr) -> np.ndarray:
+def sample(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     """Values in each cell on this rank: one if it is constant there, else also on its rim."""
     shape = expression.ufl_shape
     if isinstance(expression, fd.Constant):
@@ -158,15 +159,28 @@ def sample(mesh: NetworkMesh, expression: Expr) -> np.ndarray:
     return cell_values(expression)
 
 
+def sample_at(
+    mesh: BaseMesh, expression: Expr, cells: np.ndarray, reference: np.ndarray
+) -> np.ndarray:
+    """A scalar at a reference point in each of some local cells, by its quadratic interpolant."""
+    values = sample(mesh, expression)[cells]
+    if values.shape[1] == 1 or not len(cells):
+        return values[:, 0].copy()
+    element = (
+        mesh.functions.space("DG", 0).ufl_element().reconstruct(degree=2, variant="equispaced")
+    )
+    return np.einsum("pn,np->p", values, tabulate(element, reference))
+
+
 @no_annotations
-def at_centres(mesh: NetworkMesh, expression: Expr) -> np.ndarray:
+def at_centres(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     """A scalar's value in the middle of each cell on this rank."""
     if isinstance(expression, fd.Constant):
         return np.full(len(mesh.partition.parents), float(expression))
     return cell_values(fd.Function(mesh.functions.space("DG", 0)).interpolate(expression))[:, 0]
 
 
-def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
+def require_in_cells(mesh: BaseMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
     """Raise on every rank, naming the network's cells, unless `holds` in each local cell."""
     failed = np.unique(
         np.concatenate(mesh.comm.allgather(np.unique(mesh.partition.parents[~holds])))
@@ -174,11 +188,11 @@ def require_in_cells(mesh: NetworkMesh, holds: np.ndarray, problem: str, remedy:
     if failed.size:
         raise NetworkError(
             f"{problem} in {counted(failed.size, 'cell')}: "
-            f"{mesh.network.describe_cells(failed)}. {remedy}"
+            f"{mesh.given.describe_cells(failed)}. {remedy}"
         )
 
 
-def require_positive(mesh: NetworkMesh, coefficient: Expr, name: str) -> None:
+def require_positive(mesh: BaseMesh, coefficient: Expr, name: str) -> None:
     values = sample(mesh, coefficient)
     positive = (np.isfinite(values) & (values > 0)).all(axis=1)
     require_in_cells(mesh, positive, f"{name} is not positive", "Correct its data.")

@@ -13,13 +13,13 @@ from ufl.domain import extract_domains
 
 from ..aliases import Coefficient
 from ..errors import NetworkError
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from .boundary import Boundary, Region
 from .coefficients import as_coefficient, is_zero, one_sided
 from .mirror import frozen
 from .operators import jump
-from .scheme import InteriorPenalty, Penalties
+from .scheme import Continuous, InteriorPenalty, Penalties, Ties
 
 ZERO = ufl.zero()
 
@@ -38,7 +38,7 @@ class DiffusionForms:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         degree: int | np.ndarray,
         kappa: Expr,
         boundary: Boundary,
@@ -48,6 +48,7 @@ class DiffusionForms:
         junction_source: Expr = ZERO,
         cut: Region | None = None,
         role: str = "kappa",
+        junction_exchange: Expr | None = None,
     ) -> None:
         self.mesh, self.boundary, self.scheme = mesh, boundary, scheme or InteriorPenalty()
         if not isinstance(self.scheme, InteriorPenalty):
@@ -60,10 +61,19 @@ class DiffusionForms:
         self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=0))))
         junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
         self._fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
+        self.is_continuous, self._weight = isinstance(scheme, Continuous), self.penalties.weight
+        self.ties = None
+        if junction_exchange is not None and self.is_continuous:
+            raise NetworkError("Continuous elements cannot jump, so take no junction_exchange.")
+        if junction_exchange is not None and junctions.any():
+            self.ties = Ties(mesh, junction_exchange, junctions)
+            self._weight = (1 - self.ties.indicator) * self._weight + self.ties.weight
 
     def update(self) -> None:
-        """Follow a change in κ."""
+        """Follow a change in κ and in the junctions' exchange."""
         self.penalties.update()
+        if self.ties:
+            self.ties.update()
 
     def _quadrature(self, *coefficients: Expr) -> int:
         return quadrature_degree(2 * self.degree, *coefficients)
@@ -105,6 +115,9 @@ class DiffusionForms:
 
         integrand = (self.penalties.pair * jump(u) - average(s_u)) * jump(v)
         integrand -= average(s_v) * jump(u)
+        if ties := self.ties:  # c_i c_j / Σc [u] [v], and no flux terms
+            integrand *= 1 - ties.indicator("+")
+            integrand += ties.conductance("+") * ties.weight("-") * jump(u) * jump(v)
         if self._cut.inside:
             integrand *= 1 - self._cut.indicator("+")
         return integrand * ufl.dS(domain=self.mesh.whole, degree=self._quadrature(self.kappa))
@@ -119,12 +132,12 @@ class DiffusionForms:
         """∫ α (u - g) ω v, where `excess` is u - g."""
         alpha = self.boundary.robin_coefficient
         degree = self._quadrature(alpha, self.boundary.robin_value)
-        return self.boundary.robin.integrate(alpha * excess * self.penalties.weight * v, degree)
+        return self.boundary.robin.integrate(alpha * excess * self._weight * v, degree)
 
     def inflows(self, v: Expr) -> ufl.Form:
         """∫ g ω v, for Inflow conditions and for the junction source."""
         share, inflow, source = (
-            self.penalties.weight * v,
+            self._weight * v,
             self.boundary.inflow_value,
             self.junction_source,
         )
@@ -133,7 +146,8 @@ class DiffusionForms:
         ) + self._fed_junctions.integrate(source * share, self._quadrature(source))
 
     def _facets(self, u: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
-        return self.pairs(u, v, s_u, s_v) + self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
+        form = self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
+        return form if self.is_continuous else self.pairs(u, v, s_u, s_v) + form
 
     def _facets_at(self, level: Expr, has_steps: bool, v: Expr, s_v: Expr) -> ufl.Form:
         """The facet terms with their data, for a u that is constant in each cell."""
@@ -184,7 +198,9 @@ class DiffusionForms:
 
         These are the scheme's own facet terms for v = 1 on that cell, so they balance exactly.
         """
-        return self._facets(rest, side, self.normal_flux(rest), ZERO)
+        fluxes = self.normal_flux(rest), ZERO
+        form = self._facets(rest, side, *fluxes)
+        return form + self.pairs(ZERO, side, *fluxes) if self.is_continuous else form
 
     def outflow_at(self, level: Expr, has_steps: bool, side: Expr) -> ufl.Form:
         """What the level and the data add. In one kernel with the rest, it would be rounded."""
@@ -194,7 +210,7 @@ class DiffusionForms:
 def interior_penalty(
     u: Expr,
     v: Expr,
-    mesh: NetworkMesh,
+    mesh: BaseMesh,
     kappa: Coefficient = 1,
     bcs: Iterable[Condition] = (),
     scheme: InteriorPenalty | None = None,
@@ -220,8 +236,10 @@ def interior_penalty(
     >>> round(float(fd.assemble(u * fd.dx)), 10)
     2.0
     """
-    if not isinstance(mesh, NetworkMesh) or any(d is not mesh.whole for d in extract_domains(v)):
-        raise NetworkError("interior_penalty needs a NetworkMesh, and u and v on its mesh.whole.")
+    if not isinstance(mesh, BaseMesh) or any(d is not mesh.whole for d in extract_domains(v)):
+        raise NetworkError(
+            "interior_penalty needs a NetworkMesh or a BulkMesh, and u and v on its mesh.whole."
+        )
     degree = estimate_total_polynomial_degree(v)
     if degree < 1 or u.ufl_shape or v.ufl_shape:
         raise NetworkError(

@@ -4,12 +4,12 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from .operators import jump
 from .scheme import facet_sizes
 
 
-def dg_norm(v: Expr, mesh: NetworkMesh, penalty: float, degree: int | None = None) -> float:
+def dg_norm(v: Expr, mesh: BaseMesh, penalty: float, degree: int | None = None) -> float:
     """The root of ∫ |∇v|² + Σ η/h ∫ [v]² over all pairs + η/h ∫ v² on the boundary.
 
     `penalty` is η, and `degree` that of the quadrature.

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 def jump(v: Expr) -> Expr:
     """[v] = v_i - v_j."""
-    return v("+") - v("-")
+    return v if isinstance(v, ufl.classes.Zero) else v("+") - v("-")
 
 
 def flux_average(flux: Expr, normal: Expr) -> Expr:

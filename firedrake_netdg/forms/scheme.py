@@ -1,6 +1,6 @@
 """The interior penalty schemes: their weights and penalties. docs/method.md derives them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import firedrake as fd
@@ -9,10 +9,11 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import NetworkError
+from ..mesh.base import BaseMesh
 from ..mesh.functions import fill
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
 from ..network import geometry
-from .coefficients import require_in_cells, sample
+from .coefficients import at_centres, require_in_cells, sample
 
 _EPSILON = {"SIPG": 1, "IIPG": 0, "NIPG": -1}
 #: Stands in for a penalty of 0, so that the weights round a facet still sum to 1.
@@ -51,6 +52,18 @@ class InteriorPenalty:
         return _EPSILON[self.variant]
 
 
+@dataclass(frozen=True)
+class Continuous(InteriorPenalty):
+    """Continuous elements: SIPG on functions without jumps, with its weak conditions.
+
+    Their fluxes balance over a whole component, but not in each cell.
+    """
+
+    variant: str = field(default="SIPG", init=False, repr=False)
+    penalty: float | None = field(default=None, init=False, repr=False)
+    overpenalise: bool = field(default=False, init=False, repr=False)
+
+
 class Penalties:
     """A scheme's weights and penalties. It checks that κ is positive.
 
@@ -71,7 +84,7 @@ class Penalties:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         scheme: InteriorPenalty,
         kappa: Expr,
         degree: int | np.ndarray,
@@ -120,14 +133,49 @@ class Penalties:
         return [scale, share, mesh.functions.sums_round_facets(share[:, None])]
 
 
-def facet_sizes(mesh: NetworkMesh) -> fd.Function:
+class Ties:
+    """Junctions at which each branch is tied to the middle by a conductance c.
+
+    Attributes
+    ----------
+    coefficient
+        c, by cell or by side.
+    indicator, conductance, weight
+        1 on the junctions; and there c and c / Σc.
+    """
+
+    def __init__(self, mesh: BaseMesh, coefficient: Expr, junctions: np.ndarray) -> None:
+        self._mesh, self.coefficient = mesh, coefficient
+        self.indicator = mesh.functions.on_facets(junctions)
+        self._is_tied = mesh.partition.at_sides(junctions)
+        self.conductance, self.weight = (fd.Function(mesh.functions.side_space) for _ in range(2))
+        self.update()
+
+    def update(self) -> None:
+        mesh, given = self._mesh, self.coefficient
+        if isinstance(given, fd.Function) and given.function_space() == mesh.functions.side_space:
+            values = cell_values(given)
+        else:
+            values = at_centres(mesh, given)[:, None]
+        usable = (~self._is_tied | (np.isfinite(values) & (values > 0))).all(axis=1)
+        remedy = "For a barrier, give a small value."
+        require_in_cells(mesh, usable, "junction_exchange is not positive", remedy)
+        values = np.where(self._is_tied, values, 0)
+        sums = cell_values(mesh.functions.sum_round_facets(values))
+        nodes = mesh.functions.side_space.cell_node_list
+        self.conductance.dat.data_wo_with_halos[nodes] = values
+        self.weight.dat.data_wo_with_halos[nodes] = values / np.where(self._is_tied, sums, 1)
+
+
+def facet_sizes(mesh: BaseMesh) -> fd.Function:
     """The paper's h at each facet: its length, or the longest segment that ends at it."""
     if mesh.whole.topological_dimension == 1:
         return mesh.functions.largest_round_facets(mesh.partition.measures[:, None])
-    return mesh.functions.largest_round_facets(mesh.partition.facet_measures())
+    sizes = mesh.partition.facet_measures() ** (1 / (mesh.whole.topological_dimension - 1))
+    return mesh.functions.largest_round_facets(sizes)
 
 
-def _size_and_variation(mesh: NetworkMesh, kappa: Expr, role: str) -> tuple[np.ndarray, np.ndarray]:
+def _size_and_variation(mesh: BaseMesh, kappa: Expr, role: str) -> tuple[np.ndarray, np.ndarray]:
     """In each cell, κ's largest value, and its largest ratio between two points."""
     space = mesh.whole.geometric_dimension
     if kappa.ufl_shape not in [(), (space, space)]:

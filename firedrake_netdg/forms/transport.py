@@ -55,6 +55,11 @@ class TransportForms:
             name: mesh.functions.on_sides(values) for name, values in self._numbers().items()
         }
 
+    @property
+    def kappa(self) -> Expr:
+        """A D."""
+        return self._diffusion.kappa
+
     def update(self) -> None:
         """Follow a change in the coefficients."""
         self._diffusion.update()
@@ -103,7 +108,7 @@ class TransportForms:
         on_segments = self.mesh.whole.topological_dimension == 1
         if not self.degree and not on_segments and anywhere(self.mesh.comm, diffuses.any()):
             raise NetworkError(
-                "On triangles, degree 0 would diffuse at a wrong rate, however fine the mesh. "
+                "Beyond segments, degree 0 would diffuse at a wrong rate, however fine the mesh. "
                 "Use degree=1 with bounds=, or diffusion=0."
             )
 

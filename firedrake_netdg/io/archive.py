@@ -1,4 +1,4 @@
-"""A network and its refinement as bytes, for checkpoints: NumPy's .npz, with no pickles."""
+"""A network or a bulk as bytes, for checkpoints: NumPy's .npz, with no pickles."""
 
 import io
 import json
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import NetworkError, printable
+from ..network.bulk import WALLS, Bulk
 from ..network.conditions import Dirichlet, Inflow, Robin
 from ..network.network import Network
 from ..network.refinement import Refinement
+from ..network.simplices import Simplices
 
 _CONDITIONS = {kind.__name__: kind for kind in (Dirichlet, Inflow, Robin)}
 _ARGUMENTS = (
@@ -25,7 +27,24 @@ _ARGUMENTS = (
 )
 
 
-def pack(network: Network, fine: Refinement) -> bytes:
+_BULK_ATTRIBUTES = (
+    *("points", "cells", "cell_data", "point_data", "cell_labels", "domain_labels"),
+    *("tags", "units", "reading"),
+)
+
+
+def _network_record(network: Network) -> dict[str, object]:
+    return {
+        "network": {name: getattr(network, name) for name in _ARGUMENTS},
+        "domains": network.domain_labels,
+        "bcs": [(type(bc).__name__, asdict(bc)) for bc in network.bcs],
+        "repairs": network.repairs,
+        "notes": {"units": network.units, "reading": network.reading},
+        "near_misses": network.near_misses,
+    }
+
+
+def pack(given: Simplices, fine: Refinement) -> bytes:
     arrays: list[np.ndarray] = []
 
     def encode(value: Any) -> Any:
@@ -49,23 +68,19 @@ def pack(network: Network, fine: Refinement) -> bytes:
         )
 
     stand_in = [] if fine.stand_in is None else [fine.stand_in]
-    index = encode(
-        {
-            "network": {name: getattr(network, name) for name in _ARGUMENTS},
-            "domains": network.domain_labels,
-            "bcs": [(type(bc).__name__, asdict(bc)) for bc in network.bcs],
-            "repairs": network.repairs,
-            "fine": (fine.points, fine.cells, fine.parent, fine.steps, *stand_in),
-            "notes": {"units": network.units, "reading": network.reading},
-            "near_misses": network.near_misses,
-        }
-    )
+    if isinstance(given, Network):
+        parts = (fine.points, fine.cells, fine.parent, fine.steps, *stand_in)
+        index = encode(_network_record(given) | {"fine": parts})
+    else:
+        assert isinstance(given, Bulk)
+        record = {name: getattr(given, name) for name in _BULK_ATTRIBUTES}
+        index = encode({"bulk": record, "inside": given.network and _network_record(given.network)})
     buffer = io.BytesIO()
     np.savez(buffer, *arrays, index=np.frombuffer(json.dumps(index).encode(), dtype=np.uint8))
     return buffer.getvalue()
 
 
-def unpack(data: bytes) -> tuple[Network, Refinement]:
+def unpack(data: bytes) -> tuple[Simplices, Refinement]:
     arrays = np.load(io.BytesIO(data), allow_pickle=False)
 
     def decode(value: Any) -> Any:
@@ -81,8 +96,19 @@ def unpack(data: bytes) -> tuple[Network, Refinement]:
         return (list if kind == "list" else tuple)(map(decode, content))
 
     stored = decode(json.loads(arrays["index"].tobytes()))
+    if "bulk" not in stored:
+        return _network(stored), Refinement(*stored["fine"])
+    bulk = Bulk(stored["bulk"]["points"], stored["bulk"]["cells"])  # they are cut already
+    vars(bulk).update(stored["bulk"], network=stored["inside"] and _network(stored["inside"]))
+    if bulk.is_cut:
+        walls = bulk.topology.find(bulk.tags[WALLS])
+        bulk.topology.boundary = np.setdiff1d(bulk.topology.boundary, walls)
+    return bulk, Refinement.identity(bulk)
+
+
+def _network(stored: dict[str, Any]) -> Network:
     bcs = [_CONDITIONS[kind](**fields) for kind, fields in stored["bcs"]]
     network = Network(**stored["network"], domains=stored["domains"], bcs=bcs)
     network.repairs, network.near_misses = stored["repairs"], stored.get("near_misses", ())
     vars(network).update(stored.get("notes", {}))  # release 0.1 stored none
-    return network, Refinement(*stored["fine"])
+    return network

@@ -79,12 +79,12 @@ class Elements:
         )
 
     def simplices(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Elements of one dimension as points, segments or triangles, and the element of each."""
+        """Elements of one dimension as simplices, and the element of each."""
         dimension, sizes = int(self.dimensions[chosen[0]]), self.sizes[chosen]
         row, step = ragged_range((sizes - dimension).clip(min=0))
         first = self.starts[chosen]
         places = (first[row] + step)[:, None] + np.arange(dimension + 1)
-        if dimension < 2:
+        if dimension != 2:
             return self.nodes[places], chosen[row]
         is_fan = np.ones(len(row), bool) if self.is_strip is None else ~self.is_strip[chosen][row]
         places[is_fan, 0] = first[row][is_fan]
@@ -120,16 +120,20 @@ def _triangles(corners: np.ndarray) -> np.ndarray:
     return ((found - flat) ** 2).sum(axis=3).argmin(axis=2)
 
 
-def as_network(source: Source, elements: Elements) -> Network | Fractures:
-    if not np.isin(elements.dimensions, (1, 2)).any():
-        kinds = listing(f"{_NOUNS[d]}s" for d in np.unique(elements.dimensions)) or "nothing"
-        raise NetworkError(f"it holds no lines or faces, but only {kinds}. Export the network too.")
+def require_sound(elements: Elements) -> None:
     if elements.nodes.min() < 0 or elements.nodes.max() >= len(elements.points):
         raise NetworkError(
             f"a cell refers to a point that is not among the {len(elements.points):,}."
         )
     if not np.isfinite(elements.points).all():
         raise NetworkError("some points have NaN or infinite coordinates. Correct them.")
+
+
+def as_network(source: Source, elements: Elements) -> Network | Fractures:
+    if not np.isin(elements.dimensions, (1, 2)).any():
+        kinds = listing(f"{_NOUNS[d]}s" for d in np.unique(elements.dimensions)) or "nothing"
+        raise NetworkError(f"it holds no lines or faces, but only {kinds}. Export the network too.")
+    require_sound(elements)
     chosen = _choose(source, elements)
     dimension = int(elements.dimensions[chosen[0]])
     if (short := chosen[elements.sizes[chosen] <= dimension]).size:
@@ -145,7 +149,7 @@ def as_network(source: Source, elements: Elements) -> Network | Fractures:
     if dimension == 2 and len(cells) > len(chosen):
         source.note(f"{counted((elements.sizes[chosen] > 3).sum(), 'face')} cut into triangles")
     data = {name: values[parent] for name, values in elements.cell_data.items()}
-    data |= _masks(source, elements, parent, data.get(elements.domains or ""))
+    data |= group_masks(source, elements, parent, data.get(elements.domains or ""))
     network = Network(
         elements.points,
         cells,
@@ -154,7 +158,7 @@ def as_network(source: Source, elements: Elements) -> Network | Fractures:
         point_data=elements.point_data,
         # Only Gmsh's and AVS's elements come with groups, and those are counted by dimension.
         cell_labels=np.searchsorted(chosen, parent) if elements.domains else parent,
-        tags=_tags(source, elements, Topology(cells, len(elements.points)), dimension - 1),
+        tags=group_tags(source, elements, Topology(cells, len(elements.points)), dimension - 1),
     )
     if (elements.dimensions > dimension).any():  # its box is the rock's
         network = network.derive(
@@ -185,7 +189,7 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
     for dimension in [source.dimension] if source.dimension else (2, 1):
         chosen = np.flatnonzero(dimensions == dimension)
         if chosen.size and dimension < top:
-            chosen = _inner(elements, chosen, top)
+            chosen = inner_elements(elements, chosen, top)
         if chosen.size:
             break
     else:
@@ -202,7 +206,7 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
         spread = np.linalg.svd(centred, compute_uv=False)
         is_flat = len(spread) < 3 or spread[2] <= 1e-9 * spread[0]
         if elements.domains:  # lines on a surface's edges are its tags
-            lines = _inner(elements, lines, 2) if is_flat else lines[hosts == 0]
+            lines = inner_elements(elements, lines, 2) if is_flat else lines[hosts == 0]
         if lines.size:
             source.warn(
                 f"read the faces, and left out {counted(lines.size, 'line')} beside them. "
@@ -212,7 +216,7 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
     return chosen
 
 
-def _inner(elements: Elements, chosen: np.ndarray, top: int) -> np.ndarray:
+def inner_elements(elements: Elements, chosen: np.ndarray, top: int) -> np.ndarray:
     """Without the boundary of the cells round them, and without helpers that have no group."""
     dimension = elements.dimensions[chosen[0]]
     names = {key: elements.names.get(key, "") for key in elements.groups if key[0] == dimension}
@@ -252,7 +256,7 @@ def _groups(source: Source, elements: Elements) -> np.ndarray:
     return chosen
 
 
-def _masks(
+def group_masks(
     source: Source, elements: Elements, parent: np.ndarray, first: np.ndarray | None
 ) -> Data:
     """One for each group that has a name, or that the data of first groups does not show whole."""
@@ -273,7 +277,7 @@ def _masks(
     return {"groups": np.array([", ".join(own) for own in names], dtype=object)[parent]}
 
 
-def _tags(
+def group_tags(
     source: Source, elements: Elements, topology: Topology, dimension: int
 ) -> dict[Hashable, np.ndarray]:
     """Groups of facets, under their numbers and their names."""

@@ -24,6 +24,7 @@ from . import (
     vtk,
 )
 from . import node_edge_csv as tables
+from .elements import Elements
 from .foreign import refuse_foreign
 from .polygons import Fractures
 from .source import Source
@@ -32,7 +33,7 @@ from .tables import split_table
 
 class Format(NamedTuple):
     title: str
-    read: Callable[[Source], Network | Fractures]
+    read: Callable[[Source], Network | Fractures | Elements]
     suffixes: tuple[str, ...] = ()
 
 
@@ -67,7 +68,7 @@ MESHES = ("vtk", "gmsh", "avs", "xdmf")
 _TABLES = (".csv", ".tsv", ".txt")
 
 
-def parse(source: Source) -> Network | Fractures:
+def parse(source: Source) -> Network | Fractures | Elements:
     """What a file holds. Afterwards the source has the name of its format."""
     if not source.path.stat().st_size:
         raise NetworkError("the file is empty.")

@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import NetworkError, listing, printable
-from ..network.network import Network
-from .elements import Elements, as_network
+from .elements import Elements
 from .headers import readable_copy, require_plausible_counts, require_whole_xml
-from .polygons import Fractures
 from .source import Source
 
 if TYPE_CHECKING:
@@ -28,16 +26,16 @@ _DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2}
 _DIMENSIONS |= dict.fromkeys(["tetra", "hexahedron", "wedge", "pyramid"], 3)
 
 
-def read_avs(source: Source) -> Network | Fractures:
+def read_avs(source: Source) -> Elements:
     return _convert(source, _load(source, "avsucd"), "material")
 
 
-def read_xdmf(source: Source) -> Network | Fractures:
+def read_xdmf(source: Source) -> Elements:
     require_whole_xml(source.path, source.path.read_bytes())
     return _convert(source, _load(source, "xdmf"), None)
 
 
-def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Network | Fractures:
+def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Elements:
     blocks = mesh.cells
     if not blocks or (others := {block.type for block in blocks} - set(_DIMENSIONS)):
         kinds = listing(sorted(others)) if blocks else "no"
@@ -55,7 +53,7 @@ def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Network | Fra
     )
     if elements.domains:
         elements.group_by(elements.domains)
-    return as_network(source, elements)
+    return elements
 
 
 def _load(source: Source, module: str) -> "Mesh":

@@ -14,11 +14,9 @@ import numpy as np
 
 from ..errors import printable
 from ..network.labels import find_labels, repeated_labels
-from ..network.network import Network
 from ..network.topology import ragged_range
-from .elements import Elements, as_network
+from .elements import Elements
 from .headers import require_plausible_counts
-from .polygons import Fractures
 from .source import Source
 from .text import FileError
 
@@ -105,13 +103,13 @@ class Section:
         return _TYPES[kind]
 
 
-def read_msh(source: Source) -> Network | Fractures:
+def read_msh(source: Source) -> Elements:
     data = source.path.read_bytes()
     if not re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:4000]):
         data = source.text.encode()
     require_plausible_counts(source.path, data, _COUNTS)
     reader = _Reader(source, data + b"\n")
-    return as_network(source, reader.elements())
+    return reader.elements()
 
 
 class _Reader:

@@ -1,10 +1,11 @@
-"""From a file to a network."""
+"""From a file to a network or a bulk."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,12 @@ from numpy.typing import ArrayLike
 from ..aliases import FilePath
 from ..errors import NetworkError, listing
 from ..network import geometry, health
+from ..network.bulk import Bulk
 from ..network.fractures.rounding import EXACT, tolerance_for
 from ..network.network import Network
 from ..parallel import on_root
+from .bulks import as_bulk
+from .elements import Elements, as_network
 from .fields import converted, find_column, require_roles_found
 from .formats import FORMATS, parse
 from .polygons import Fractures
@@ -23,6 +27,8 @@ from .text import FileError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
+
+Meshed = TypeVar("Meshed", Network, Bulk)
 
 
 def read(
@@ -99,36 +105,93 @@ def read_unrefined(
 ) -> tuple[Network, float | None]:
     """The network, and `h` again unless meshing fractures has used it."""
     meshing = {name: value for name, value in meshing.items() if value is not None}
-    try:
+    with _naming_the_file(source):
         network = parse(source)
+        if isinstance(network, Elements):
+            network = as_network(source, network)
         if isinstance(network, Fractures):
-            network, h = _mesh(source, network, h, meshing), None
+            network, h = _mesh(Network, source, network, h, meshing), None
         elif unused := [name for name in meshing if name not in may_ignore]:
             raise NetworkError(
                 f"only polygons and traces are meshed or clipped, so leave out {listing(unused)}."
             )
-        if aperture is not None:
-            if not 0 < aperture < np.inf:
-                raise NetworkError(f"the aperture is {aperture!r}, but must be positive.")
-            source.note(
-                f"aperture {aperture:g}" + ", not the file's" * ("aperture" in network.cell_data)
-            )
-            network.cell_data["aperture"] = np.full(len(network.cells), float(aperture))
-        for finding in health.scale_findings(network):
-            source.warn(f"it has {finding}")
+        _complete(source, network, aperture)
+    return network, h
+
+
+def read_bulk(
+    path: FilePath,
+    h: float | None = None,
+    *,
+    encoding: str | None = None,
+    comm: Comm | None = None,
+    format: str | None = None,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
+    dimension: int | None = None,
+    group: Hashable | Sequence[Hashable] = None,
+    aperture: float | None = None,
+    **meshing: Any,
+) -> Bulk:
+    """Read a mesh of tetrahedra, or of triangles in a plane. The arguments are those of `read`.
+
+    Its inner faces or lines become `.network`, and its groups become masks and tags. A file of
+    polygons or traces is meshed, with `h` and the other options of `Bulk.from_polygons`.
+    """
+
+    def task() -> Bulk:
+        source = as_source(path, encoding, None, format, columns, dimension, group)
+        options = {name: value for name, value in meshing.items() if value is not None}
+        with _naming_the_file(source):
+            content = parse(source)
+            if isinstance(content, Network):
+                raise NetworkError("it holds a network alone. Use read(), and Bulk.around.")
+            if isinstance(content, Fractures):
+                bulk = _mesh(Bulk, source, content, h, options)
+            elif unused := [*options, *["h"] * (h is not None)]:
+                raise NetworkError(f"it is meshed already, so leave out {listing(unused)}.")
+            else:
+                bulk = as_bulk(source, content)
+            if bulk.network is not None:
+                bulk.network.units = bulk.units = bulk.units or bulk.network.units
+                _complete(source, bulk.network, aperture)
+        bulk.reading = (FORMATS[str(source.format)].title, *source.notes)
+        return bulk
+
+    return task() if comm is None else on_root(comm, task)
+
+
+@contextmanager
+def _naming_the_file(source: Source) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise FileError(f"{error.filename or source.path}: {error.strerror or error}.") from None
     except FileError:
         raise
     except NetworkError as error:
         raise FileError(f"{source.path}: {error}") from None
+
+
+def _complete(source: Source, network: Network, aperture: float | None) -> None:
+    if aperture is not None:
+        if not 0 < aperture < np.inf:
+            raise NetworkError(f"the aperture is {aperture!r}, but must be positive.")
+        source.note(
+            f"aperture {aperture:g}" + ", not the file's" * ("aperture" in network.cell_data)
+        )
+        network.cell_data["aperture"] = np.full(len(network.cells), float(aperture))
+    for finding in health.scale_findings(network):
+        source.warn(f"it has {finding}")
     network.reading = (FORMATS[str(source.format)].title, *source.notes)
-    return network, h
 
 
 def _mesh(
-    source: Source, fractures: Fractures, h: float | None, options: dict[str, Any]
-) -> Network:
+    kind: type[Meshed],
+    source: Source,
+    fractures: Fractures,
+    h: float | None,
+    options: dict[str, Any],
+) -> Meshed:
     data, shapes = dict(fractures.data), fractures.shapes
     require_roles_found(source, data)
     for quantity in ("aperture", "radius"):
@@ -137,6 +200,8 @@ def _mesh(
     if "length" in data:  # that of a whole fracture, which would pass for each cell's
         data["fracture_length"] = data.pop("length")
     options = {"names": fractures.names, "data": data, "box": fractures.box} | options
+    if "outline" in options:
+        options["box"] = None
     corners = np.concatenate(shapes or [np.zeros((1, 2))])
     if "tolerance" not in options and all(map(len, shapes)) and (np.abs(corners) < 1e50).all():
         limits = (
@@ -146,7 +211,7 @@ def _mesh(
         options["tolerance"] = tolerance = tolerance_for(shapes, size)
         if tolerance > EXACT:
             source.note(f"tolerance {tolerance:.2g} of the size, from the file's digits")
-    mesh = Network.from_segments if corners.shape[1] == 2 else Network.from_polygons
+    mesh = kind.from_segments if corners.shape[1] == 2 else kind.from_polygons
     network = mesh(shapes, h, **options)
     network.units = {"length": fractures.unit} if fractures.unit else {}
     return network

@@ -22,7 +22,7 @@ def write_vtu(
 
     mesh = meshio.Mesh(
         in_space(points),
-        [("line" if cells.shape[1] == 2 else "triangle", cells)],
+        [(("line", "triangle", "tetra")[cells.shape[1] - 2], cells)],
         point_data={_xml_text(name): _flat(values) for name, values in point_data.items()},
         cell_data={_xml_text(name): [_flat(values)] for name, values in cell_data.items()},
     )
@@ -72,12 +72,14 @@ def write_pvtu(
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def write_pvd(path: Path, files: Mapping[float, str]) -> None:
-    """An index of files by time."""
+def write_pvd(path: Path, *parts: Mapping[float, str]) -> None:
+    """An index of files by time, for each part of a model."""
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for time, name in files.items():
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
+    for part, files in enumerate(parts):
+        for time, name in files.items():
+            when = repr(float(time))
+            ElementTree.SubElement(collection, "DataSet", timestep=when, part=str(part), file=name)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 

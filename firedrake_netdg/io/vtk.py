@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import NetworkError, printable
-from ..network.network import Network
-from .elements import Elements, as_network
+from .elements import Elements
 from .headers import readable_copy, require_plausible_counts, require_whole_xml
-from .polygons import Fractures
 from .source import Source
 from .text import FileError
 
@@ -27,7 +25,7 @@ _DIMENSIONS |= dict.fromkeys([10, 11, 12, 13, 14, 15, 16, 42], 3)
 _GROUPS = ("MaterialIDs", "gmsh:physical", "CellEntityIds", "physical", "material")
 
 
-def read_vtk(source: Source) -> Network | Fractures:
+def read_vtk(source: Source) -> Elements:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     dataset = _load(source)
@@ -52,7 +50,7 @@ def read_vtk(source: Source) -> Network | Fractures:
     numbers = (name for name, values in elements.cell_data.items() if values.dtype.kind == "i")
     for name in [name for name in numbers if name in _GROUPS and source.group is not None][:1]:
         elements.group_by(name, with_zero=True)
-    return as_network(source, elements)
+    return elements
 
 
 def _as_outlines(kinds: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:

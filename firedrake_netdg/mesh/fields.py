@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import NetworkError, listing, warn
-from ..network.network import Network
 from ..network.refinement import Refinement
+from ..network.simplices import Simplices
 from ..network.validation import checked_data
 from ..parallel import anywhere, on_root
 from .functions import Functions, scatter
@@ -16,16 +16,16 @@ class Fields:
     """Each Function follows its data, whenever it is asked for and at every `refresh`."""
 
     def __init__(
-        self, network: Network, fine: Refinement, partition: Partition, functions: Functions
+        self, network: Simplices, fine: Refinement, partition: Partition, functions: Functions
     ) -> None:
         self._network, self._fine = network, fine
         self._partition, self._functions = partition, functions
         self._made: dict[str, tuple[fd.Function, tuple[bool, np.ndarray]]] = {}
-        self._origin: tuple[Network, dict[str, object]] | None = None
+        self._origin: tuple[Simplices, dict[str, object]] | None = None
         #: Counts the changes.
         self.version = 0
 
-    def watch(self, origin: Network) -> None:
+    def watch(self, origin: Simplices) -> None:
         """Notice data that is replaced in the network which this one was copied from."""
         self._origin = origin, {**origin.point_data, **origin.cell_data}
 
@@ -42,11 +42,11 @@ class Fields:
         raise NetworkError(f"There is no field {name!r}. Choose from: {listing(known, most=30)}.")
 
     def function(self, name: str) -> fd.Function:
-        comm = self._partition.comm
+        comm, kind = self._partition.comm, type(self._network).__name__
         if any(comm.allgather(self._is_replaced_in_origin(name))):
             warn(
-                f"The data {name!r} was set after NetworkMesh had copied the network, so the mesh "
-                "does not have those values. Set it in mesh.network, or make a new mesh."
+                f"The data {name!r} was set after {kind}Mesh had copied the {kind.lower()}, so the "
+                f"mesh does not have those values. Set it in mesh.{kind.lower()}, or mesh again."
             )
         if name in self._made and not anywhere(comm, self._has_changed(name)):
             return self._made[name][0]

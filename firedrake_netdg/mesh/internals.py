@@ -35,6 +35,7 @@ from .pairs import Pairs, find_pairs
 TESTED_FIREDRAKE = "2026.10"
 #: A DMPlex keeps its labels through refinement and in files. Those of release 0.1 have the name.
 _NETWORK, _TOPOLOGY = "firedrake_netdg", "network_topology"
+_BULK = "bulk_topology"
 
 
 def require_known_firedrake() -> None:
@@ -122,8 +123,10 @@ def _facet_node_list(
     facets = getattr(mesh, kind)
     if isinstance(facets, PairFacets):
         return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, 2 * cell_nodes.shape[1])
-    if kind == "exterior_facets" and isinstance(vars(mesh).get("interior_facets"), PairFacets):
-        return cell_nodes.take(facets.facet_cell[:, 0], axis=0)  # faster where leaves are many
+    is_ours = isinstance(vars(mesh).get("interior_facets"), PairFacets) or mesh.name == _BULK
+    if is_ours and offsets is None and (facets.facet_cell >= 0).all():  # as Firedrake's, but faster
+        width = facets.facet_cell.shape[1] * cell_nodes.shape[1]
+        return cell_nodes.take(facets.facet_cell, axis=0).reshape(-1, width)
     if kind == "interior_facets" and has_junctions(mesh):
         raise NetworkError(
             "This mesh has facets with three or more cells, but no NetworkMesh made it, so dS "
@@ -159,11 +162,16 @@ def cell_facet_points(mesh: fd.MeshGeometry) -> np.ndarray:
     return mesh.cell_closure[:, -(dimension + 2) : -1]
 
 
+def pairs_of(mesh: fd.MeshGeometry) -> Pairs:
+    stock = mesh.topology.interior_facets
+    return find_pairs(cell_facet_points(mesh), stock.facets, stock.classes)
+
+
 def expose_pairs(mesh: fd.MeshGeometry) -> Pairs:
     """Make ``dS`` visit every pair of cells round each facet of a new mesh."""
     topology = mesh.topology
     stock = topology.interior_facets
-    pairs = find_pairs(cell_facet_points(mesh), stock.facets, stock.classes)
+    pairs = pairs_of(mesh)
     facets = topology.interior_facets = PairFacets(topology, pairs)
     topology._interior_facet_numbers_classes_set = (pairs.facets, pairs.classes, facets.set)
     # The coordinates' maps were prepared before the swap.
@@ -176,15 +184,16 @@ def expose_pairs(mesh: fd.MeshGeometry) -> Pairs:
 
 
 def distributed_mesh(
-    points: np.ndarray, cells: np.ndarray, comm: Comm, **options: object
+    points: np.ndarray, cells: np.ndarray, comm: Comm, name: str, **options: object
 ) -> tuple[fd.MeshGeometry, np.ndarray, np.ndarray]:
     """A mesh, the input number of each of its cells, and those of each cell's corners."""
     dimension = cells.shape[1] - 1
-    plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name=_TOPOLOGY)
-    plex.createLabel(_NETWORK)
+    plex = fd_mesh.plex_from_cell_list(dimension, cells, points, comm, name=f"{name}_topology")
+    if name == "network":
+        plex.createLabel(_NETWORK)
     origin = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
     # The default name spells out a given partition. If ranks differ in that, a checkpoint hangs.
-    mesh = fd.Mesh(plex, name="network", distribution_name="network", comm=comm, **options)
+    mesh = fd.Mesh(plex, name=name, distribution_name=name, comm=comm, **options)
     if comm.size > 1:
         serial, origin = origin, np.empty(plex.getChart()[1], dtype=origin.dtype)
         arguments = (from_numpy_dtype(origin.dtype), serial, origin, MPI.REPLACE)
@@ -295,6 +304,13 @@ def boundary_sides(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     facets = mesh.exterior_facets
     owned = facets.set.size
     return facets.facet_cell[:owned], facets.local_facet_dat.data_ro.reshape(-1, 1)
+
+
+def marked_sides(mesh: fd.MeshGeometry) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each boundary marker, the cells and local facets of what this rank owns of it."""
+    facets, (cells, sides) = mesh.exterior_facets, boundary_sides(mesh)
+    rows = {int(marker): facets.subset((marker,)).owned_indices for marker in facets.unique_markers}
+    return {marker: (cells[row, 0], sides[row, 0]) for marker, row in rows.items()}
 
 
 def is_network(mesh: fd.MeshGeometry) -> bool:

@@ -53,23 +53,10 @@ class Locator:
         # Most points lie on the cell with the nearest centre, and need no wider search.
         choose(np.arange(len(points)), geometry.kd_tree(centres).query(points)[1], 0)
         for rest in np.array_split(np.flatnonzero(cells < 0), len(points) // 50_000 + 1):
-            point, cell = _candidates(points[rest], centres, (1 + tolerance) * diameters)
+            point, cell = geometry.pairs_within(points[rest], centres, (1 + tolerance) * diameters)
             choose(rest[point], cell, tolerance)
         distances[distances < 1e-12 * diameters[cells]] = 0  # so that ranks agree on a tie
         return cells, references, distances
-
-
-def _candidates(points: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The (point, cell) pairs that may be within reach, searched by octave of cell size."""
-    tree, octaves = geometry.kd_tree(points), np.ceil(np.log2(reach))
-    pairs = [np.empty((2, 0), dtype=int)]
-    for octave in np.unique(octaves):
-        cells = np.flatnonzero(octaves == octave)
-        near = tree.sparse_distance_matrix(
-            geometry.kd_tree(centres[cells]), reach[cells].max(), output_type="ndarray"
-        )
-        pairs.append(np.array([near["i"], cells[near["j"]]]))
-    return np.hstack(pairs)
 
 
 def _project(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

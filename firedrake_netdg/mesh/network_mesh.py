@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,26 +12,22 @@ from mpi4py.MPI import Comm
 
 from ..aliases import Where
 from ..errors import NetworkError, counted, warn
-from ..network.geometry import ROUND_OFF
 from ..network.health import require_meshable
 from ..network.merging import without_zero_length
 from ..network.network import Network
 from ..network.refinement import Refinement, refine, require_feasible
 from ..network.repair import zero_size_cells
-from ..parallel import anywhere, on_root
+from ..parallel import on_root
 from . import internals
-from .fields import Fields
-from .functions import Functions
+from .base import BaseMesh, distribute, own_copy
 from .junction_measure import JunctionMeasure
-from .motion import Motion
 from .partition import Partition, cell_values
-from .places import Places
 
 #: A mixed space of more meshes than this takes minutes to build.
 MOST_DOMAIN_MESHES = 2000
 
 
-class NetworkMesh:
+class NetworkMesh(BaseMesh):
     """The Firedrake meshes of a network.
 
     Parameters
@@ -70,86 +64,23 @@ class NetworkMesh:
         *,
         refinements: int = 0,
     ) -> None:
-        overlap = (distribution_parameters or {}).get("overlap_type", (None, 1))
-        if overlap[1] < 1:
-            raise NetworkError("Junction terms need a halo. Leave out the overlap_type.")
         kept, fine = on_root(comm, lambda: _prepare(network, h, refinements))
-        used, cells = _without_unused_points(fine)
-        whole, cell_ids, corner_ids = internals.distributed_mesh(
-            fine.points[used], cells, comm, distribution_parameters=distribution_parameters
-        )
-        corners = used[corner_ids]
+        whole, cell_ids, corners = distribute(fine, comm, "network", distribution_parameters)
         if refinements:
             whole, coarse_cells = internals.refined_mesh(whole, refinements)
             cell_ids, corners = cell_ids[coarse_cells], cell_values(whole.coordinates)
         self._adopt(kept, fine, whole, Partition(whole, fine, cell_ids, corners, refinements))
+        self._mark_tags()
         if network is not None and comm.rank == 0:
             self.fields.watch(network)
 
-    @classmethod
-    def from_parts(
-        cls, network: Network, fine: Refinement, whole: fd.MeshGeometry, partition: Partition
-    ) -> NetworkMesh:
-        """For a Firedrake mesh that exists already, as that of a checkpoint does."""
-        mesh = cls.__new__(cls)
-        mesh._adopt(network, fine, whole, partition)  # noqa: SLF001
-        mesh._note_place()  # noqa: SLF001
-        return mesh
-
-    def _adopt(
-        self, network: Network, fine: Refinement, whole: fd.MeshGeometry, partition: Partition
-    ) -> None:
-        self.network, self.fine, self.whole, self.comm = network, fine, whole, whole.comm
-        self.partition, self.refinements = partition, partition.refinements
-        #: The number of cells on all ranks together.
-        self.num_cells = len(fine.cells) * 2 ** (network.dimension * self.refinements)
-        self.functions = Functions(whole, self.partition)
-        self.places = Places(network, fine, self.comm, self.refinements)
-        self.fields = Fields(network, fine, self.partition, self.functions)
-        self.pairs = internals.expose_pairs(whole)
-        self.markers = _number_tags(network)
-        if self.markers:
-            internals.mark_facets(whole, {n: self._tagged(tag) for tag, n in self.markers.items()})
-        whole.network_mesh = self
-        self._motion, self._shape = Motion(whole), self._present_shape()
-        #: How often the coordinates were found to have changed.
-        self.moves = 0
-
-    def _present_shape(self) -> tuple[object, ...]:
-        network = self.network
-        lengths = np.asarray(network.cell_data.get("length", ())).tobytes()
-        return id(network), id(network.points), id(network.cells), lengths
-
-    def _note_place(self) -> None:
-        gaps = self.partition.corners() - self.partition.at_corners(self.fine.points)
-        moved = not np.abs(gaps).max(initial=0) <= ROUND_OFF * np.abs(self.fine.points).max()
-        self.places.is_moved = anywhere(self.comm, moved)
-
-    def refresh(self) -> None:
-        """Take over changes to the network's data and to the coordinates. Every solve does this."""
-        if anywhere(self.comm, self._present_shape() != self._shape):
-            raise NetworkError(
-                "The points, the cells or the data 'length' of mesh.network have changed since the "
-                "mesh was made from them. Make a new Network, and a new NetworkMesh."
-            )
-        self.fields.refresh()
-        if self._motion.follow():
-            self.moves += 1
-            self.partition.forget_measures()
-            self._note_place()
-
     @property
-    def size(self) -> float:
-        """The diagonal of the network's box, or of the mesh's once it has been moved."""
-        if not self.places.is_moved:
-            return self.network.size
-        x = self.whole.coordinates.dat.data_ro
-        ends = self.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-        return float(np.linalg.norm(np.max(ends, axis=0)[1] - np.min(ends, axis=0)[0]))
+    def network(self) -> Network:
+        return cast(Network, self.given)
 
-    def _tagged(self, tag: Hashable) -> np.ndarray:
-        facets = self.places.select(tag) if np.size(self.network.tags[tag]) else np.empty(0, int)
-        return self.partition.at_sides(self.places.mask(facets))
+    @network.setter
+    def network(self, network: Network) -> None:
+        self.given = network  # the next solve refuses it
 
     @cached_property
     @PETSc.Log.EventDecorator("NetDGDomainMeshes")
@@ -167,18 +98,9 @@ class NetworkMesh:
         return domains
 
     @cached_property
-    def valence(self) -> fd.Function:
-        """The number of cells at each facet, as a Function for facet integrals."""
-        return self.functions.on_facets(self.fine.topology.valence, "valence", within=2)
-
-    @cached_property
     def dJ(self) -> JunctionMeasure:
         """``dS`` over the junctions alone. ``dJ(tag)`` keeps only those with a tag."""
         return JunctionMeasure(self.whole, self._junction_indicator, self._junction_indicator())
-
-    def field(self, name: str) -> fd.Function:
-        """Cell data as a DG0 Function, or else point data as a CG1 one. "domain" always exists."""
-        return self.fields.function(name)
 
     def _junction_indicator(self, where: Where = None) -> fd.Function:
         chosen = self.fine.topology.valence > 2
@@ -187,9 +109,6 @@ class NetworkMesh:
             if not chosen.any():
                 raise NetworkError(f"dJ({where!r}) selects nothing: there is no junction there.")
         return self.functions.on_facets(chosen, "junctions")
-
-    def __repr__(self) -> str:
-        return f"<NetworkMesh of {self.num_cells:,} cells on {self.network!r}>"
 
 
 def _prepare(
@@ -212,24 +131,4 @@ def _prepare(
             f"The two nodes of {counted(zero.size, 'segment')} of zero length are taken as one "
             f"point: {network.describe_cells(zero)}. network.collapse() removes such segments."
         )
-    # A copy, so that data which is added later is missing on every rank alike.
-    kept = copy.copy(network)
-    kept.cell_data, kept.point_data = dict(network.cell_data), dict(network.point_data)
-    kept.tags = dict(network.tags)
-    if "length" in kept.cell_data:  # it has shaped the cells
-        kept.cell_data["length"] = np.array(kept.cell_data["length"])
-    return kept, fine
-
-
-def _without_unused_points(fine: Refinement) -> tuple[np.ndarray, np.ndarray]:
-    used = np.bincount(fine.cells.ravel(), minlength=len(fine.points)) > 0
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[fine.cells]
-
-
-def _number_tags(network: Network) -> dict[Hashable, int]:
-    """Tags that are numbers keep them; names take the numbers after those."""
-    markers = {
-        tag: int(tag) for tag in network.tags if isinstance(tag, int | np.integer) and tag >= 0
-    }
-    names = [tag for tag in network.tags if tag not in markers]
-    return markers | {tag: n for n, tag in enumerate(names, max(markers.values(), default=0) + 1)}
+    return own_copy(network), fine

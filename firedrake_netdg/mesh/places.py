@@ -7,16 +7,16 @@ from ..aliases import Where
 from ..errors import warn
 from ..network.conditions import Condition
 from ..network.geometry import format_point
-from ..network.network import Network
 from ..network.refinement import Refinement
 from ..network.selection import select
+from ..network.simplices import Simplices
 from ..parallel import shared_errors
 
 
 class Places:
     """Finds fine facets. Every rank holds them all, so all get the same answer."""
 
-    def __init__(self, network: Network, fine: Refinement, comm: Comm, refinements: int) -> None:
+    def __init__(self, network: Simplices, fine: Refinement, comm: Comm, refinements: int) -> None:
         self._pieces = 2**refinements if network.dimension > 1 else 1
         self._network, self._fine, self._comm = network, fine, comm
         self.count = len(fine.topology.facets)

@@ -1,14 +1,19 @@
 """Functions as plain arrays: at the network's nodes, and on small straight pieces for drawing."""
 
 from functools import cache
-from typing import NamedTuple
+from itertools import permutations
+from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..parallel import total_by
+from ..errors import NetworkError
+from ..network.bulk import Bulk
+from ..network.geometry import norms
+from ..parallel import total, total_by
+from .base import BaseMesh
 from .elements import barycentric, lattice, tabulate
-from .network_mesh import NetworkMesh
 from .partition import cell_values
 
 
@@ -17,9 +22,9 @@ def values_at(function: fd.Function, points: np.ndarray) -> np.ndarray:
     return cell_values(function) @ tabulate(function.ufl_element(), points)
 
 
-def node_values(mesh: NetworkMesh, function: fd.Function) -> np.ndarray:
-    owned, count = mesh.partition.owned, len(mesh.network.points)
-    values = values_at(function, lattice(mesh.network.dimension, 1))[:owned]
+def node_values(mesh: BaseMesh, function: fd.Function) -> np.ndarray:
+    owned, count = mesh.partition.owned, len(mesh.given.points)
+    values = values_at(function, lattice(mesh.given.dimension, 1))[:owned]
     nodes = mesh.partition.corner_ids[:owned]
     given = (nodes >= 0) & (nodes < count)
     sums = total_by(mesh.comm, nodes[given], values[given], count)
@@ -28,12 +33,46 @@ def node_values(mesh: NetworkMesh, function: fd.Function) -> np.ndarray:
     return means if mesh.fine.stand_in is None else means[mesh.fine.stand_in[:count]]
 
 
+def values_in_bulk(mesh: BaseMesh, function: fd.Function, points: np.ndarray) -> np.ndarray:
+    """On every rank, with NaN outside. On a cut, the value is that of either side."""
+    mesh.require_unmoved("the search for points")
+    partition, (cells, weights) = mesh.partition, cast(Bulk, mesh.given).finder(points)
+    local = np.full(mesh.num_cells + 1, -1)
+    local[partition.cell_ids[: partition.owned]] = np.arange(partition.owned)
+    ours, values = np.flatnonzero(local[cells] >= 0), np.zeros(len(points))
+    nodal = cell_values(function)
+    if ours.size:
+        own, given = local[cells[ours]], mesh.fine.cells[cells[ours]]
+        order = (partition.corner_ids[own, 1:, None] == given[:, None]).argmax(axis=2)
+        basis = tabulate(function.ufl_element(), np.take_along_axis(weights[ours], order, axis=1))
+        values[ours] = np.einsum("pn,np->p", nodal[own], basis)
+    return np.where(cells >= 0, total(mesh.comm, values), np.nan)
+
+
+def line_values(
+    mesh: BaseMesh, function: fd.Function, start: ArrayLike, end: ArrayLike, points: int | ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    ends, dimension = np.array([start, end], dtype=float), mesh.whole.geometric_dimension
+    if ends.shape != (2, dimension) or not 0 < (length := norms(ends[1] - ends[0])) < np.inf:
+        raise NetworkError(f"A line needs two different points of {dimension} coordinates each.")
+    given = np.asarray(points)
+    distances = given.astype(float) if given.ndim else np.linspace(0, length, int(given))
+    x = ends[0] + np.outer(distances / length, ends[1] - ends[0])
+    if isinstance(mesh.given, Bulk):
+        return distances, values_in_bulk(mesh, function, x)
+    before = mesh.whole.tolerance
+    evaluator = fd.PointEvaluator(mesh.whole, x, tolerance=1e-6, missing_points_behaviour="ignore")
+    values, mesh.whole.tolerance = evaluator.evaluate(function), before
+    return distances, values
+
+
 @cache
 def _pieces(dimension: int, degree: int) -> np.ndarray:
     """The reference cell cut along its lattice, as numbers of lattice points."""
     steps = np.rint(lattice(dimension, degree) * degree).astype(int)
     number = {tuple(step): index for index, step in enumerate(steps.tolist())}
-    shapes = {1: [[[0], [1]]], 2: [[[0, 0], [1, 0], [0, 1]], [[1, 0], [1, 1], [0, 1]]]}[dimension]
+    moves = np.diff(np.eye(dimension, dtype=int), axis=0, prepend=0)  # Freudenthal's subdivision
+    shapes = [np.cumsum([0 * moves[0], *order], axis=0) for order in permutations(moves)]
     pieces = [
         [number.get(tuple(step + offset)) for offset in shape] for step in steps for shape in shapes
     ]
@@ -50,7 +89,7 @@ class Pieces(NamedTuple):
 
 
 def pieces_of(
-    mesh: NetworkMesh,
+    mesh: BaseMesh,
     function: fd.Function,
     linear: dict[str, np.ndarray] | None = None,
     cuts: int = 1,
@@ -61,7 +100,7 @@ def pieces_of(
     Each cell has its own points, so jumps show, and is cut p or `cuts` times, so curvature does.
     `linear` holds more data, at the corners of each local cell.
     """
-    dimension, owned = mesh.network.dimension, mesh.partition.owned
+    dimension, owned = mesh.given.dimension, mesh.partition.owned
     degree = max(function.ufl_element().degree(), cuts)
     reference = lattice(dimension, degree)
     at_corners = {"points": mesh.partition.corners(), **(linear or {})}

@@ -1,24 +1,28 @@
 """Components in which nothing fixes the level of the solution."""
 
+from collections.abc import Callable
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..assembly.unknowns import Unknowns
+from ..assembly.levelled import State
 from ..errors import NetworkError, counted
-from ..forms.coefficients import is_zero
+from ..forms.coefficients import as_numbers, is_zero
 from ..forms.diffusion import DiffusionForms
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
+from ..network.network import Network
 from ..parallel import total_by
 
 #: Inflows must cancel to this fraction of their size. Files round theirs to about six digits.
 BALANCE_TOLERANCE = 1e-6
 
 
-def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
-    """The components with no Dirichlet or Robin condition and no reaction, if any are `allowed`."""
+def anchored_components(forms: DiffusionForms) -> np.ndarray:
+    """Whether each has a Dirichlet or Robin condition, or a reaction."""
     mesh, boundary = forms.mesh, forms.boundary
-    components = mesh.network.topology.components
+    components = mesh.given.topology.components
     anchored = np.bincount(components[mesh.fine.parent], minlength=components.max() + 1) == 0
     cells = mesh.fine.topology.facet_cell[boundary.dirichlet.chosen]
     anchored[components[mesh.fine.parent[cells]]] = True
@@ -26,38 +30,48 @@ def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
         v = fd.TestFunction(mesh.functions.space("DG", 0))
         loss = fd.assemble(forms.reactions(1, v) + forms.robin(1, v)).dat.data_ro
         anchored |= by_component(mesh, np.abs(loss)) > 0
-    floating = np.flatnonzero(~anchored)
+    return anchored
+
+
+def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
+    """Those that nothing anchors, if any are `allowed`."""
+    floating, mesh = np.flatnonzero(~anchored_components(forms)), forms.mesh
     if floating.size and not allowed:
-        raise _unanchored(mesh, floating)
+        remedy = "Add a condition, or fix the mean with mean=0."
+        if isinstance(mesh.given, Network):
+            remedy = (
+                "Add a condition, fix the mean with mean=0 (--mean 0), or remove such components "
+                "with network.keep_anchored(bcs) (--keep-anchored)."
+            )
+        own = " The network's own conditions apply with bcs=network.bcs." if mesh.given.bcs else ""
+        raise unanchored(floating, partial(describe_component, mesh), remedy + own)
     return floating
 
 
-def by_component(mesh: NetworkMesh, owned_values: np.ndarray) -> np.ndarray:
-    return mesh.partition.total_by(mesh.network.topology.components, owned_values)
+def by_component(mesh: BaseMesh, owned_values: np.ndarray) -> np.ndarray:
+    return mesh.partition.total_by(mesh.given.topology.components, owned_values)
 
 
-def _describe(mesh: NetworkMesh, component: int) -> str:
-    cells = np.flatnonzero(mesh.network.topology.components == component)
-    examples = mesh.network.describe_cells(cells)
+def describe_component(mesh: BaseMesh, component: int) -> str:
+    cells = np.flatnonzero(mesh.given.topology.components == component)
+    examples = mesh.given.describe_cells(cells)
     return f"component {component} ({counted(cells.size, 'cell')}: {examples})"
 
 
-def _unanchored(mesh: NetworkMesh, floating: np.ndarray) -> NetworkError:
-    named = "; ".join(_describe(mesh, component) for component in floating[:3])
+def unanchored(floating: np.ndarray, describe: Callable[[int], str], remedy: str) -> NetworkError:
+    named = "; ".join(map(describe, floating[:3]))
     more = f"; and {floating.size - 3:,} more" if floating.size > 3 else ""
-    own = " The network's own conditions apply with bcs=network.bcs." if mesh.network.bcs else ""
     return NetworkError(
         f"No Dirichlet or Robin condition anchors {named}{more}. The solution there has no fixed "
-        "level. Add a condition, fix the mean with mean=0 (--mean 0), or remove such components "
-        f"with network.keep_anchored(bcs) (--keep-anchored).{own}"
+        f"level. {remedy}"
     )
 
 
-def require_balance(mesh: NetworkMesh, net: np.ndarray, gross: np.ndarray) -> None:
+def require_balance(describe: Callable[[int], str], net: np.ndarray, gross: np.ndarray) -> None:
     """Compare each component's net load with the sum of its loads' sizes."""
     for component in np.flatnonzero(np.abs(net) > BALANCE_TOLERANCE * gross).tolist():
         raise NetworkError(
-            f"The inflows and sources of {_describe(mesh, component)} do not balance: "
+            f"The inflows and sources of {describe(component)} do not balance: "
             f"they add up to {net[component]:.6g}, of {gross[component]:.6g} in all, so there "
             "is no steady state. Correct them, or add a Dirichlet condition."
         )
@@ -72,24 +86,22 @@ class FixedMean:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
-        unknowns: Unknowns,
+        state: State,
         floating: np.ndarray,
-        volumes: PETSc.Vec,
+        volumes: np.ndarray,
         mean: float,
+        describe: Callable[[int], str],
     ) -> None:
-        self._mesh, self._mean = mesh, mean
-        components = mesh.network.topology.components
-        self._count = components.max() + 1
-        component = unknowns.by_row(mesh.partition.local(components))
+        self._comm, self._count, self._describe = state.comm, state.count, describe
+        self._mean, component = float(as_numbers(mean, "mean")), state.component_of_row
         self._rows = np.flatnonzero(np.isin(component, floating))
         self._component = component[self._rows]
         # The basis sums to 1, so these are each unknown's share in its component's mean.
-        self._shares = volumes.array_r[self._rows]
+        self._shares = volumes[self._rows]
         self._shares /= self._sums(self._shares)[self._component]
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        return total_by(self._mesh.comm, self._component, values, self._count)
+        return total_by(self._comm, self._component, values, self._count)
 
     def tie(self, matrix: PETSc.Mat) -> None:
         """Double each component's largest diagonal entry, which holds it most firmly."""
@@ -99,7 +111,7 @@ class FixedMean:
         present, first = np.unique(self._component[order], return_index=True)
         largest = np.zeros(self._count)
         largest[present] = entries[order[first]]
-        ours = np.argmax(self._mesh.comm.allgather(largest), axis=0) == self._mesh.comm.rank
+        ours = np.argmax(self._comm.allgather(largest), axis=0) == self._comm.rank
         self._tied = self._rows[order[first[ours[present]]]]
         self._springs = diagonal.array[self._tied].copy()
         diagonal.array[self._tied] *= 2
@@ -111,7 +123,7 @@ class FixedMean:
 
     def require_balance(self, load: PETSc.Vec) -> None:
         values = load.array_r[self._rows]
-        require_balance(self._mesh, self._sums(values), self._sums(np.abs(values)))
+        require_balance(self._describe, self._sums(values), self._sums(np.abs(values)))
 
     def balanced(self, load: PETSc.Vec) -> PETSc.Vec:
         """Spread what rounding leaves of the net inflow evenly."""

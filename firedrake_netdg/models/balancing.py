@@ -4,13 +4,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..assembly.unknowns import Unknowns
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..results.fluxes import Fluxes
 from ..solvers.linear import LinearSolver
 
 
-def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
+def balanced_outflows(mesh: BaseMesh, fluxes: Fluxes) -> np.ndarray:
     """The nearest outflows that cancel at each closed facet and add up to each cell's source.
 
     Without this, a uniform concentration would drift by the flow's residual.
@@ -25,22 +25,25 @@ def balanced_outflows(mesh: NetworkMesh, fluxes: Fluxes) -> np.ndarray:
     outflows = closed(fluxes.outflows)
     unknowns = Unknowns(mesh.functions.space("DG", 0))
     defect = unknowns.vector()
-    defect.array = (fluxes.sources - outflows.sum(axis=1))[: mesh.partition.owned]
+    sources, through_cuts = fluxes.sources, np.zeros(outflows.shape)
+    if fluxes.gains is not None:  # the exchange stays as it is, for both parts must agree on it
+        sources, through_cuts = sources + fluxes.gains, (weight == 1) * fluxes.outflows
+    defect.array = (sources - outflows.sum(axis=1))[: mesh.partition.owned]
     solver = LinearSolver(
         unknowns, {"pc_type": "hypre", "ksp_rtol": 1e-8}, "balance_", True, "hypre"
     )
     solver.set_matrix(_laplacian(mesh, unknowns, weight, is_open))
     potential = cell_values(mesh.functions.on_cells(solver.solve(defect).array_r))
     solver.destroy()
-    return outflows + closed(np.broadcast_to(potential, outflows.shape))
+    return outflows + through_cuts + closed(np.broadcast_to(potential, outflows.shape))
 
 
 def _laplacian(
-    mesh: NetworkMesh, unknowns: Unknowns, weight: np.ndarray, is_open: np.ndarray
+    mesh: BaseMesh, unknowns: Unknowns, weight: np.ndarray, is_open: np.ndarray
 ) -> PETSc.Mat:
     """What each cell loses when each side carries its cell's potential, less the facet's mean."""
     pairs, number, owned = mesh.pairs, unknowns.numbers, mesh.partition.owned
-    components = mesh.network.topology.components
+    components = mesh.given.topology.components
     opened = components[mesh.fine.parent[mesh.fine.topology.facet_cell[is_open]]]
     sealed = np.delete(mesh.fine.first_cells(components), opened)
     diagonal = (1 - weight).sum(axis=1) + mesh.partition.one_within(sealed)

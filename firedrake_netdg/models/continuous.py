@@ -1,16 +1,18 @@
 """The reference solution in continuous elements, which need no junction terms."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry as Space
 
+from ..errors import NetworkError
 from ..forms.diffusion import DiffusionForms
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..network.topology import FACET_CORNERS
-from .anchoring import by_component, floating_components, require_balance
+from .anchoring import by_component, describe_component, floating_components, require_balance
 from .enrichment import average_at_nodes
 
 
@@ -18,6 +20,8 @@ def solve_continuous(
     forms: DiffusionForms, mean: float | None, parameters: Mapping[str, object] | None
 ) -> fd.Function:
     mesh = forms.mesh
+    if forms.ties:
+        raise NetworkError("Continuous elements cannot jump, so take no junction_exchange.")
     floating = floating_components(forms, allowed=mean is not None)
     space = mesh.functions.space("CG", forms.degree)
     u, v = fd.Function(space, name="u"), fd.TestFunction(space)
@@ -26,7 +30,9 @@ def solve_continuous(
         loads = cell_values(fd.assemble(form))[: mesh.partition.owned]
         net = by_component(mesh, loads.sum(axis=1))
         net[np.setdiff1d(np.arange(len(net)), floating)] = 0
-        require_balance(mesh, net, by_component(mesh, np.abs(loads).sum(axis=1)))
+        require_balance(
+            partial(describe_component, mesh), net, by_component(mesh, np.abs(loads).sum(axis=1))
+        )
     fd.solve(
         forms.cells(u, v) + forms.robin(u, v) - load(v) == 0,
         u,
@@ -49,11 +55,11 @@ _DIRECT = {
 
 def _strong_condition(forms: DiffusionForms, space: Space, floating: np.ndarray) -> fd.DirichletBC:
     """The Dirichlet values, and 0 at one vertex of each floating component."""
-    mesh, dimension = forms.mesh, forms.mesh.network.dimension
+    mesh, dimension = forms.mesh, forms.mesh.given.dimension
     element, cell_nodes = space.finat_element, space.cell_node_list
     closures = element.entity_closure_dofs()[dimension - 1]
     on_facet = np.array([closures[facet] for facet in range(len(FACET_CORNERS[dimension + 1]))])
-    first_cells = mesh.fine.first_cells(mesh.network.topology.components)
+    first_cells = mesh.fine.first_cells(mesh.given.topology.components)
     pinned = mesh.partition.one_within(first_cells[floating])[: mesh.partition.owned]
     nodes = [cell_nodes[: mesh.partition.owned][pinned, 0]]
     values = [np.zeros(pinned.sum())]
@@ -79,14 +85,14 @@ def _strong_condition(forms: DiffusionForms, space: Space, floating: np.ndarray)
     return condition
 
 
-def _set_mean(mesh: NetworkMesh, u: fd.Function, floating: np.ndarray, mean: float | None) -> None:
+def _set_mean(mesh: BaseMesh, u: fd.Function, floating: np.ndarray, mean: float | None) -> None:
     integrals = fd.assemble(u * fd.TestFunction(mesh.functions.space("DG", 0)) * fd.dx).dat.data_ro
     sizes = by_component(mesh, mesh.partition.measures[: mesh.partition.owned])
     means = by_component(mesh, integrals) / np.where(sizes > 0, sizes, 1)
     shift = np.zeros(len(means))
     shift[floating] = mean - means[floating]
     nodes = u.function_space().cell_node_list[: mesh.partition.owned]
-    by_cell = mesh.partition.local(shift[mesh.network.topology.components])[
+    by_cell = mesh.partition.local(shift[mesh.given.topology.components])[
         : mesh.partition.owned, None
     ]
     u += average_at_nodes(u.function_space(), nodes, np.broadcast_to(by_cell, nodes.shape))

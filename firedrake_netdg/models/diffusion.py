@@ -1,7 +1,7 @@
 """Steady diffusion: the paper's problem."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -17,14 +17,16 @@ from ..errors import NetworkError
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
 from ..forms.diffusion import DiffusionForms
-from ..forms.scheme import InteriorPenalty
+from ..forms.scheme import Continuous, InteriorPenalty
+from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..results.fluxes import Fluxes
 from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
 from .continuous import solve_continuous
-from .inputs import Model, require_degree
-from .steady import SteadyEquation
+from .inputs import Model, require_degree, warn_if_cut
+from .steady import SteadyEquation, SteadyPart
 from .tape import mark_as_opaque
 
 _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
@@ -32,6 +34,8 @@ _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
 FEW_DOMAINS, FEW_CELLS = 128, 20_000
 #: Below this many unknowns, MUMPS is about as fast as any other solver, and more exact.
 FEW_UNKNOWNS = 10_000
+#: Up to this many unknowns, the factors that all steps share are worth their memory.
+MOST_FACTORED = 1_000_000
 
 
 class Diffusion(Model):
@@ -43,6 +47,7 @@ class Diffusion(Model):
     Parameters
     ----------
     mesh
+        A `NetworkMesh` or a `BulkMesh`.
     degree
         At least 1. In the domains layout it may be a dict by domain.
     kappa
@@ -54,11 +59,14 @@ class Diffusion(Model):
     bcs
         `Dirichlet`, `Inflow` and `Robin` conditions. Other boundaries have no flow.
     scheme
-        By default, SIPG with the weighted penalty.
+        An `InteriorPenalty`, by default SIPG with the weighted penalty, or `Continuous()`.
     layout
         "domains" or "whole". The default is "domains" for up to 128 domains and below 20,000 cells.
     mean
         The mean of u in each component that nothing anchors. By default these are an error.
+    junction_exchange
+        The conductance that ties each branch to a junction (per unit length, between planes).
+        By default u is continuous there.
 
     Examples
     --------
@@ -70,11 +78,11 @@ class Diffusion(Model):
     array([2., 1., 1.])
     """
 
-    INPUTS = ("degree", "_wanted_layout", "bcs", "scheme")
+    INPUTS = ("degree", "_wanted_layout", "bcs", "scheme", "junction_exchange")
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         degree: int | Mapping[Any, int] = 1,
         kappa: Coefficient = 1,
         source: Coefficient = 0,
@@ -85,18 +93,19 @@ class Diffusion(Model):
         layout: str | None = None,
         *,
         mean: float | None = None,
+        junction_exchange: Coefficient | None = None,
     ) -> None:
         super().__init__(mesh)
         self.degree, self.kappa, self.source, self.reaction = degree, kappa, source, reaction
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
-        self._wanted_layout = layout
-        self._laid_out_for: tuple[str, list[int]] | None = None
-        _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree))
+        self._wanted_layout, self.junction_exchange = layout, junction_exchange
+        self._laid_out_for: tuple[str, list[int], bool] | None = None
+        _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
 
     @property
     def layout(self) -> str:
         return _choose_layout(
-            self.mesh, self._wanted_layout, _degrees_by_domain(self.mesh, self.degree)
+            self.mesh, self._wanted_layout, _degrees_by_domain(self.mesh, self.degree), self.scheme
         )
 
     @layout.setter
@@ -119,12 +128,13 @@ class Diffusion(Model):
         self._coefficients = {name: self._coefficient(name) for name in _COEFFICIENTS}
         self._forms = DiffusionForms(
             mesh,
-            mesh.partition.local(degrees[mesh.network.domains]) if np.ptp(degrees) else degrees[0],
+            mesh.partition.local(degrees[mesh.given.domains]) if np.ptp(degrees) else degrees[0],
             boundary=Boundary(mesh, self.bcs),
             scheme=self.scheme,
+            junction_exchange=as_ties(mesh, self.junction_exchange),
             **self._coefficients,
         )
-        self._equation: SteadyEquation | None = None
+        self._part: SteadyPart | None = None
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _current_forms(self) -> DiffusionForms:
@@ -137,23 +147,28 @@ class Diffusion(Model):
             self._forms.update()
         return self._forms
 
-    def _current_equation(self) -> SteadyEquation:
-        forms = self._current_forms()
-        if self._equation is None:
-            wanted = (
-                _choose_layout(self.mesh, self._wanted_layout, self._degrees),
-                self._degrees.tolist(),
-            )
-            if wanted != self._laid_out_for:
+    def discretised(self) -> SteadyPart:
+        """The problem as its inputs are now, for a solve of its own or a coupled one."""
+        forms, mesh = self._current_forms(), self.mesh
+        if self._part is None:
+            degrees = self._degrees
+            name = _choose_layout(mesh, self._wanted_layout, degrees, self.scheme)
+            if (wanted := (name, degrees.tolist(), forms.is_continuous)) != self._laid_out_for:
                 # With the nodes of continuous elements, the coarse space has one entry in each row.
                 self._layout: Layout = (
-                    DomainsLayout(self.mesh, self._degrees, variant="gll")
-                    if wanted[0] == "domains"
-                    else WholeLayout(self.mesh, int(self._degrees[0]), variant="gll")
+                    DomainsLayout(cast(NetworkMesh, mesh), degrees, variant="gll")
+                    if name == "domains"
+                    else WholeLayout(mesh, int(degrees[0]), "gll", forms.is_continuous)
                 )
                 self._matrix, self._laid_out_for = self._layout.empty_matrix(), wanted
-            self._equation = SteadyEquation(forms, self._layout, self._matrix)
-        return self._equation
+            self._part = SteadyPart(forms, self._layout, self._matrix)
+        return self._part
+
+    def solution(self, values: PETSc.Vec, fluxes: Fluxes, solver: LinearSolver) -> Solution:
+        """That with these unknowns of `discretised`."""
+        u, penalty = self._layout.unknowns.function(values), self._forms.scheme.penalty
+        record = self._degrees, solver.iterations, solver.description, penalty
+        return Solution(self.mesh, u, fluxes, *record)
 
     def solve(
         self,
@@ -179,8 +194,9 @@ class Diffusion(Model):
                 "pyadjoint cannot record Diffusion.solve. Pass interior_penalty's form to "
                 "Firedrake's solve, or call this inside stop_annotating()."
             )
-        equation = self._current_equation()
-        forms, unknowns = equation.forms, equation.state.unknowns
+        warn_if_cut(self.mesh)
+        part = self.discretised()
+        forms, unknowns = part.forms, part.state.unknowns
         solver = LinearSolver(
             unknowns,
             solver_parameters,
@@ -189,15 +205,9 @@ class Diffusion(Model):
             default=default_solver(self.mesh, unknowns.global_size),
             split_by=split_by,
         )
-        return Solution(
-            self.mesh,
-            equation.solve(solver, self.mean, by_riesz_map=solver_parameters == "riesz"),
-            equation.fluxes,
-            degrees=self._degrees,
-            iterations=solver.iterations,
-            solver=solver.description,
-            penalty=forms.scheme.penalty,
-        )
+        equation = SteadyEquation([part], part.state)
+        values = equation.solve(solver, self.mean, by_riesz_map=solver_parameters == "riesz")
+        return self.solution(values, equation.fluxes[0], solver)
 
     def solve_continuous(
         self, solver_parameters: Mapping[str, object] | None = None
@@ -216,32 +226,56 @@ class Diffusion(Model):
         return u
 
 
-def factoring_solver(mesh: NetworkMesh, unknowns: int) -> str:
+def factoring_solver(mesh: BaseMesh, unknowns: int) -> str:
     """The faster direct solver: PETSc's own where the factors hardly fill in, and else MUMPS."""
-    network = mesh.network
+    network = mesh.given
     cycles = max(len(network.cells) - len(network.topology.facets), 0)
     is_treelike = network.dimension == 1 and cycles**2 < unknowns
     return "tree" if is_treelike and mesh.comm.size == 1 and unknowns >= FEW_UNKNOWNS else "direct"
 
 
-def default_solver(mesh: NetworkMesh, unknowns: int, most_factored: int = FEW_UNKNOWNS) -> str:
+def default_solver(mesh: BaseMesh, unknowns: int, most_factored: int = FEW_UNKNOWNS) -> str:
     """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
     direct = factoring_solver(mesh, unknowns)
     return direct if direct == "tree" or unknowns < most_factored else "two-level"
 
 
-def _degrees_by_domain(mesh: NetworkMesh, degree: int | Mapping[Any, int]) -> np.ndarray:
-    degrees = np.zeros(mesh.network.num_domains, dtype=int)
+def stepping_solver(mesh: BaseMesh, unknowns: int, symmetric: bool) -> str:
+    """All steps share the factors, so they pay up to a far larger size. Tetrahedra fill them in."""
+    if mesh.given.dimension == 3 and unknowns > 3 * FEW_UNKNOWNS:
+        return "two-level" if symmetric else "ilu"
+    return (
+        default_solver(mesh, unknowns, MOST_FACTORED)
+        if symmetric
+        else factoring_solver(mesh, unknowns)
+    )
+
+
+def as_ties(mesh: BaseMesh, junction_exchange: Coefficient | None) -> Expr | None:
+    if junction_exchange is None:
+        return None
+    ties = as_coefficient(mesh, junction_exchange, "junction_exchange", default=None)
+    return as_scalar(mesh, ties, "junction_exchange")
+
+
+def _degrees_by_domain(mesh: BaseMesh, degree: int | Mapping[Any, int]) -> np.ndarray:
+    degrees = np.zeros(mesh.given.num_domains, dtype=int)
     if isinstance(degree, Mapping):
         given = np.array([require_degree(p) for p in degree.values()])
-        degrees[mesh.network.domains] = given[domain_keys(mesh, degree, "degree", complete=True)]
+        degrees[mesh.given.domains] = given[domain_keys(mesh, degree, "degree", complete=True)]
     else:
         degrees[:] = require_degree(degree)
     return degrees
 
 
-def _choose_layout(mesh: NetworkMesh, layout: str | None, degrees: np.ndarray) -> str:
+def _choose_layout(mesh: BaseMesh, layout: str | None, degrees: np.ndarray, scheme: object) -> str:
     uniform = not np.ptp(degrees)
+    if not isinstance(mesh, NetworkMesh) or isinstance(scheme, Continuous):
+        if layout not in (None, "whole") or not uniform:
+            raise NetworkError(
+                "A bulk, and continuous elements, have one degree and layout='whole'."
+            )
+        return "whole"
     if layout is None:
         is_cheap = len(degrees) <= FEW_DOMAINS and mesh.num_cells < FEW_CELLS
         return "domains" if is_cheap or not uniform else "whole"

@@ -1,7 +1,8 @@
 """What the time-dependent models share: a clock, a state, and the loop over steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from math import ceil, isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,20 +10,24 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
-from ..aliases import Coefficient, FilePath
+from ..aliases import Coefficient, FilePath, SolverParameters
 from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
 from ..forms.mirror import Mirror
-from ..mesh.network_mesh import NetworkMesh
-from ..mesh.sampling import node_values
+from ..mesh.base import BaseMesh
+from ..mesh.sampling import line_values, node_values
 from ..parallel import anywhere
 from ..progress import steps
+from ..results.fluxes import Fluxes, WallFlow
 from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
-from .inputs import Model
+from ..solvers.stepper import FormStepper, Tableau
+from .inputs import Model, warn_if_cut
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,20 +36,52 @@ _NEW_MODEL = "Make a new model, with the present state as its initial one."
 _IN_PLACE = "Change the present state in place, with assign() or interpolate()."
 
 
+@dataclass(frozen=True)
+class Share:
+    """A model's part in one step of a coupled problem.
+
+    Attributes
+    ----------
+    insists
+        Whether no other tableau will do.
+    wall_flow
+        The fluid that passes the wall, or True if some does but is not known.
+    observe, finish
+        To call at each stage with the time that it stands for, and at the end with the time.
+    fluxes
+        Gives those at the end, in which to book the exchange.
+    """
+
+    stepper: FormStepper
+    tableau: Tableau
+    insists: bool
+    is_symmetric: bool
+    kappa: Expr
+    open_facets: np.ndarray
+    finish: Callable[[float], None]
+    observe: Callable[[float], None] = lambda span: None
+    wall_flow: WallFlow | bool | None = None
+    fluxes: Callable[[], Fluxes] | None = None
+
+
 class Evolution(Model, ABC):
+    solver_parameters: SolverParameters
+    options_prefix: str
+
     FIXED = Model.FIXED | {
         "degree": _NEW_MODEL,
         "time": "Set the clock with time.assign().",
-        **dict.fromkeys(["initial", "u", "c"], _IN_PLACE),
+        **dict.fromkeys(["initial", "u", "c", "function"], _IN_PLACE),
     }
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         degree: int,
         initial: Coefficient,
         time: fd.Constant | None,
         name: str,
+        continuous: bool = False,
     ) -> None:
         super().__init__(mesh)
         is_real = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
@@ -54,9 +91,9 @@ class Evolution(Model, ABC):
         self.time = fd.Constant(0.0) if time is None else time
         self.degree, self.initial = degree, initial
         mesh.refresh()
-        self._layout = WholeLayout(mesh, degree)
-        self._function = fd.Function(self._layout.space, name=name)
-        self._function.interpolate(as_scalar(mesh, initial, "initial"))
+        self._layout = WholeLayout(mesh, degree, continuous=continuous)
+        self.function = fd.Function(self._layout.space, name=name)
+        self.function.interpolate(as_scalar(mesh, initial, "initial"))
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
         self._series: dict[Path, ParaViewSeries] = {}
@@ -64,12 +101,12 @@ class Evolution(Model, ABC):
 
     def _read_state(self) -> bool:
         """Take over the Function, if anything but our last step has changed it."""
-        values, state = self._function.dat.data_ro, self._state
+        values, state = self.function.dat.data_ro, self._state
         if not anywhere(self.mesh.comm, not np.array_equal(values, self._published)):  # type: ignore[arg-type]
             return False
         if anywhere(self.mesh.comm, not np.isfinite(values).all()):
             raise NetworkError(
-                f"{self._function.name()} has NaN or infinite values. Check the initial value."
+                f"{self.function.name()} has NaN or infinite values. Check the initial value."
             )
         state.level.dat.data_wo[:], state.rest.array, state.version = 0, values, state.version + 1
         self._published = values.copy()
@@ -77,11 +114,12 @@ class Evolution(Model, ABC):
 
     def _publish(self, values: PETSc.Vec) -> None:
         self._published = values.array_r.copy()
-        self._function.dat.data_wo[:] = self._published
+        self.function.dat.data_wo[:] = self._published
 
     def step(self, dt: float) -> None:
         """Advance by one step. If it fails, the state and the time stay as they were."""
         start, dt = float(self.time), require_step(dt)
+        warn_if_cut(self.mesh)
         self._read_inputs()
         try:
             self._advance(start, dt)
@@ -95,44 +133,81 @@ class Evolution(Model, ABC):
     def _advance(self, start: float, dt: float) -> None:
         """Bring the state to the end of a step."""
 
+    @abstractmethod
+    def share_step(self) -> Share:
+        """Get ready for a step that `Coupled` takes."""
+
+    @property
+    @abstractmethod
+    def mass(self) -> float:
+        """What the model holds now."""
+
+    def leaving(self) -> tuple[float, float]:
+        """The fluid that leaves for each unit of time, and the solute in it."""
+        return 0.0, 0.0
+
     def _march(
         self, until: float, dt: float, output: FilePath | None, every: int
     ) -> Iterator[None]:
-        """Take equal steps of at most `dt`, pausing at the start and after each."""
-        start = float(self.time)
-        duration = until - start
-        if not (isfinite(duration) and duration > 0 and every >= 1):
-            raise NetworkError(
-                f"Cannot run from t = {float(self.time):g} until {until:g}, writing every "
-                f"{every} steps. Give a later time, and every >= 1."
-            )
-        if output is not None and Path(output).suffix != ".pvd":
-            raise NetworkError(f"Cannot write a series to {output}. Use the suffix .pvd.")
-        count = ceil(duration / require_step(dt) * (1 - 1e-12))
-        path = None if output is None else Path(output).absolute()
-        if path and path not in self._series:  # a later run continues its series
-            self._record(path)
-        yield
-        for step in steps(count, type(self).__name__, show=self.mesh.comm.rank == 0):
-            self.step(duration / count)
-            self.time.assign(float(until) if step == count else start + duration * step / count)
-            if path and (step % every == 0 or step == count):
-                self._record(path)
-            yield
+        return march(self, [self.time], self._series, until, dt, output, every)
 
-    def _record(self, path: Path) -> None:
-        series = self._series.get(path) or ParaViewSeries(self.mesh, path)
-        series.write(self._function, self._function.name(), float(self.time))
-        self._series[path] = series
+    def new_series(self, path: Path) -> ParaViewSeries:
+        return ParaViewSeries(self.mesh, path)
+
+    def record(self, series: ParaViewSeries) -> None:
+        series.write(self.function, self.function.name(), float(self.time))
+
+    def along(
+        self, start: ArrayLike, end: ArrayLike, points: int | ArrayLike = 200
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The present state along a line, as `Solution.along` has it."""
+        return line_values(self.mesh, self.function, start, end, points)
 
     @property
     def node_values(self) -> np.ndarray:
         """The present value at each of the network's points."""
-        return node_values(self.mesh, self._function)
+        return node_values(self.mesh, self.function)
 
     def plot(self, **options: Any) -> "Axes | None":
         """Draw the present state, as `Solution.plot` does."""
-        return plot_function(self.mesh, self._function, **options)
+        return plot_function(self.mesh, self.function, **options)
+
+
+def march(
+    model: Any,
+    clocks: list[fd.Constant],
+    series: dict[Path, Any],
+    until: float,
+    dt: float,
+    output: FilePath | None,
+    every: int,
+) -> Iterator[None]:
+    """Take equal steps of at most `dt`, pausing at the start and after each.
+
+    The model has `step`, `new_series` and `record`. A later run goes on with its `series`.
+    """
+    start = float(clocks[0])
+    duration = until - start
+    if not (isfinite(duration) and duration > 0 and every >= 1):
+        raise NetworkError(
+            f"Cannot run from t = {start:g} until {until:g}, writing every {every} steps. "
+            "Give a later time, and every >= 1."
+        )
+    if output is not None and Path(output).suffix != ".pvd":
+        raise NetworkError(f"Cannot write a series to {output}. Use the suffix .pvd.")
+    count = ceil(duration / require_step(dt) * (1 - 1e-12))
+    path = None if output is None else Path(output).absolute()
+    if path and path not in series:
+        model.record(new := model.new_series(path))
+        series[path] = new
+    yield
+    for step in steps(count, type(model).__name__, show=model.mesh.comm.rank == 0):
+        model.step(duration / count)
+        for clock in clocks:
+            clock.assign(float(until) if step == count else start + duration * step / count)
+        if path and (step % every == 0 or step == count):
+            model.record(series[path])
+        yield
 
 
 def require_step(dt: float) -> float:

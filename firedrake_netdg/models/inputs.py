@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..errors import NetworkError
-from ..mesh.network_mesh import NetworkMesh
+from ..errors import NetworkError, warn
+from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 
 
@@ -19,7 +19,7 @@ class Model:
     #: Those that stay as they were given, each with what to do instead.
     FIXED: ClassVar[dict[str, str]] = {"mesh": "Make a new model on the other mesh."}
 
-    def __init__(self, mesh: NetworkMesh) -> None:
+    def __init__(self, mesh: BaseMesh) -> None:
         self.mesh = require_mesh(mesh)
         self._read: object = None
 
@@ -35,7 +35,7 @@ class Model:
         """Build again if an attribute, the network's data or the mesh's coordinates changed."""
         mesh = self.mesh
         mesh.refresh()
-        now = (mesh.moves, self._snapshot([self._inputs(), mesh.network.tags]))
+        now = (mesh.moves, self._snapshot([self._inputs(), mesh.given.tags]))
         if any(mesh.comm.allgather(now != self._read)):
             self._read = None  # so that after an error, the old inputs are built again too
             self._build()
@@ -71,9 +71,11 @@ class _Same:
         return isinstance(other, _Same) and other.item is self.item
 
 
-def require_mesh(mesh: object) -> NetworkMesh:
-    if not isinstance(mesh, NetworkMesh):
-        raise NetworkError(f"Expected NetworkMesh(network), but got {type(mesh).__name__}.")
+def require_mesh(mesh: object) -> BaseMesh:
+    if not isinstance(mesh, BaseMesh):
+        raise NetworkError(
+            f"Expected NetworkMesh(network) or BulkMesh(bulk), but got {type(mesh).__name__}."
+        )
     return mesh
 
 
@@ -83,3 +85,11 @@ def require_degree(degree: object, lowest: int = 1) -> int:
             f"The degree is {degree!r}, but must be a whole number, at least {lowest}."
         )
     return int(degree)
+
+
+def warn_if_cut(mesh: BaseMesh) -> None:
+    if getattr(mesh.given, "is_cut", False):
+        warn(
+            "The rock is cut along its fractures, so on its own it takes them for sealed walls. "
+            "Join it to their problem with Coupled."
+        )

@@ -7,8 +7,8 @@ import numpy as np
 from ..assembly.links import Links
 from ..errors import NetworkError
 from ..forms.coefficients import require_in_cells
+from ..mesh.base import BaseMesh
 from ..mesh.elements import change_of_basis
-from ..mesh.network_mesh import NetworkMesh
 from ..mesh.partition import cell_values
 from ..parallel import anywhere
 from .solute import Ledger, Solute
@@ -18,7 +18,7 @@ EXACT_SWEEPS = 1000
 
 
 class Bounds:
-    def __init__(self, mesh: NetworkMesh, bounds: tuple[float, float]) -> None:
+    def __init__(self, mesh: BaseMesh, bounds: tuple[float, float]) -> None:
         if np.shape(bounds) != (2,) or not -np.inf < bounds[0] < bounds[1]:
             raise NetworkError(f"bounds is {bounds!r}. Give (lowest, highest), such as (0, 1).")
         self._mesh, (self.low, self.high) = mesh, bounds

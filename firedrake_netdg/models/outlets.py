@@ -39,13 +39,16 @@ class Outlet:
         self.flow = layout.vector(lambda v: forms.outflow(here * v)).sum()
         self.share = self.flow / (layout.vector(forms.outflow).sum() or 1)
 
-    def note(self, time: float) -> None:
+    def rate(self) -> float:
+        """The solute that leaves for each unit of time."""
         solute = self._solute
         if self._version != solute.stepper.version:
             self._weights, self._version = self._exits(), solute.stepper.version
-        rate = self._weights.dot(solute.state.rest) + self._bypass().sum()
+        return self._weights.dot(solute.state.rest) + self._bypass().sum()
+
+    def note(self, time: float) -> None:
         self._times.append(time)
-        self._values.append(rate / (self.flow or 1))
+        self._values.append(self.rate() / (self.flow or 1))
 
     def curve(self, times: list[float], started_empty: bool) -> Breakthrough:
         """The last points, at the times given."""

@@ -14,7 +14,7 @@ from ..forms.coefficients import require_positive
 from ..forms.mirror import Mirror
 from ..forms.transport import TransportForms
 from ..solvers.linear import LinearSolver
-from ..solvers.stepper import Dynamics, Stepper, Tableau
+from ..solvers.stepper import Dynamics, FormStepper, Tableau
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Solute:
         dynamics = Dynamics(
             forms.mass, forms.operator, layout.repeated_vector(forms.load), self._update
         )
-        self.stepper = Stepper(dynamics, layout, state, mirror, time, new_solver)
+        self.stepper = FormStepper(dynamics, layout, state, mirror, time, new_solver)
         self._bypass = layout.repeated_vector(forms.bypass)
         # The rates at which solute is lost, each as a vector to multiply c with.
         self._assemble_rates = [
@@ -86,6 +86,12 @@ class Solute:
         return np.array([self.stepper.load.array_r - lost + exits, exits + sinks, decay])
 
     def advance(self, tableau: Tableau, start: float, dt: float) -> Ledger:
+        observe, close = self.open_ledger()
+        self.stepper.advance(tableau, start, dt, observe)
+        return close()
+
+    def open_ledger(self) -> tuple[Callable[[float], None], Callable[[], Ledger]]:
+        """What to call at each stage of a step, and what after it."""
         c, stepper = self.state.rest, self.stepper
         moved = np.zeros((3, c.local_size))
         passed = np.zeros(self._links.count if self._links else 0)
@@ -95,13 +101,15 @@ class Solute:
             moved[:] += span * self.rates()
             stored[:] += span * self.capacities * stepper.rate.array_r
             if self._links:
-                passed[:] += span * (self._fluxes @ self._with_halo(c))
+                passed[:] += span * (self._fluxes @ self._with_halo(self.state.rest))
 
-        stepper.advance(tableau, start, dt, observe)
-        if stepper.version != version:  # a storage that grows fills at the concentration there
-            moved[0] += self.capacities * c.array_r - held - stored
-        added, left, decayed = map(self.by_cell, moved)
-        return Ledger(added, left, decayed, passed)
+        def close() -> Ledger:
+            if stepper.version != version:  # a storage that grows fills at the concentration there
+                moved[0] += self.capacities * self.state.rest.array_r - held - stored
+            added, left, decayed = map(self.by_cell, moved)
+            return Ledger(added, left, decayed, passed)
+
+        return observe, close
 
     def _with_halo(self, vector: PETSc.Vec) -> np.ndarray:
         function = fd.Function(self.layout.space)

@@ -15,8 +15,8 @@ from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, require_positive
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror
-from ..forms.scheme import InteriorPenalty
-from ..mesh.network_mesh import NetworkMesh
+from ..forms.scheme import Continuous, InteriorPenalty
+from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..parallel import total
 from ..results.fluxes import Fluxes, FluxMeter
@@ -24,13 +24,10 @@ from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
 from ..solvers.scaling import extremes
-from ..solvers.stepper import Dynamics, Stepper, Tableau, inside_the_step
-from .diffusion import default_solver
-from .evolution import Evolution
+from ..solvers.stepper import Dynamics, FormStepper, Tableau, inside_the_step
+from .diffusion import as_ties, stepping_solver
+from .evolution import Evolution, Share
 from .inputs import require_degree
-
-#: Up to this many unknowns, the factors that all steps share are worth their memory.
-MOST_FACTORED = 1_000_000
 
 
 class TransientDiffusion(Evolution):
@@ -40,7 +37,7 @@ class TransientDiffusion(Evolution):
 
     Parameters
     ----------
-    mesh, degree, kappa, source, reaction, junction_source, bcs, scheme
+    mesh, degree, kappa, source, reaction, junction_source, bcs, scheme, junction_exchange
         As for `Diffusion`. Each may depend on `time`.
     storage, initial
         s, and u at the start.
@@ -59,12 +56,12 @@ class TransientDiffusion(Evolution):
 
     INPUTS = (
         *("kappa", "source", "reaction", "junction_source", "bcs", "scheme", "storage"),
-        *("tableau", "solver_parameters", "options_prefix"),
+        *("junction_exchange", "tableau", "solver_parameters", "options_prefix"),
     )
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         degree: int = 1,
         kappa: Coefficient = 1,
         source: Coefficient = 0,
@@ -79,9 +76,12 @@ class TransientDiffusion(Evolution):
         tableau: Tableau | None = None,
         solver_parameters: SolverParameters = None,
         options_prefix: str = "transient_",
+        junction_exchange: Coefficient | None = None,
     ) -> None:
-        super().__init__(mesh, require_degree(degree), initial, time, "u")
-        self.u = self._function
+        super().__init__(
+            mesh, require_degree(degree), initial, time, "u", isinstance(scheme, Continuous)
+        )
+        self.u, self.junction_exchange = self.function, junction_exchange
         self.kappa, self.source, self.reaction = kappa, source, reaction
         self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
         self.storage, self.tableau = storage, tableau
@@ -99,7 +99,12 @@ class TransientDiffusion(Evolution):
         boundary = Boundary(mesh, self.bcs, prepare)
         require_positive(mesh, storage, "storage")
         terms = (self.scheme, source, reaction, junction_source)
-        return DiffusionForms(mesh, self.degree, kappa, boundary, *terms), storage
+        ties = as_ties(mesh, self.junction_exchange)
+        ties = None if ties is None else prepare(ties)
+        forms = DiffusionForms(mesh, self.degree, kappa, boundary, *terms, junction_exchange=ties)
+        if forms.is_continuous != self._layout.unknowns.is_continuous:
+            raise NetworkError("The space of u cannot change. Make a new model with this scheme.")
+        return forms, storage
 
     def _build(self) -> None:
         import irksome
@@ -124,14 +129,17 @@ class TransientDiffusion(Evolution):
             lambda: loads(state.has_steps)(),
             update,
             lambda: self._meter().through_flow(),
+            () if forms.ties is None else (forms.ties.coefficient,),
         )
-        self._stepper = Stepper(dynamics, layout, state, self._mirror, self.time, self._new_solver)
+        self._stepper = FormStepper(
+            dynamics, layout, state, self._mirror, self.time, self._new_solver
+        )
         self._fluxes: Fluxes | None = None
         vars(self).pop("_irksome", None)
 
     def _new_solver(self) -> LinearSolver:
         unknowns = self._layout.unknowns
-        default = default_solver(self.mesh, unknowns.global_size, MOST_FACTORED)
+        default = stepping_solver(self.mesh, unknowns.global_size, symmetric=True)
         symmetric = self._forms.scheme.variant == "SIPG"
         return LinearSolver(
             unknowns, self.solver_parameters, self.options_prefix, symmetric, default
@@ -147,19 +155,52 @@ class TransientDiffusion(Evolution):
         options = (self.solver_parameters, self.options_prefix, forms.scheme.variant == "SIPG")
         return IrksomeStepper(residual, self.u, self.time, self._tableau, *options)
 
-    def _advance(self, start: float, dt: float) -> None:
+    @property
+    def _goes_by_stage(self) -> bool:
         coefficients = np.asarray(self._tableau.A, dtype=float)
-        by_stage = not np.triu(coefficients, 1).any() and (coefficients.diagonal() > 0).all()
+        return not np.triu(coefficients, 1).any() and bool((coefficients.diagonal() > 0).all())
+
+    def _advance(self, start: float, dt: float) -> None:
         self._fluxes = None
-        if by_stage and not annotate_tape():
+        if self._goes_by_stage and not annotate_tape():
             self._read_state()
             self._stepper.advance(self._tableau, start, dt)
-            self._publish(self._state.values())
-            if not np.allclose(coefficients[-1], self._tableau.b):
-                self._stepper.rate = None
+            self._finish_stages()
         else:
             self._advance_by_irksome(start, dt)
         self._look_at(start + dt * inside_the_step([1], start, dt))
+
+    def _finish_stages(self) -> None:
+        self._fluxes = None
+        self._publish(self._state.values())
+        if not np.allclose(np.asarray(self._tableau.A, dtype=float)[-1], self._tableau.b):
+            self._stepper.rate = None
+
+    def share_step(self) -> Share:
+        self._read_inputs()
+        self._read_state()
+        if not self._goes_by_stage:
+            raise NetworkError(
+                "Coupled steps need a diagonally implicit tableau, as the default is."
+            )
+        forms = self._forms
+        return Share(
+            self._stepper,
+            self._tableau,
+            insists=self.tableau is not None,
+            is_symmetric=forms.scheme.variant == "SIPG",
+            kappa=forms.kappa,
+            open_facets=forms.open_facets,
+            finish=lambda time: self._finish_stages(),
+            fluxes=self._present_fluxes,
+        )
+
+    @property
+    def mass(self) -> float:
+        """∫ s u."""
+        self._read_inputs()
+        self._read_state()
+        return (self._stepper.mass @ self._state.values()).sum()
 
     def _look_at(self, times: np.ndarray) -> None:
         with stop_annotating():
@@ -215,7 +256,9 @@ class TransientDiffusion(Evolution):
         fluxes, stepper = self._present_fluxes(), self._stepper
         if stepper.rate is None:
             steady = fluxes.balance()
-            stored = gross = steady["inflow"] + steady["sources"] - steady["outflow"]
+            stored = gross = (
+                steady["inflow"] + steady["sources"] + steady.get("wall", 0) - steady["outflow"]
+            )
         else:
             rates = (stepper.mass @ stepper.rate).array_r
             stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))

@@ -17,7 +17,8 @@ from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, require_positive
 from ..forms.mirror import Mirror
 from ..forms.transport import TransportForms
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
+from ..mesh.bulk_mesh import BulkMesh
 from ..network.conditions import Condition
 from ..parallel import total
 from ..results.breakthrough import Breakthrough
@@ -27,8 +28,8 @@ from ..solvers.linear import LinearSolver
 from ..solvers.presets import as_prefix
 from ..solvers.stepper import BACKWARD_EULER, Tableau
 from .balancing import balanced_outflows
-from .diffusion import factoring_solver
-from .evolution import Evolution
+from .diffusion import stepping_solver
+from .evolution import Evolution, Share
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
 from .outlets import Outlet
@@ -54,6 +55,7 @@ class Transport(Evolution):
         That of c. Degree 0 takes backward Euler steps, and never overshoots.
     storage
         A. By default π r² from the field "radius", or else "aperture", or else 1.
+        In a bulk it is the porosity: by default that field, or else 1.
     diffusion, decay, source
         D, λ and f. D may be 0 in some cells or in all.
     bcs
@@ -65,7 +67,8 @@ class Transport(Evolution):
     bounds
         (lowest, highest), within which c stays. The highest may be infinite.
     solver_parameters, options_prefix
-        A preset or a dict. The default is "direct", whose factors all steps share.
+        A preset or a dict. The default is "direct", whose factors all steps share, or ILU
+        in a large bulk.
 
     Attributes
     ----------
@@ -98,7 +101,7 @@ class Transport(Evolution):
     ) -> None:
         _require_no_tape()
         super().__init__(_mesh_of(flow), require_degree(degree, lowest=0), initial, time, "c")
-        self.c = self._function
+        self.c = self.function
         self.flow, self.storage, self.diffusion, self.decay = flow, storage, diffusion, decay
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
@@ -147,7 +150,7 @@ class Transport(Evolution):
         ) -> Solute:
             is_ours = layout is self._layout
             forms = TransportForms(advection, layout.space.ufl_element().degree(), *terms, is_ours)
-            default = factoring_solver(mesh, layout.unknowns.global_size)
+            default = stepping_solver(mesh, layout.unknowns.global_size, symmetric=False)
             solver = partial(LinearSolver, layout.unknowns, options, prefix, False, default)
             return Solute(forms, layout, state, mirror, self.time, solver, links)
 
@@ -193,15 +196,54 @@ class Transport(Evolution):
         return total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
 
     def _advance(self, start: float, dt: float) -> None:
-        _require_no_tape()
-        self._read_state()
-        if not self._has_stepped:
-            self._outlet(None)
+        if self.flow.fluxes.gains is not None:
+            raise NetworkError(
+                "This flow is one part of a coupled one, and fluid that passes the wall carries "
+                "solute. Step Coupled(Transport(flow.bulk), Transport(flow.network), exchange)."
+            )
+        self._begin_step()
         try:
             ledger = self._take_step(start, dt)
         except BaseException:
             self._published = None  # so that the state is read again from c, which is unchanged
             raise
+        self._book(ledger, start + dt)
+
+    def _begin_step(self) -> None:
+        _require_no_tape()
+        self._read_state()
+        if not self._has_stepped:
+            self._outlet(None)
+
+    def share_step(self) -> Share:
+        self._read_inputs()
+        if self._bounds:
+            raise NetworkError("Coupled transport takes no bounds. Degree 0 never overshoots.")
+        self._begin_step()
+        (observe, close), forms, fluxes = (
+            self._solute.open_ledger(),
+            self._solute.forms,
+            self.flow.fluxes,
+        )
+        return Share(
+            self._solute.stepper,
+            _TWO_STAGES if self.degree else BACKWARD_EULER,
+            insists=True,
+            is_symmetric=False,
+            kappa=forms.kappa,
+            open_facets=np.flatnonzero(forms.open.chosen),
+            finish=lambda time: self._book(close(), time),
+            observe=observe,
+            wall_flow=None if fluxes.gains is None else fluxes.wall or True,
+        )
+
+    def leaving(self) -> tuple[float, float]:
+        self._read_inputs()
+        self._read_state()
+        outlet = self._outlet(None)
+        return outlet.flow, outlet.rate()
+
+    def _book(self, ledger: Ledger, time: float) -> None:
         self._publish(self._state.rest)
         sums = [part.sum() for part in (ledger.added, ledger.left, ledger.decayed)]
         added, left, decayed = total(self.mesh.comm, np.array(sums)).tolist()
@@ -210,7 +252,7 @@ class Transport(Evolution):
         self.decayed += decayed
         self._has_stepped = True
         for outlet in self._outlets.values():
-            outlet.note(start + dt)
+            outlet.note(time)
 
     def _take_step(self, start: float, dt: float) -> Ledger:
         tableau, limiter = _TWO_STAGES if self.degree else BACKWARD_EULER, self._limiter
@@ -262,7 +304,7 @@ class Transport(Evolution):
         return curves if places is outlets else curves[None]
 
 
-def _mesh_of(flow: Solution) -> NetworkMesh:
+def _mesh_of(flow: Solution) -> BaseMesh:
     if not isinstance(flow, Solution):
         raise NetworkError("Transport needs a solved flow: Diffusion(...).solve().")
     return flow.mesh
@@ -273,8 +315,10 @@ def _require_no_tape() -> None:
         raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
 
 
-def _cross_section(mesh: NetworkMesh) -> Coefficient:
-    fields = {*mesh.network.cell_data, *mesh.network.point_data}
-    if mesh.network.dimension == 1 and "radius" in fields:
+def _cross_section(mesh: BaseMesh) -> Coefficient:
+    fields = {*mesh.given.cell_data, *mesh.given.point_data}
+    if isinstance(mesh, BulkMesh):
+        return "porosity" if "porosity" in fields else 1
+    if mesh.given.dimension == 1 and "radius" in fields:
         return np.pi * mesh.field("radius") ** 2
     return "aperture" if "aperture" in fields else 1

@@ -18,6 +18,7 @@ from .refinement import refine
 
 if TYPE_CHECKING:
     from .network import Network
+    from .simplices import Simplices
 
 _LIGHT = np.array([2, -6, 3]) / 7
 
@@ -43,7 +44,7 @@ def plot_network(network: Network, field: str | None, **options: Any) -> Any:
     return draw(corners, values, cell_radii(network, fine.parent), **{"label": field} | options)
 
 
-def cell_radii(network: Network, cells: np.ndarray) -> np.ndarray | None:
+def cell_radii(network: Simplices, cells: np.ndarray) -> np.ndarray | None:
     if "radius" in network.cell_data:
         return np.asarray(network.cell_data["radius"])[cells]
     if "radius" in network.point_data:

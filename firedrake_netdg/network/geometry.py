@@ -1,4 +1,4 @@
-"""Sizes and shapes of segments and triangles, given their corners as a (C, d + 1, g) array."""
+"""Sizes and shapes of simplices, given their corners as a (C, d + 1, g) array."""
 
 from typing import Any
 
@@ -13,18 +13,25 @@ def norms(vectors: np.ndarray) -> np.ndarray:
 
 
 def measures(corners: np.ndarray) -> np.ndarray:
-    """The area of triangles, the length of segments, and 1 for points."""
+    """Volumes, areas or lengths, and 1 for points."""
     if corners.shape[1] == 1:
         return np.ones(len(corners))
     edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[1] == 2:
         return norms(edges[:, 0])
-    return norms(np.cross(edges[:, 0], edges[:, 1])) / 2
+    edges = in_space(edges) if edges.shape[2] < 3 else edges
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    if corners.shape[1] == 3:
+        return norms(normals) / 2
+    return np.abs(np.einsum("cx,cx->c", normals, edges[:, 2])) / 6
 
 
 def edge_lengths(corners: np.ndarray) -> np.ndarray:
-    """The length of the edge opposite each corner of a triangle; a segment's, twice."""
+    """The length of the edge opposite each corner of a triangle; a segment's, twice; or all six."""
     count = corners.shape[1]
+    if count == 4:
+        ends = zip(*np.triu_indices(4, 1), strict=True)
+        return np.column_stack([norms(corners[:, i] - corners[:, j]) for i, j in ends])
     return np.column_stack([norms(corners[:, k - 1] - corners[:, k - 2]) for k in range(count)])
 
 
@@ -38,14 +45,16 @@ def degenerate(corners: np.ndarray) -> np.ndarray:
     )
     corners = corners[suspects]
     noise = ROUND_OFF * np.abs(corners).max(axis=(1, 2))
-    base = edge_lengths(corners).max(axis=1) if corners.shape[1] == 3 else 1
+    base = edge_lengths(corners).max(axis=1) ** (corners.shape[1] - 2)
     flat[suspects] = sizes[suspects] <= noise * base
     return flat
 
 
 def quality(corners: np.ndarray) -> np.ndarray:
-    """1 for an equilateral triangle, falling to 0 for a flat one."""
+    """1 for an equilateral triangle or tetrahedron, falling to 0 for a flat one."""
     squares = (edge_lengths(corners) ** 2).sum(axis=1)
+    if corners.shape[1] == 4:
+        return 6 * np.sqrt(2) * measures(corners) / (squares / 6) ** 1.5
     return 4 * np.sqrt(3) * measures(corners) / np.where(squares > 0, squares, 1)
 
 
@@ -76,3 +85,16 @@ def kd_tree(points: np.ndarray) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(points + 1e-200)
+
+
+def pairs_within(points: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The (point, cell) pairs that may be within reach, searched by octave of cell size."""
+    tree, octaves = kd_tree(points), np.ceil(np.log2(reach))
+    pairs = [np.empty((2, 0), dtype=int)]
+    for octave in np.unique(octaves):
+        cells = np.flatnonzero(octaves == octave)
+        near = tree.sparse_distance_matrix(
+            kd_tree(centres[cells]), reach[cells].max(), output_type="ndarray"
+        )
+        pairs.append(np.array([near["i"], cells[near["j"]]]))
+    return np.hstack(pairs)

@@ -14,6 +14,7 @@ from ..errors import NetworkError, counted, listing
 from . import geometry, graphs, health, merging, refinement, repair
 from .conditions import Condition
 from .labels import extend_labels, find_labels, label_array, repeated_labels
+from .simplices import Simplices
 from .topology import Topology
 from .validation import checked_cells, checked_data, checked_points, checked_tags
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Network:
+class Network(Simplices):
     """Segments or triangles that share points.
 
     Parameters
@@ -94,8 +95,6 @@ class Network:
         #: What each repair that led to this network changed, in words.
         self.repairs: tuple[str, ...] = ()
         self.units = dict(units or {})
-        #: What its file was read as, and what was chosen on the way, in words.
-        self.reading: tuple[str, ...] = ()
         #: The fractures that meshing left just apart, as (name, name, distance).
         self.near_misses: tuple[tuple[Hashable, Hashable, float], ...] = ()
 
@@ -135,7 +134,7 @@ class Network:
         """
         from .fractures.meshing import mesh_fractures
 
-        return mesh_fractures(polygons, 2, h, **options)
+        return mesh_fractures(polygons, 2, h, rock=None, **options)[0]
 
     @classmethod
     def from_segments(
@@ -144,7 +143,7 @@ class Network:
         """As `from_polygons`, for traces in the plane: ((x0, y0), (x1, y1)), or polylines."""
         from .fractures.meshing import mesh_fractures
 
-        return mesh_fractures(segments, 1, h, **options)
+        return mesh_fractures(segments, 1, h, rock=None, **options)[0]
 
     @classmethod
     def from_ellipses(
@@ -178,36 +177,10 @@ class Network:
         """A graph with ``pos`` and all data: a MultiGraph if there are parallel edges."""
         return graphs.to_networkx(self)
 
-    @property
-    def dimension(self) -> int:
-        """1 for segments, 2 for triangles."""
-        return self.cells.shape[1] - 1
-
-    @cached_property
-    def topology(self) -> Topology:
-        return Topology(self.cells, len(self.points))
-
     @cached_property
     def domains(self) -> np.ndarray:
         """The number of each cell's domain."""
         return merging.without_empty_domains(self, self.topology.domains(self.domain_labels))
-
-    @property
-    def num_domains(self) -> int:
-        return int(self.domains.max()) + 1
-
-    @cached_property
-    def box(self) -> np.ndarray:
-        """The lowest and the highest corner of the network's box."""
-        if self._box is not None:
-            return self._box
-        used = self.points[np.bincount(self.cells.ravel(), minlength=len(self.points)) > 0]
-        return np.array([used.min(axis=0), used.max(axis=0)])
-
-    @property
-    def size(self) -> float:
-        """The diagonal of the box, to which all tolerances are relative."""
-        return float(geometry.norms(self.box[1] - self.box[0]))
 
     @property
     def measures(self) -> np.ndarray:
@@ -295,13 +268,6 @@ class Network:
         from .drawing import plot_network
 
         return plot_network(self, field, **options)
-
-    def describe_nodes(self, nodes: np.ndarray) -> str:
-        """Name some nodes for a message."""
-        names = (
-            f"node {self.node_labels[n]} {geometry.format_point(self.points[n])}" for n in nodes
-        )
-        return listing(names, len(nodes), most=3)
 
     def describe_cells(self, cells: np.ndarray) -> str:
         """Name some cells, or their fractures, for a message."""

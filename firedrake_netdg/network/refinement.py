@@ -15,6 +15,7 @@ from .topology import Topology, ragged_range
 
 if TYPE_CHECKING:
     from .network import Network
+    from .simplices import Simplices
 
 #: The most points or cells in a network. PETSc's 32-bit indices end soon after.
 SIZE_LIMIT = 200_000_000
@@ -41,7 +42,7 @@ class Refinement:
     stand_in: np.ndarray | None = None
 
     @classmethod
-    def identity(cls, network: Network) -> Refinement:
+    def identity(cls, network: Simplices) -> Refinement:
         same = cls(network.points, network.cells, np.arange(len(network.cells)))
         vars(same)["topology"] = network.topology
         return same

@@ -18,7 +18,7 @@ from .refinement import Refinement
 from .validation import checked_tags
 
 if TYPE_CHECKING:
-    from .network import Network
+    from .simplices import Simplices
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
@@ -55,7 +55,7 @@ class Side:
                 "It is a fraction of the network's size."
             )
 
-    def facets(self, network: Network) -> np.ndarray:
+    def facets(self, network: Simplices) -> np.ndarray:
         """With the network's own tag of this name, which may lie just off the box."""
         topology = network.topology
         chosen = on_side(network, self.name, topology.facets, max(self.width, SIDE_TOLERANCE))
@@ -65,7 +65,7 @@ class Side:
 
 
 def select(
-    network: Network, where: Where, fine: Refinement | None = None, pieces: int = 1
+    network: Simplices, where: Where, fine: Refinement | None = None, pieces: int = 1
 ) -> np.ndarray:
     """The facets of `fine` that `where` selects. Node labels keep their order.
 
@@ -79,6 +79,7 @@ def select(
         ends = fine.points[topology.facets[topology.boundary]]
         along = (np.arange(pieces)[:, None] + 0.5) / pieces
         middles = (1 - along) * ends[:, :1] + along * ends[:, -1:]
+        middles = middles if ends.shape[1] < 3 else ends.mean(axis=1)
         passes = _test(where, middles.reshape(-1, ends.shape[2])).reshape(-1, pieces)
         if (divided := passes.any(axis=1) & ~passes.all(axis=1)).any():
             raise NetworkError(
@@ -116,7 +117,7 @@ def _test(predicate: Callable[[np.ndarray], object], middles: np.ndarray) -> np.
     return np.broadcast_to(answer, x[0].shape).astype(bool)
 
 
-def named_facets(network: Network, where: Where) -> np.ndarray:
+def named_facets(network: Simplices, where: Where) -> np.ndarray:
     """A lone name is a tag before it is a node. In a list it is the other way round."""
     if isinstance(where, Hashable):
         if where in network.tags:
@@ -138,9 +139,9 @@ def named_facets(network: Network, where: Where) -> np.ndarray:
     return np.concatenate([_facets_at(network, nodes[nodes >= 0]), *tagged])
 
 
-def _facets_at(network: Network, nodes: np.ndarray) -> np.ndarray:
+def _facets_at(network: Simplices, nodes: np.ndarray) -> np.ndarray:
     topology = network.topology
-    if network.dimension == 2:
+    if network.dimension > 1:
         boundary = topology.facets[topology.boundary]
         return boundary[np.isin(boundary, nodes).all(axis=1)]
     unused = nodes[topology.find(nodes[:, None]) < 0]
@@ -151,13 +152,13 @@ def _facets_at(network: Network, nodes: np.ndarray) -> np.ndarray:
     return nodes[:, None]
 
 
-def _tagged(network: Network, name: Hashable) -> np.ndarray:
+def _tagged(network: Simplices, name: Hashable) -> np.ndarray:
     """A tag may have been set after the network was made, and so be unchecked."""
     checked_tags({name: network.tags[name]}, network)
     return np.array(network.tags[name], dtype=np.int64).reshape(-1, network.dimension)
 
 
-def _named(network: Network, name: Hashable) -> np.ndarray:
+def _named(network: Simplices, name: Hashable) -> np.ndarray:
     if isinstance(name, Side):
         return name.facets(network)
     if name in network.tags:
@@ -176,7 +177,7 @@ def _named(network: Network, name: Hashable) -> np.ndarray:
     )
 
 
-def _boundary_on(network: Network, side: str) -> np.ndarray:
+def _boundary_on(network: Simplices, side: str) -> np.ndarray:
     topology = network.topology
     there = on_side(network, side, topology.facets)
     chosen, others = there & (topology.valence == 1), there & (topology.valence > 1)
@@ -190,7 +191,7 @@ def _boundary_on(network: Network, side: str) -> np.ndarray:
     return topology.facets[chosen]
 
 
-def _marked_nodes(network: Network, text: str) -> np.ndarray | None:
+def _marked_nodes(network: Simplices, text: str) -> np.ndarray | None:
     """The nodes at which the data "name" is true, or at which "name=value" holds."""
     names = {str(name).lower(): name for name in network.point_data}
     names |= {name: name for name in network.point_data}
@@ -213,7 +214,7 @@ def _marked_nodes(network: Network, text: str) -> np.ndarray | None:
 
 
 def on_side(
-    network: Network, side: str, facets: np.ndarray, tolerance: float = SIDE_TOLERANCE
+    network: Simplices, side: str, facets: np.ndarray, tolerance: float = SIDE_TOLERANCE
 ) -> np.ndarray:
     """Whether each facet lies in a side of the network's box."""
     axis, end = divmod(SIDES.index(side), 2)
@@ -223,8 +224,8 @@ def on_side(
     return (distance <= tolerance * network.size).all(axis=1)
 
 
-def _nothing_selected(network: Network, where: Where) -> str:
-    on_planes = network.dimension == 2
+def _nothing_selected(network: Simplices, where: Where) -> str:
+    on_planes = network.dimension > 1
     if where is None:
         remedy = _INNER_EDGES if on_planes else "Name some nodes."
         return f"The network has no boundary, so where=None selects nothing. {remedy}"

@@ -6,12 +6,18 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..errors import NetworkError
+
 #: The corners of each local facet, by corners per cell. Firedrake numbers them alike.
-FACET_CORNERS = {2: np.array([[0], [1]]), 3: np.array([[1, 2], [0, 2], [0, 1]])}
+FACET_CORNERS = {
+    2: np.array([[0], [1]]),
+    3: np.array([[1, 2], [0, 2], [0, 1]]),
+    4: np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]),
+}
 
 
 class Topology:
-    """The facets of some cells: points of segments, or edges of triangles.
+    """The facets of some cells: points of segments, edges of triangles, or faces.
 
     Attributes
     ----------
@@ -26,15 +32,23 @@ class Topology:
     def __init__(self, cells: np.ndarray, num_points: int) -> None:
         self._num_points = num_points
         sides = cells[:, FACET_CORNERS[cells.shape[1]]].reshape(cells.size, -1)
+        if sides.shape[1] == 3 and num_points >= 2**21:  # three numbers make one key of 63 bits
+            raise NetworkError(f"{num_points:,} points are too many for tetrahedra. Refine less.")
         self._keys, inverse, self.valence = np.unique(
             self._key(sides), return_inverse=True, return_counts=True
         )
         self.cell_facets = inverse.reshape(cells.shape)
-        self.facets = np.column_stack(np.divmod(self._keys, num_points))[:, : sides.shape[1]]
+        digits = np.unravel_index(self._keys, (num_points,) * max(sides.shape[1], 2))
+        self.facets = np.column_stack(digits[: sides.shape[1]])
 
     def _key(self, facets: np.ndarray) -> np.ndarray:
         first, last = facets[:, 0].astype(np.int64), facets[:, -1]
-        return np.minimum(first, last) * self._num_points + np.maximum(first, last)
+        low, high = np.minimum(first, last), np.maximum(first, last)
+        if facets.shape[1] == 3:
+            inner = facets[:, 1]
+            low = np.minimum(low, inner) * self._num_points + inner.clip(low, high)
+            high = np.maximum(high, inner)
+        return low * self._num_points + high
 
     def find(self, facets: np.ndarray) -> np.ndarray:
         """The number of each facet, given by its points, or -1 if there is none."""

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from ..errors import NetworkError, counted
 
 if TYPE_CHECKING:
-    from .network import Network
+    from .simplices import Simplices
 
 
 def _table(values: ArrayLike, name: str, widths: tuple[int, ...]) -> np.ndarray:
-    expected = f"{name} must be a table of numbers with 2 or 3 columns"
+    expected = f"{name} must be a table of numbers with {widths[-2]} or {widths[-1]} columns"
     try:
         table = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -31,8 +31,10 @@ def checked_points(points: ArrayLike) -> np.ndarray:
     return _table(points, "points", (1, 2, 3))
 
 
-def checked_cells(cells: ArrayLike, num_points: int) -> np.ndarray:
-    table = _table(cells, "cells", (2, 3))
+def checked_cells(
+    cells: ArrayLike, num_points: int, widths: tuple[int, ...] = (2, 3)
+) -> np.ndarray:
+    table = _table(cells, "cells", widths)
     valid = (table >= 0) & (table < num_points) & (table == np.rint(table))
     if not valid.all():
         cell, corner = np.argwhere(~valid)[0]
@@ -54,7 +56,7 @@ def checked_data(data: Mapping[str, ArrayLike], count: int, kind: str) -> dict[s
     return arrays
 
 
-def checked_tags(tags: Mapping[Any, ArrayLike], network: Network) -> dict[Any, np.ndarray]:
+def checked_tags(tags: Mapping[Any, ArrayLike], network: Simplices) -> dict[Any, np.ndarray]:
     checked = {}
     for name, given in tags.items():
         facets = np.array(given, dtype=np.int64).reshape(-1, network.dimension)

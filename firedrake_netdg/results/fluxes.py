@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cache, partial
+from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,12 +13,14 @@ from pyadjoint import no_annotations
 
 from ..aliases import Where
 from ..assembly.levelled import Levelled
+from ..assembly.samples import Samples
 from ..assembly.whole import repeated
 from ..forms.coefficients import domain_keys
 from ..forms.diffusion import DiffusionForms
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..network.merging import with_zero_length_flows
+from ..network.network import Network
 from ..network.topology import FACET_CORNERS
 from ..parallel import total, total_by
 
@@ -54,6 +57,14 @@ class FluxMeter:
         return Fluxes(forms.mesh, forms.open_facets, outflows, sources)
 
 
+class WallFlow(NamedTuple):
+    """What passes from a network into its bulk at each sample."""
+
+    samples: Samples
+    rates: np.ndarray
+    has_sides: bool
+
+
 class Fluxes:
     """What leaves each cell through each of its facets.
 
@@ -63,15 +74,20 @@ class Fluxes:
         The fine facets with a condition or a source.
     outflows, sources
         A (cells, facets) array, and the net source in each cell, for all cells on this rank.
+    gains, wall
+        In a coupled problem, what each cell gains through the wall, and that flow. At fractures,
+        the rock has it in its `outflows` too.
     moves
         The mesh's count of moves when these were measured.
     """
 
     def __init__(
-        self, mesh: NetworkMesh, open_facets: np.ndarray, outflows: np.ndarray, sources: np.ndarray
+        self, mesh: BaseMesh, open_facets: np.ndarray, outflows: np.ndarray, sources: np.ndarray
     ) -> None:
         self._mesh, self.open_facets, self.moves = mesh, open_facets, mesh.moves
         self.outflows, self.sources = outflows, sources
+        self.gains: np.ndarray | None = None
+        self.wall: WallFlow | None = None
 
     def through_flow(self) -> np.ndarray:
         """For each component, the mean of all that enters and all that leaves."""
@@ -79,7 +95,7 @@ class Fluxes:
         is_open = mesh.partition.at_sides(mesh.places.mask(self.open_facets))[:owned]
         gross = np.abs(self.sources[:owned])
         np.add.at(gross, np.nonzero(is_open)[0], np.abs(self.outflows[:owned][is_open]))
-        return mesh.partition.total_by(mesh.network.topology.components, gross) / 2
+        return mesh.partition.total_by(mesh.given.topology.components, gross) / 2
 
     def at(self, where: Where, domain: Hashable | None) -> float:
         """What leaves the network at a place, or leaves one domain there."""
@@ -106,26 +122,40 @@ class Fluxes:
     def at_segment_ends(self) -> np.ndarray:
         """What leaves each of the network's segments at its first and at its second node."""
         mesh, owned = self._mesh, self._mesh.partition.owned
-        corners, count = mesh.partition.corner_ids[:owned], len(mesh.network.cells)
+        corners, count = mesh.partition.corner_ids[:owned], len(mesh.given.cells)
         end = corners == mesh.fine.cells[mesh.partition.cell_ids[:owned], 1:]
-        outer = (corners >= 0) & (corners < len(mesh.network.points))
+        outer = (corners >= 0) & (corners < len(mesh.given.points))
         slots = (2 * mesh.partition.parents[:owned, None] + end)[outer]
         ends = total_by(mesh.comm, slots, self.outflows[:owned][outer], 2 * count).reshape(-1, 2)
-        return ends if mesh.fine.stand_in is None else with_zero_length_flows(mesh.network, ends)
+        return (
+            ends
+            if mesh.fine.stand_in is None
+            else with_zero_length_flows(cast(Network, mesh.given), ends)
+        )
+
+    def totals(self) -> list[float]:
+        """The inflow, the outflow, the sources, and the sum of their sizes."""
+        mesh, leaving = self._mesh, self.by_facet()
+        if self.gains is not None:  # the cuts are no way out
+            leaving = leaving[self.open_facets]
+        owned = self.sources[: mesh.partition.owned]
+        sources = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
+        return [abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum()), *sources]
 
     def balance(self, stored: float = 0.0, gross_stored: float = 0.0) -> dict[str, float]:
-        mesh, leaving = self._mesh, self.by_facet()
-        inflow, outflow = abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum())
-        owned = self.sources[: mesh.partition.owned]
-        sources, gross = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
-        flow = max(inflow, outflow, gross, gross_stored)
-        imbalance = abs(inflow + sources - outflow - stored) / (flow or 1)
-        return {"inflow": inflow, "outflow": outflow, "sources": sources, "imbalance": imbalance}
+        inflow, outflow, sources, gross = self.totals()
+        result = {"inflow": inflow, "outflow": outflow, "sources": sources}
+        if self.gains is not None:
+            gains = self.gains[: self._mesh.partition.owned]
+            net, both_ways = total(self._mesh.comm, np.array([gains.sum(), np.abs(gains).sum()]))
+            result["wall"], gross = float(net), max(gross, float(both_ways))
+        lost = inflow + sources + result.get("wall", 0) - outflow - stored
+        return result | {"imbalance": abs(lost) / (max(inflow, outflow, gross, gross_stored) or 1)}
 
 
-def flux_at_corners(mesh: NetworkMesh, outflows: np.ndarray) -> np.ndarray:
+def flux_at_corners(mesh: BaseMesh, outflows: np.ndarray) -> np.ndarray:
     """The lowest-order Raviart-Thomas field with these outflows, at each cell's corners."""
-    corners, d = mesh.partition.corners(), mesh.network.dimension
+    corners, d = mesh.partition.corners(), mesh.given.dimension
     opposite = d * (d + 1) // 2 - FACET_CORNERS[d + 1].sum(axis=1)
     pull = np.einsum("cf,cfx->cx", outflows, corners[:, opposite] - corners[:, :1])
     spread = outflows.sum(axis=1)[:, None, None] * (corners - corners[:, :1])

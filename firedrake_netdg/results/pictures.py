@@ -7,24 +7,28 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from ..mesh.network_mesh import NetworkMesh
+from ..mesh.base import BaseMesh
+from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.sampling import pieces_of
 from ..parallel import shared_errors
+from .slices import plot_slice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_function(mesh: NetworkMesh, function: fd.Function, **options: Any) -> Axes | None:
+def plot_function(mesh: BaseMesh, function: fd.Function, **options: Any) -> Axes | None:
+    if isinstance(mesh, BulkMesh):
+        return plot_slice((mesh, function), **options)
     from ..network.drawing import cell_radii, draw  # matplotlib is slow to import
 
     # Pieces have one colour each, so a coarse mesh is cut finer to show its gradients.
-    cuts = (5000 / mesh.num_cells) ** (1 / mesh.network.dimension)
+    cuts = (5000 / mesh.num_cells) ** (1 / mesh.given.dimension)
     pieces = pieces_of(mesh, function, cuts=int(np.clip(cuts, 1, 16)))
     with shared_errors(mesh.comm):
         if pieces is None:
             return None
         points, cells, parent, data = pieces
-        values, radii = data["value"][cells].mean(axis=1), cell_radii(mesh.network, parent)
+        values, radii = data["value"][cells].mean(axis=1), cell_radii(mesh.given, parent)
         axes = draw(points[cells], values, radii, **{"label": function.name()} | options)
     return axes

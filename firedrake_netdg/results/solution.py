@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import firedrake as fd
 import numpy as np
-from mpi4py.MPI import Comm
+from numpy.typing import ArrayLike
 
 from ..aliases import Coefficient, FilePath, Where
 from ..assembly.domains import mixed_space
@@ -17,9 +17,11 @@ from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
 from ..forms.norms import dg_norm
+from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
-from ..mesh.sampling import node_values
+from ..mesh.sampling import line_values, node_values
 from ..network.geometry import in_space
+from ..network.network import Network
 from ..parallel import on_root
 from . import checkpoint
 from .fluxes import Fluxes, flux_at_corners
@@ -38,9 +40,9 @@ class Solution:
 
     Attributes
     ----------
-    mesh : NetworkMesh
+    mesh : NetworkMesh or BulkMesh
     u : Function
-        The solution in the DG space on ``mesh.whole``.
+        The solution on ``mesh.whole``.
     iterations : int
     solver : str
         The Krylov method and the preconditioner.
@@ -48,20 +50,47 @@ class Solution:
 
     def __init__(
         self,
-        mesh: NetworkMesh,
+        mesh: BaseMesh,
         u: fd.Function,
-        fluxes: Fluxes,
+        fluxes: Fluxes | None,
         degrees: np.ndarray,
         iterations: int,
         solver: str,
         penalty: float | None,
+        cell_results: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self.mesh, self.u, self.iterations, self.solver = mesh, u, iterations, solver
-        self.fluxes, self.degrees, self._penalty = fluxes, degrees, penalty
+        self._fluxes, self.degrees, self._penalty = fluxes, degrees, penalty
+        self._cell_results: dict[str, np.ndarray] = {}
+        self.add_results(**cell_results or {})
+
+    @classmethod
+    def without_fluxes(
+        cls, mesh: BaseMesh, u: fd.Function, iterations: int, solver: str
+    ) -> Solution:
+        degrees = np.full(mesh.given.num_domains, u.ufl_element().degree())
+        return cls(mesh, u, None, degrees, iterations, solver, None)
+
+    def add_results(self, **by_cell: np.ndarray) -> None:
+        """Arrays that become attributes, and go into every file."""
+        self._cell_results |= by_cell
+        vars(self).update(by_cell)
+
+    def stored(self) -> checkpoint.Stored:
+        record = self.degrees, self.iterations, self.solver, self._penalty, self._cell_results
+        return checkpoint.Stored(self.mesh, self.u, self._fluxes, *record)
+
+    @property
+    def fluxes(self) -> Fluxes:
+        if self._fluxes is None:
+            raise NetworkError("Your own residual has fluxes of its own. Assemble them from u.")
+        return self._fluxes
 
     @cached_property
     def mixed(self) -> fd.Function:
         """The solution in the mixed space, with one part for each of ``mesh.domains``."""
+        if not isinstance(self.mesh, NetworkMesh):
+            raise NetworkError("A bulk is one mesh, so it has no mixed space. Use u.")
         space = mixed_space(self.mesh, self.degrees.tolist())
         mixed = fd.Function(space, name="u")
         values = Unknowns(space).values(self.u)
@@ -89,7 +118,7 @@ class Solution:
     @cached_property
     def end_fluxes(self) -> np.ndarray:
         """For each of the network's segments, what leaves it at its first and second node."""
-        if self.mesh.network.dimension != 1:
+        if self.mesh.given.dimension != 1:
             raise NetworkError("Only segments have ends and flows. On planes, use flux(where).")
         return self.fluxes.at_segment_ends()
 
@@ -97,6 +126,15 @@ class Solution:
     def edge_flows(self) -> np.ndarray:
         """The flow along each segment from its first node to its second: the mean of both ends."""
         return (self.end_fluxes[:, 1] - self.end_fluxes[:, 0]) / 2
+
+    def along(
+        self, start: ArrayLike, end: ArrayLike, points: int | ArrayLike = 200
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Distances along a line, and u there, or NaN off the mesh.
+
+        `points` is how many, or else their distances from the start.
+        """
+        return line_values(self.mesh, self.u, start, end, points)
 
     def error(self, exact: Coefficient, norm: str = "L2") -> float:
         """The "L2" or "DG" norm of u - exact, where `exact` is given like a coefficient.
@@ -109,7 +147,7 @@ class Solution:
         if norm == "L2":
             return fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)) ** 0.5
         if norm == "DG":
-            penalty = self._penalty or 10 * p * self.mesh.network.dimension
+            penalty = self._penalty or 10 * p * self.mesh.given.dimension
             return dg_norm(difference, self.mesh, penalty, degree=2 * p + 6)
         raise NetworkError(f"There is no norm {norm!r}. Use 'L2' or 'DG'.")
 
@@ -125,24 +163,30 @@ class Solution:
         mesh, path = self.mesh, Path(path)
         suffix = path.suffix.lower()
         if suffix in (".pvd", ".vtu"):
-            flux = in_space(flux_at_corners(mesh, self.fluxes.outflows))
-            ParaViewSeries(mesh, path).write(self.u, "u", 0.0, flux=flux)
+            self.write_to(ParaViewSeries(mesh, path))
         elif suffix == ".csv":
-            values = self.node_values
-            flows = self.edge_flows if mesh.network.dimension == 1 else None
-            on_root(mesh.comm, lambda: write_tables(path, mesh.network, values, flows))
+            values, edges = self.node_values, dict(self._cell_results)
+            if mesh.given.dimension == 1 and self._fluxes:
+                edges = {"flow": self.edge_flows} | edges
+            on_root(mesh.comm, lambda: write_tables(path, mesh.given, values, edges))
         elif suffix == ".h5":
-            record = (self.degrees, self.iterations, self.solver, self._penalty)
-            checkpoint.save(path, checkpoint.Stored(mesh, self.u, self.fluxes, *record))
+            checkpoint.save(path, {"": self.stored()})
         else:
             raise NetworkError(f"Cannot write {path}. Use the suffix .pvd, .vtu, .csv or .h5.")
+
+    def write_to(self, series: ParaViewSeries) -> None:
+        series.cell_results, more = self._cell_results, {}
+        if self._fluxes:
+            more["flux"] = in_space(flux_at_corners(self.mesh, self._fluxes.outflows))
+        series.write(self.u, "u", 0.0, **more)
 
     def to_networkx(self, graph: nx.Graph | None = None) -> nx.Graph:
         """Set the node attribute "u" and the edge attribute "flow", on `graph` or on a new one.
 
         A flow is positive from the edge's attribute "from" to its other end.
         """
-        return onto_graph(graph, self.mesh.network, self.node_values, self.edge_flows)
+        flows = self.edge_flows
+        return onto_graph(graph, cast(Network, self.mesh.given), self.node_values, flows)
 
     def plot(self, **options: Any) -> Axes | None:
         """Draw u. Returns the matplotlib axes on rank 0, and None on other ranks."""
@@ -150,8 +194,3 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"
-
-
-def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Solution:
-    """What ``Solution.write("name.h5")`` saved, with its mesh, on any number of ranks."""
-    return Solution(*checkpoint.restore(Path(path), comm))

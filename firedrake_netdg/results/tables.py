@@ -6,18 +6,18 @@ import numpy as np
 
 from ..atomic import replacing
 from ..io.results import write_csv
-from ..network.network import Network
+from ..network.simplices import Simplices
 
 
 def write_tables(
-    path: Path, network: Network, node_values: np.ndarray, edge_flows: np.ndarray | None
+    path: Path, network: Simplices, node_values: np.ndarray, edge_results: dict[str, np.ndarray]
 ) -> None:
     nodes = {"id": network.node_labels, **dict(zip("xyz", network.points.T, strict=False))}
     tables = {"nodes": _with_data(nodes | {"u": node_values}, network.point_data)}
-    if edge_flows is not None:
+    if edge_results:
         source, target = network.node_labels[network.cells].T
         edges = {"id": network.cell_labels, "source": source, "target": target}
-        edges |= {"flow": edge_flows, "domain": network.domains}
+        edges |= edge_results | {"domain": network.domains}
         tables["edges"] = _with_data(edges, network.cell_data)
     paths = [path.with_stem(f"{path.stem}_{name}") for name in tables]
     with replacing(*paths) as drafts:

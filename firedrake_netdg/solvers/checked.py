@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..assembly.levelled import Levelled
+from ..assembly.levelled import State
 from ..errors import warn
 from .linear import LinearSolver
 from .presets import TOLERANCE
@@ -20,14 +20,14 @@ EPSILON = np.finfo(float).eps
 
 
 class Equation(ABC):
-    """A conservation law for a `Levelled` state, whose matrix the solver has been given."""
+    """A conservation law for a state, whose matrix the solver has been given."""
 
     #: Whether `residual` is more exact after the state has been relevelled.
     gains_from_levels = True
     #: The contrast in the matrix from which a direct solve is refined even if mass balances.
     trusted_contrast = 1e5
 
-    def __init__(self, state: Levelled) -> None:
+    def __init__(self, state: State) -> None:
         self.state = state
 
     @abstractmethod

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..aliases import SolverParameters
+from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from .presets import TOLERANCE, as_prefix, solver_options
@@ -31,7 +32,7 @@ class LinearSolver:
 
     def __init__(
         self,
-        unknowns: Unknowns,
+        unknowns: Unknowns | JointUnknowns,
         parameters: SolverParameters,
         prefix: str | None,
         symmetric: bool,
@@ -94,6 +95,7 @@ class LinearSolver:
             each.scale(self._scale)
             each.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         preconditioning.setAttr("netdg_unknowns", self._unknowns)
+        preconditioning.setAttr("netdg_scale", self._scale)
         self._set_up(matrix, preconditioning)
 
     def _set_up(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:

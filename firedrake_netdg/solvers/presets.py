@@ -37,6 +37,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 #: On one rank, PETSc's own factors beat MUMPS where they hardly fill in. Only a default.
 _TREE = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+#: For transport in a large bulk, where factors would fill in. Mass balances to its tolerance.
+_ILU = {"pc_type": "bjacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
 _PRESET_OF_PC = {
     "lu": "direct",
     "cholesky": "direct",
@@ -72,7 +74,7 @@ def solver_options(
             "This solver assembles an aij matrix. For another mat_type, "
             "pass interior_penalty's form to Firedrake's solve."
         )
-    preset = _TREE if name == "tree" else _PRESETS[name]
+    preset: dict[str, Any] = (_PRESETS | {"tree": _TREE, "ilu": _ILU})[name]
 
     def chosen(option: str, fallback: str) -> str:
         return PETSc.Options(prefix).getString(option, given.get(option, fallback))

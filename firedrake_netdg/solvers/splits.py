@@ -1,8 +1,9 @@
-"""The splits of PCFIELDSPLIT: one for each domain, or for each value of a cell field."""
+"""The splits of PCFIELDSPLIT: by domain, by the values of a cell field, or bulk and network."""
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 
@@ -10,8 +11,13 @@ from ..errors import NetworkError
 MOST_SPLITS = 2000
 
 
-def set_splits(pc: PETSc.PC, unknowns: Unknowns, prefix: str) -> None:
+def set_splits(pc: PETSc.PC, unknowns: Unknowns | JointUnknowns, prefix: str) -> None:
     """Number the splits from 0, by increasing value of the field ``-netdg_split_by``."""
+    if isinstance(unknowns, JointUnknowns):
+        parts = unknowns.split(np.arange(unknowns.size, dtype=PETSc.IntType) + unknowns.start)
+        for name, own in zip(("bulk", "network"), parts, strict=True):
+            pc.setFieldSplitIS((name, PETSc.IS().createGeneral(own, comm=unknowns.comm)))
+        return
     name = PETSc.Options(prefix).getString("netdg_split_by", "domain")
     mesh = getattr(unknowns.mesh, "network_mesh", None)
     if mesh is None:

@@ -1,5 +1,6 @@
 """The time stepper of every model: a diagonally implicit Runge-Kutta method."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..assembly.levelled import Levelled
+from ..assembly.levelled import Levelled, State
 from ..assembly.whole import WholeLayout
 from ..forms.mirror import Mirror, leaves
 from .checked import Equation, solve_checked
@@ -50,6 +51,8 @@ class Dynamics:
         Called when a coefficient of M or A has changed.
     through_flow
         What enters and leaves each component. Without it, the state has no use for levels.
+    hidden
+        Coefficients that enter the forms only through `update`.
     """
 
     mass: Callable[[Expr, Expr], ufl.Form]
@@ -57,65 +60,52 @@ class Dynamics:
     load: Callable[[], PETSc.Vec]
     update: Callable[[], None]
     through_flow: Callable[[], np.ndarray] | None = None
+    hidden: tuple[Expr, ...] = ()
 
 
-class Stepper:
-    """Assembles only what a change of the data affects, and factors only then or for a new step.
+class Stepper(ABC):
+    """Steps M u' + A u = b. It factors only for a new step, or when M or A has changed.
 
     Attributes
     ----------
-    mass, operator, load
-        M, A and b at the time of the last stage.
+    mass, operator
+        M and A at the time of the last stage.
     version
-        Counts the assemblies of M and A.
+        Counts their changes.
     rate
         u' at the last stage.
     """
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        layout: WholeLayout,
-        state: Levelled,
-        mirror: Mirror,
-        time: fd.Constant,
-        new_solver: Callable[[], LinearSolver],
-    ) -> None:
-        self.dynamics, self.state = dynamics, state
-        self._mirror, self._time, self._new_solver = mirror, time, new_solver
-        u, v = fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
-        self._coefficients = leaves(dynamics.mass(u, v) + dynamics.operator(u, v))
-        self.mass, self.operator = layout.empty_matrix(), layout.empty_matrix()
-        self._assemblers = [
-            layout.repeated_matrix(dynamics.mass, self.mass),
-            layout.repeated_matrix(dynamics.operator, self.operator),
-        ]
-        self._assemble()
-        self._assembled_for = mirror.version(self._coefficients)
-        self._loaded_for: tuple[int, int] | None = None
+    mass: PETSc.Mat
+    operator: PETSc.Mat
+    #: Whether the state's levels enter the residual.
+    gains_from_levels: bool
+
+    def __init__(self, state: State, new_solver: Callable[[], LinearSolver]) -> None:
+        self.state, self._new_solver = state, new_solver
         # For each entry on the tableau's diagonal: the solver, its matrix, its dt and its version.
         self._stages: dict[float, tuple[LinearSolver, PETSc.Mat, float, int]] = {}
         self.version = 0
         self.rate: PETSc.Vec = None
 
-    def _assemble(self) -> None:
-        for assemble in self._assemblers:
-            assemble()
-
+    @abstractmethod
     def look_at(self, time: float) -> None:
         """Read the data at a time."""
-        self._time.assign(time)
-        self._mirror.update(self.state.mesh.comm)
-        if (version := self._mirror.version(self._coefficients)) != self._assembled_for:
-            self.dynamics.update()
-            self._assemble()
-            self._assembled_for, self.version = version, self.version + 1
 
-    @property
-    def load(self) -> PETSc.Vec:
-        if (version := (self._mirror.version(), self.state.version)) != self._loaded_for:
-            self._load, self._loaded_for = self.dynamics.load(), version
-        return self._load
+    @abstractmethod
+    def residual(self) -> PETSc.Vec:
+        """b - A u."""
+
+    @abstractmethod
+    def through_flow(self, span: float) -> np.ndarray:
+        """What enters and leaves each component, in a stage that lasts `span`."""
+
+    def forget_stages(self) -> None:
+        """For matrices with a new pattern."""
+        self._stages.clear()
+
+    def _note_rate(self, rate: PETSc.Vec) -> None:
+        self.rate = rate
 
     def _solver(self, diagonal: float, dt: float) -> LinearSolver:
         solver, matrix, *made_for = self._stages.get(diagonal) or (self._new_solver(), None, 0, 0)
@@ -145,20 +135,77 @@ class Stepper:
                 diagonal = rows[stage, stage]
                 change = solve_checked(_Stage(self, diagonal * dt), self._solver(diagonal, dt))
                 rates.append(change / (diagonal * dt))
-                self.rate = rates[-1]
+                self._note_rate(rates[-1])
                 observe(rows[-1, stage] * dt)
                 self.state.rest.maxpy(dt * (rows[stage + 1] - rows[stage])[: stage + 1], rates)
 
     @contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        state = self.state
-        level, rest = state.level.dat.data_ro.copy(), state.rest.copy()
+        saved = self.state.saved()
         try:
             yield
         except BaseException:
-            state.level.dat.data_wo[:], state.version = level, state.version + 1
-            rest.copy(state.rest)
+            self.state.restore(saved)
             raise
+
+
+class FormStepper(Stepper):
+    """For forms on one mesh. It assembles only what a change of the data affects."""
+
+    state: Levelled
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        layout: WholeLayout,
+        state: Levelled,
+        mirror: Mirror,
+        time: fd.Constant,
+        new_solver: Callable[[], LinearSolver],
+    ) -> None:
+        super().__init__(state, new_solver)
+        self.dynamics, self._mirror, self._time = dynamics, mirror, time
+        self.gains_from_levels = dynamics.through_flow is not None
+        u, v = fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
+        self._coefficients = leaves(dynamics.mass(u, v) + dynamics.operator(u, v))
+        self._coefficients += [leaf for each in dynamics.hidden for leaf in leaves(each)]
+        self.mass, self.operator = layout.empty_matrix(), layout.empty_matrix()
+        self._assemblers = [
+            layout.repeated_matrix(dynamics.mass, self.mass),
+            layout.repeated_matrix(dynamics.operator, self.operator),
+        ]
+        self._assemble()
+        self._assembled_for = mirror.version(self._coefficients)
+        self._loaded_for: tuple[int, int] | None = None
+
+    def _assemble(self) -> None:
+        for assemble in self._assemblers:
+            assemble()
+
+    def look_at(self, time: float) -> None:
+        self._time.assign(time)
+        self._mirror.update(self.state.mesh.comm)
+        if (version := self._mirror.version(self._coefficients)) != self._assembled_for:
+            self.dynamics.update()
+            self._assemble()
+            self._assembled_for, self.version = version, self.version + 1
+
+    @property
+    def load(self) -> PETSc.Vec:
+        if (version := (self._mirror.version(), self.state.version)) != self._loaded_for:
+            self._load, self._loaded_for = self.dynamics.load(), version
+        return self._load
+
+    def residual(self) -> PETSc.Vec:
+        residual = self.operator @ self.state.rest
+        residual.aypx(-1, self.load)
+        return residual
+
+    def through_flow(self, span: float) -> np.ndarray:
+        if self.dynamics.through_flow:
+            return self.dynamics.through_flow()
+        held = np.abs((self.mass @ self.state.rest).array_r) / span
+        return self.state.by_component(held + np.abs(self.load.array_r))
 
 
 class _Stage(Equation):
@@ -169,22 +216,15 @@ class _Stage(Equation):
     def __init__(self, stepper: Stepper, span: float) -> None:
         super().__init__(stepper.state)
         self._stepper, self._span = stepper, span
-        self.gains_from_levels = stepper.dynamics.through_flow is not None
+        self.gains_from_levels = stepper.gains_from_levels
 
     def residual(self, change: PETSc.Vec | None) -> PETSc.Vec:
-        residual = self._stepper.operator @ self.state.rest
-        residual.aypx(-1, self._stepper.load)
+        residual = self._stepper.residual()
         if change is not None:
             self._stored = self._stepper.mass @ change
             residual.axpy(-1 / self._span, self._stored)
         return residual
 
     def flow(self, enough: np.ndarray) -> np.ndarray:
-        stepper, state = self._stepper, self.state
-        flow = state.by_component(np.abs(self._stored.array_r)) / self._span
-        if (flow >= enough).all():
-            return flow
-        if stepper.dynamics.through_flow:
-            return flow + stepper.dynamics.through_flow()
-        held = np.abs((stepper.mass @ state.rest).array_r) / self._span
-        return flow + state.by_component(held + np.abs(stepper.load.array_r))
+        flow = self.state.by_component(np.abs(self._stored.array_r)) / self._span
+        return flow if (flow >= enough).all() else flow + self._stepper.through_flow(self._span)

@@ -1,21 +1,19 @@
 """The two-level preconditioner."""
 
+from collections.abc import Callable, Mapping
+
 import firedrake as fd
-import numpy as np
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
-from ..network import geometry
-from ..parallel import total
+from .hard_spots import has_thin_triangles, is_rough, round_slivers
 from .scaling import largest_entry, safe_scale
 from .splits import set_splits
 from .subspace import Subspace, solve_in
-
-#: Between two cells of one κ, the diagonal seldom differs by this factor.
-ROUGH = 4
 
 _DEFAULTS = {
     "pc_mg_galerkin": "both",
@@ -31,11 +29,13 @@ _HYPRE_DEFAULTS = {
     "mg_coarse_pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
     "mg_coarse_pc_hypre_boomeramg_no_CF": True,
 }
-_CONSTANTS_DEFAULTS = {
-    name.removeprefix("mg_coarse_"): value
-    for name, value in (_DEFAULTS | _HYPRE_DEFAULTS).items()
-    if name.startswith("mg_coarse")
+# Its default coarsening makes dense coarse matrices on tetrahedra.
+_HYPRE_IN_3D = {
+    "mg_coarse_pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "mg_coarse_pc_hypre_boomeramg_interp_type": "ext+i",
+    "mg_coarse_pc_hypre_boomeramg_P_max": 4,
 }
+_FACTORS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _FIELDSPLIT_DEFAULTS = {
     "mg_levels_pc_fieldsplit_type": "symmetric_multiplicative",
     "mg_levels_fieldsplit_ksp_type": "preonly",
@@ -53,6 +53,8 @@ class TwoLevelPC(fd.PCBase):
 
     Where κ is rough, a correction on the piecewise constants comes before and after the coarse
     one. ``-twolevel_constants`` turns it on or off, and its solver has that prefix.
+    Where a wall's exchange is strong, so does one on the functions that exchange nothing, under
+    the prefix ``twolevel_tied_``.
     """
 
     @PETSc.Log.EventDecorator("NetDGTwoLevelSetUp")
@@ -60,17 +62,26 @@ class TwoLevelPC(fd.PCBase):
         self._unknowns = unknowns = _unknowns(pc)
         prefix = pc.getOptionsPrefix() or ""
         options = PETSc.Options(prefix + "twolevel_")
-        lowest = unknowns.elements[0].degree()
-        degree = options.getInt("degree", lowest)
+        self._wall = unknowns.wall if isinstance(unknowns, JointUnknowns) else None
+        self._main = unknowns.parts[0] if isinstance(unknowns, JointUnknowns) else unknowns
+        lowest = unknowns.lowest_degree
+        self._degree = degree = options.getInt("degree", lowest)
         if not 1 <= degree <= lowest:
             raise NetworkError(f"twolevel_degree is {degree}, but must be from 1 to {lowest}.")
         by_splits = options.getString("mg_levels_pc_type", "") == "fieldsplit"
         defaults = _DEFAULTS | (_FIELDSPLIT_DEFAULTS if by_splits else {})
-        if _has_thin_triangles(unknowns.mesh):
+        if has_thin_triangles(self._main.mesh):
             defaults["mg_levels_pc_type"] = "bjacobi"  # ILU(0) on each rank
         if options.getString("mg_coarse_pc_type", "hypre") == "hypre":
             defaults |= _HYPRE_DEFAULTS
-        self._constants: Subspace | None = None
+        self._coarse_defaults = _DEFAULTS | _HYPRE_DEFAULTS
+        if self._main.mesh.topological_dimension == 3:
+            self._coarse_defaults |= _HYPRE_IN_3D
+            defaults |= _HYPRE_IN_3D if _HYPRE_DEFAULTS.keys() <= defaults.keys() else {}
+        if self._wall and self._wall.sides:
+            defaults["pc_mg_galerkin"] = "none"
+        self._made: dict[str, Subspace] = {}
+        self._subspaces: list[Subspace] = []
         self._wants_constants = (
             options.getBool("constants") if options.hasName("constants") else None
         )
@@ -84,6 +95,7 @@ class TwoLevelPC(fd.PCBase):
         self._options.set_from_options(self.pc)
         self._copy: PETSc.Mat | None = None
         self._set_matrix(pc)
+        self._slivers = round_slivers(self._main, self.pc.getOperators()[1])
         if by_splits:
             smoother = self.pc.getMGSmoother(1)
             smoother.setOperators(*self.pc.getOperators())
@@ -100,6 +112,7 @@ class TwoLevelPC(fd.PCBase):
     def _set_matrix(self, pc: PETSc.PC) -> None:
         """A matrix in SI units is too small for SOR and hypre, so they get a scaled copy."""
         matrix, self._scale = pc.getOperators()[1], 1.0
+        self._given_scale = matrix.getAttr("netdg_scale")
         largest = largest_entry(matrix.getDiagonal())
         if largest < 1e-3 or self._copy is not None:
             matrix = self._copy = matrix.copy(self._copy)
@@ -108,81 +121,77 @@ class TwoLevelPC(fd.PCBase):
         self.pc.setOperators(matrix, matrix)
 
     def _set_up(self) -> None:
+        matrix, wall, wanted = self.pc.getOperators()[1], self._wall, self._wants_constants
+        scale = self._scale * (self._given_scale or 1.0)
+        if wall and (lumped := wall.lumped(self._degree)) is not None:
+            embedding, other = (
+                self.pc.getMGInterpolation(1),
+                PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN,
+            )
+            coarse = matrix.ptap(embedding)
+            coarse.axpy(-scale, wall.matrix.ptap(embedding), other)
+            coarse.axpy(scale, lumped, other)
+            self.pc.getMGCoarseSolve().setOperators(coarse)
         with self._options.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
-        matrix, wanted = self.pc.getOperators()[1], self._wants_constants
-        if not (_is_rough(self._unknowns, matrix) if wanted is None else wanted):
-            self._constants = None
-            return
-        prefix = self.pc.getOptionsPrefix()
-        self._constants = self._constants or Subspace(
-            self._unknowns.embedding(0), _CONSTANTS_DEFAULTS, f"{prefix}constants_"
-        )
-        self._constants.set_up(matrix)
+        hypre = {
+            name.removeprefix("mg_coarse_"): value
+            for name, value in self._coarse_defaults.items()
+            if name.startswith("mg_coarse")
+        }
+        self._subspaces = []
+        if wall and wall.is_strong(matrix, scale):
+            self._add("tied", wall.tied, hypre)
+        if self._slivers is not None:
+            self._add("slivers", lambda: self._slivers, _FACTORS)
+        if is_rough(self._main, matrix) if wanted is None else wanted:
+            self._add("constants", lambda: self._unknowns.embedding(0), hypre)
+
+    def _add(
+        self, name: str, embedding: Callable[[], PETSc.Mat], defaults: Mapping[str, object]
+    ) -> None:
+        if name not in self._made:
+            self._made[name] = Subspace(
+                embedding(), defaults, f"{self.pc.getOptionsPrefix()}{name}_"
+            )
+        self._made[name].set_up(self.pc.getOperators()[1])
+        self._subspaces.append(self._made[name])
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        if self._constants is None:
-            self.pc.apply(x, y)
-        else:
-            self._sweep(self._constants, x, y)
+        (self._sweep if self._subspaces else self.pc.apply)(x, y)
         y.scale(self._scale)
 
-    def _sweep(self, constants: Subspace, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PCMG's cycle, forth and back, with one more subspace that is not nested in its own."""
+    def _sweep(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """PCMG's cycle, forth and back, with more subspaces that are not nested in its own."""
         matrix, smoother = self.pc.getOperators()[1], self.pc.getMGSmoother(1)
         y.zeroEntries()
         smoother.solve(x, y)
         residual = matrix @ y
         residual.aypx(-1, x)
-        constants.correct(y, residual)
+        for subspace in self._subspaces:
+            subspace.correct(y, residual)
         embedding, coarse = self.pc.getMGInterpolation(1), self.pc.getMGCoarseSolve()
         correction = embedding @ solve_in(embedding, coarse, residual)
         y.axpy(1, correction)
         residual.axpy(-1, matrix @ correction)
-        constants.correct(y, residual)
+        for subspace in reversed(self._subspaces):
+            subspace.correct(y, residual)
         smoother.solve(x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.pc.applyTranspose(x, y)  # without the constants, which only speed it up
+        self.pc.applyTranspose(x, y)  # without the other subspaces, which only speed it up
         y.scale(self._scale)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         super().view(pc, viewer)
         if hasattr(self, "pc"):
             self.pc.view(viewer)
-            if self._constants:
-                self._constants.ksp.view(viewer)
+            for subspace in self._subspaces:
+                subspace.ksp.view(viewer)
 
 
-def _is_rough(unknowns: Unknowns, matrix: PETSc.Mat) -> bool:
-    """Whether κ jumps between many neighbouring triangles, which the matrix's diagonal shows.
-
-    Triangles of a large κ that share only a corner then have one continuous function between
-    them, where each needs its own. Segments have no such corners.
-    """
-    mesh = getattr(unknowns.mesh, "network_mesh", None)
-    if mesh is None or mesh.network.dimension == 1:
-        return False
-    pairs = mesh.pairs.cells[:: 1 + len(mesh.pairs.cells) // 50_000]
-    pairs = pairs[(pairs < unknowns.owned_cells).all(axis=1)]
-    sizes = np.abs(matrix.getDiagonal().array_r[unknowns.first_rows[pairs]])
-    jumps = sizes.max(axis=1) > ROUGH * sizes.min(axis=1)
-    count, sampled = total(mesh.comm, np.array([jumps.sum(), len(jumps)]))
-    return bool(count > 0.02 * sampled)
-
-
-def _has_thin_triangles(whole: fd.MeshGeometry) -> bool:
-    """SOR hardly smooths along them. ILU does, but takes more memory and suits many ranks less."""
-    mesh = getattr(whole, "network_mesh", None)
-    if mesh is None or mesh.network.dimension == 1:
-        return False
-    cells = mesh.fine.cells
-    sample = mesh.fine.points[cells[:: 1 + len(cells) // 50_000]]
-    return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
-
-
-def _unknowns(pc: PETSc.PC) -> Unknowns:
+def _unknowns(pc: PETSc.PC) -> Unknowns | JointUnknowns:
     """The numbering that our own solver attaches, or that of the space in a user's solve."""
     matrix = pc.getOperators()[1]
     if (attached := matrix.getAttr("netdg_unknowns")) is not None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
@@ -29,6 +30,22 @@ NEAR = 1e-3
 
 
 @dataclass(frozen=True)
+class Rock:
+    """The boxes that its mesh follows, the cell size at each one's rim, and its outline."""
+
+    regions: list[np.ndarray]
+    rims: list[float]
+    outline: np.ndarray | None
+
+    def moved(self, origin: np.ndarray, unit: float = 1) -> Rock:
+        return Rock(
+            [(region - origin) / unit for region in self.regions],
+            [size / unit for size in self.rims],
+            None if self.outline is None else (self.outline - origin) / unit,
+        )
+
+
+@dataclass(frozen=True)
 class Setting:
     """Sizes, as distances, and the box about the origin."""
 
@@ -38,6 +55,8 @@ class Setting:
     reach: float
     h: float
     h_intersections: float | None
+    rock: Rock | None
+    timeout: float | None
 
     @property
     def noise(self) -> float:
@@ -71,6 +90,8 @@ class Meshed:
     owner: np.ndarray
     closed: np.ndarray
     misses: list[tuple[int, int, float]]
+    #: The points and cells of the rock, if it was asked for.
+    rock: tuple[np.ndarray, np.ndarray]
 
 
 def mesh_fractures(
@@ -84,7 +105,9 @@ def mesh_fractures(
     data: Mapping[str, ArrayLike] | None = None,
     tolerance: float = EXACT,
     timeout: float | None = None,
-) -> Network:
+    rock: Rock | None,
+) -> tuple[Network, tuple[np.ndarray, np.ndarray]]:
+    """The network, and the points and cells of the `rock` round it."""
     labels = np.arange(len(given)) if names is None else label_array(names)
     if labels.dtype == object:  # of one kind, so that they can be sorted
         labels = label_array([str(label) for label in labels])
@@ -102,9 +125,11 @@ def mesh_fractures(
     if not 0 <= tolerance < 1:
         raise NetworkError(f"The tolerance {tolerance:g} must be a small fraction of the box.")
     h = size / DEFAULT_RESOLUTION if h is None else h
-    setting = Setting(labels, limits - centre, size, tolerance * size, h, h_intersections)
+    rock = rock and rock.moved(centre)
+    sizes = size, tolerance * size, h, h_intersections
+    setting = Setting(labels, limits - centre, *sizes, rock, timeout)
     corners = [shape - centre for shape in corners]
-    meshed = _traces(corners, setting) if dimension == 1 else _polygons(corners, setting, timeout)
+    meshed = (_traces if dimension == 1 else _polygons)(corners, setting)
 
     network = Network(
         meshed.points + centre,
@@ -120,7 +145,7 @@ def mesh_fractures(
     if (closed := meshed.closed[meshed.closed > EXACT * size]).size:
         change = f"closed {counted(closed.size, 'gap')} of up to {closed.max():.2g}"
         repair.report(network, f"meshing: {change}, within the tolerance of {setting.reach:.2g}")
-    return network
+    return network, (meshed.rock[0] + centre, meshed.rock[1])
 
 
 def _traces(lines: list[np.ndarray], setting: Setting) -> Meshed:
@@ -138,13 +163,69 @@ def _traces(lines: list[np.ndarray], setting: Setting) -> Meshed:
             f"Left out {counted(lost.size, 'fracture')} within the tolerance of a single point: "
             f"{listing(names[lost])}. A smaller tolerance keeps such traces."
         )
-    fine = traces.subdivided(points, cells, owner, setting.h, setting.h_intersections)
-    return Meshed(
-        fine.points, fine.cells, fine.parent, joined.gaps, joined.near_misses(setting.near)
+    misses = joined.near_misses(setting.near)
+    if setting.rock is None:
+        fine = traces.subdivided(points, cells, owner, setting.h, setting.h_intersections)
+        return Meshed(
+            fine.points, fine.cells, fine.parent, joined.gaps, misses, (points, cells[:0])
+        )
+    ends = points[cells]
+    if setting.rock.outline is not None:
+        ends, kept = _within(ends, setting.rock.outline, setting.noise)
+        setting.report_outside(np.isin(np.arange(len(names)), np.setdiff1d(owner, owner[kept])))
+        owner = owner[kept]
+    expected = np.bincount(owner, geometry.measures(ends), len(names))
+    none = np.zeros(len(ends))
+    points, cells, piece, rock = _by_gmsh(list(ends), names[owner], none, none, 0, setting)
+    lengths = np.bincount(owner[piece], geometry.measures(points[cells]), len(names))
+    _require_all_meshed(lengths, names, expected, 1e-6 * expected + 4 * setting.noise)
+    return Meshed(points, cells, owner[piece], joined.gaps, misses, (points, rock))
+
+
+def _within(ends: np.ndarray, outline: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of segments inside a polygon, and the segment of each."""
+    clipped = shapely.intersection(shapely.linestrings(ends), shapely.Polygon(outline))
+    parts, segment = shapely.get_parts(clipped, return_index=True)
+    kept = shapely.length(parts) > noise
+    ends = np.stack(
+        [shapely.get_coordinates(shapely.get_point(parts[kept], k)) for k in (0, -1)], 1
     )
+    return ends, segment[kept]
 
 
-def _polygons(given: list[np.ndarray], setting: Setting, timeout: float | None) -> Meshed:
+def _by_gmsh(
+    given: list[np.ndarray],
+    names: np.ndarray,
+    sticks_out: np.ndarray,
+    negligible: np.ndarray,
+    area: float,
+    setting: Setting,
+) -> tuple[np.ndarray, ...]:
+    """Points, the fractures' cells, the shape that each belongs to, and the rock's cells."""
+    # OpenCASCADE's tolerances are absolute, so it works near the origin, at a size near 1,000.
+    unit, rock = 2.0 ** np.frexp(setting.size / 1000)[1], setting.rock
+    finest, timeout, h = setting.h_intersections, setting.timeout, setting.h
+    job = {
+        "shapes": [geometry.in_space(shape) / unit for shape in given],
+        "box": geometry.in_space(setting.box) / unit,
+        "sticks_out": sticks_out.tolist(),
+        "negligible": (negligible / unit**2).tolist(),
+        "h": h / unit,
+        "h_intersections": finest and finest / unit,
+        "reach": setting.noise / unit,
+        "rock": rock and vars(rock.moved(np.zeros(1), unit)),
+    }
+    if timeout is None:  # over ten times what large networks need
+        cells = 3 * area / (h * min(finest or np.inf, h))
+        if rock:
+            cells += 5 * (np.ptp(setting.box, axis=0) / h).prod() * h / min([h, *rock.rims])
+        timeout = 30 + len(given) + 1e-3 * (len(given) ** 2 + cells)
+    with stage(f"Intersecting {counted(len(set(names)), 'fracture')}, and meshing them"):
+        points, *rest = run_gmsh(job, names, timeout)
+    return points[:, : setting.box.shape[1]] * unit, *rest
+
+
+def _polygons(given: list[np.ndarray], setting: Setting) -> Meshed:
     names, box, noise = setting.names, setting.box, setting.noise
     given = shapes.cleaned(given, names, box, setting.reach, noise)
     closed = np.array([contact.gap for contact in contacts.find_contacts(given, setting.reach)])
@@ -160,29 +241,16 @@ def _polygons(given: list[np.ndarray], setting: Setting, timeout: float | None) 
     setting.report_outside(outside)
     setting.require_feasible(expected.sum(), 2)
 
-    # OpenCASCADE's tolerances are absolute, so it works near the origin, at a size near 1,000.
-    inside, unit = np.flatnonzero(~outside), 2.0 ** np.frexp(setting.size / 1000)[1]
-    finest = setting.h_intersections
-    job = {
-        "polygons": [polygons[index] / unit for index in inside],
-        "box": box / unit,
-        "sticks_out": sticks_out[inside].tolist(),
-        "negligible": (negligible[inside] / unit**2).tolist(),
-        "h": setting.h / unit,
-        "h_intersections": finest and finest / unit,
-        "reach": noise / unit,
-    }
-    if timeout is None:  # over ten times what large networks need
-        cells = 3 * expected.sum() / (setting.h * min(finest or np.inf, setting.h))
-        timeout = 30 + len(inside) + 1e-3 * (len(inside) ** 2 + cells)
-    with stage(f"Intersecting {counted(len(inside), 'fracture')}, and meshing them"):
-        points, cells, owner = run_gmsh(job, names[inside], timeout)
-    points, owner = points * unit, inside[owner]
+    inside = np.flatnonzero(~outside)
+    facts = names[inside], sticks_out[inside], negligible[inside], expected.sum()
+    points, cells, owner, rock = _by_gmsh([polygons[k] for k in inside], *facts, setting)
+    owner = inside[owner]
     areas = np.bincount(owner, geometry.measures(points[cells]), len(names))
     _require_all_meshed(areas, names, np.where(outside, 0, expected), slack)
     near = contacts.find_contacts(polygons, setting.near)
     pairs = [(c.polygon, c.other, c.gap) for c in near if c.gap > 10 * noise]
-    return Meshed(points, cells, owner, closed, _still_apart(pairs, cells, owner, len(names)))
+    misses = _still_apart(pairs, cells, owner, len(names))
+    return Meshed(points, cells, owner, closed, misses, (points, rock))
 
 
 def _still_apart(

@@ -1,0 +1,178 @@
+"""Cutting rock along its fractures, which makes them boundary facets of an ordinary mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import NetworkError, counted
+from . import geometry
+from .labels import extend_labels
+from .network import Network
+from .simplices import Simplices
+from .topology import FACET_CORNERS, Topology, join
+
+
+def coinciding(candidates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each candidate simplex, the wanted one that has its corners, or -1. Both by corners."""
+    candidates, wanted = geometry.in_space(candidates), geometry.in_space(wanted)
+    if not len(wanted) or not len(candidates):
+        return np.full(len(candidates), -1)
+    nearest = geometry.kd_tree(wanted.mean(axis=1)).query(candidates.mean(axis=1))[1]
+    gaps = geometry.norms(candidates[:, :, None] - wanted[nearest][:, None]).min(axis=2).max(axis=1)
+    noise = 8 * geometry.ROUND_OFF * np.abs(wanted).max()
+    if wanted.shape[1] == 1:
+        return np.where(gaps <= noise + 1e-9 * np.ptp(candidates, axis=0).max(), nearest, -1)
+    shortest = geometry.edge_lengths(wanted).min(axis=1)
+    return np.where(gaps <= noise + 1e-4 * shortest[nearest], nearest, -1)
+
+
+def rims_on(rock: Simplices, facets: np.ndarray, network: Simplices) -> np.ndarray:
+    """The facets of a fracture network that lie in some facets of the rock, all by number."""
+    ridges = rock.topology.facets[facets][:, FACET_CORNERS[rock.dimension]]
+    ridges = ridges.reshape(-1, network.dimension)
+    found = coinciding(network.points[network.topology.facets], rock.points[ridges])
+    return np.flatnonzero(found >= 0)
+
+
+@dataclass
+class Cut:
+    """The rock's arrays on their way to being cut.
+
+    Attributes
+    ----------
+    parent
+        The given cell that each cell lies in.
+    middles
+        For each batch of added points, the points that each is the mean of.
+    origin
+        The given or added point that each point is a copy of.
+    walls
+        The facets on fractures, by number.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    topology: Topology
+    tags: dict[Hashable, np.ndarray]
+    network: Network
+    parent: np.ndarray
+    middles: list[np.ndarray] = field(default_factory=list)
+    origin: np.ndarray = field(init=False)
+    walls: np.ndarray = field(init=False)
+
+    def extend(self, point_data: np.ndarray) -> np.ndarray:
+        for corners in self.middles:
+            point_data = _with_means(point_data, corners)
+        return point_data[self.origin]
+
+
+def cut(rock: Simplices, network: Network) -> Cut:
+    state = Cut(rock.points, rock.cells, rock.topology, rock.tags, network, rock.cell_labels)
+    while True:
+        fracture = _fracture_of_facets(state)
+        copies = _corner_copies(state.cells, state.topology, fracture < 0)
+        topology = Topology(copies, copies.max() + 1)
+        is_wall = fracture[state.topology.cell_facets] >= 0
+        glued = is_wall & (topology.valence[topology.cell_facets] > 1)
+        if not glued.any():
+            break
+        _split(state, np.unique(state.topology.cell_facets[glued]), fracture)
+    state.origin = np.empty(copies.max() + 1, dtype=int)
+    state.origin[copies] = state.cells
+    sides = {
+        name: np.isin(state.topology.cell_facets, state.topology.find(facets))
+        for name, facets in state.tags.items()
+    }
+    state.tags = {
+        name: topology.facets[np.unique(topology.cell_facets[mask])] for name, mask in sides.items()
+    }
+    state.points, state.cells, state.topology = state.points[state.origin], copies, topology
+    state.walls = topology.cell_facets[is_wall]
+    return state
+
+
+def _fracture_of_facets(state: Cut) -> np.ndarray:
+    """The network's cell that each of the rock's facets is, or -1."""
+    network, topology = state.network, state.topology
+    corners = network.points[network.cells]
+    reach = 1e-3 * geometry.edge_lengths(corners).max()
+    distances = geometry.kd_tree(geometry.in_space(network.points)).query(
+        geometry.in_space(state.points), distance_upper_bound=reach
+    )[0]
+    near = np.flatnonzero(np.isfinite(distances)[topology.facets].all(axis=1))
+    fracture = np.full(len(topology.facets), -1)
+    fracture[near] = coinciding(state.points[topology.facets[near]], corners)
+    sides = np.bincount(fracture + 1, topology.valence, len(corners) + 1)[1:]
+    if (lone := np.flatnonzero(sides == 1)).size:
+        raise NetworkError(
+            f"The rock lies on only one side of {network.describe_cells(lone)}, which is in its "
+            "boundary. Enlarge the box, or remove that fracture."
+        )
+    if (stray := np.flatnonzero(sides != 2)).size:
+        raise NetworkError(
+            f"The mesh does not conform: {counted(stray.size, 'cell')} of the network are no "
+            f"facets of the rock, in {network.describe_cells(stray)}. Mesh both together, with "
+            "Bulk.from_polygons or Bulk.from_segments, or embed the fractures in your mesher."
+        )
+    return fracture
+
+
+def _corner_copies(cells: np.ndarray, topology: Topology, joins: np.ndarray) -> np.ndarray:
+    """The cells, with one point for each group of corners that the facets `joins` connect."""
+    count = cells.shape[1]
+    corner = count * np.arange(len(cells))[:, None, None] + FACET_CORNERS[count]
+    corner = np.take_along_axis(corner, cells.ravel()[corner].argsort(axis=2), axis=2)
+    first = np.empty((len(topology.facets), count - 1), dtype=int)
+    first[topology.cell_facets] = corner
+    joined = joins[topology.cell_facets]
+    groups = join(cells.size, corner[joined].ravel(), first[topology.cell_facets[joined]].ravel())
+    return groups.reshape(cells.shape)
+
+
+def _split(state: Cut, glued: np.ndarray, fracture: np.ndarray) -> None:
+    """Put a point in the middle of facets whose corners all lie on a tip, and so have no copy."""
+    topology, network = state.topology, state.network
+    marks = np.where(np.isin(topology.cell_facets, glued), topology.cell_facets, -1)
+    glued = np.setdiff1d(glued, marks[marks < marks.max(axis=1, keepdims=True)])  # one in a cell
+    facets, new = topology.facets[glued], np.full(len(topology.facets), -1)
+    new[glued] = len(state.points) + np.arange(len(glued))
+    by_side = new[topology.cell_facets]
+    side = by_side.argmax(axis=1)
+    corners = FACET_CORNERS[state.cells.shape[1]][side]
+    state.cells, parent = _star(state.cells, by_side.max(axis=1), corners)
+    state.tags = {
+        name: _star(tagged, new[topology.find(tagged)])[0] for name, tagged in state.tags.items()
+    }
+    state.points, state.parent = _with_means(state.points, facets), state.parent[parent]
+    state.middles.append(facets)
+    state.topology = Topology(state.cells, len(state.points))
+
+    own, middle = network.cells[fracture[glued]], np.full(len(network.cells), -1)
+    middle[fracture[glued]] = len(network.points) + np.arange(len(glued))
+    state.network = network.derive(
+        _with_means(network.points, own),
+        *_star(network.cells, middle),
+        point_data={name: _with_means(data, own) for name, data in network.point_data.items()},
+        node_labels=extend_labels(network.node_labels, len(network.points) + len(own)),
+    )
+
+
+def _star(
+    simplices: np.ndarray, new: np.ndarray, corners: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Let each simplex's `new` point, unless -1, replace each of some `corners` in turn."""
+    if corners is None:
+        corners = np.broadcast_to(np.arange(simplices.shape[1]), simplices.shape)
+    split, whole = np.flatnonzero(new >= 0), np.flatnonzero(new < 0)
+    parent = np.repeat(split, corners.shape[1])
+    children = simplices[parent]
+    children[np.arange(len(parent)), corners[split].ravel()] = new[parent]
+    return np.concatenate([simplices[whole], children]), np.concatenate([whole, parent])
+
+
+def _with_means(values: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    means = values[corners].mean(axis=1) if values.dtype.kind == "f" else values[corners[:, 0]]
+    return np.concatenate([values, means])

@@ -1,0 +1,107 @@
+"""From raw polygons or traces to rock that conforms to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from ...errors import NetworkError, listing, printable
+from .. import geometry
+from ..refinement import require_feasible, require_size
+from ..selection import SIDES
+from ..topology import Topology
+from .meshing import DEFAULT_RESOLUTION, Rock, mesh_fractures
+from .shapes import checked, checked_box
+
+if TYPE_CHECKING:
+    from ..bulk import Bulk
+
+#: By default, cells at the rim of a patch are this much smaller than the others.
+RIM_GRADING = 8
+
+
+def mesh_rock(
+    make: Callable[..., Bulk],
+    given: Sequence[ArrayLike],
+    dimension: int,
+    h: float | None,
+    *,
+    box: ArrayLike | None = None,
+    outline: ArrayLike | None = None,
+    regions: Mapping[str, ArrayLike] | None = None,
+    h_rims: float | Mapping[str, float] | None = None,
+    **options: Any,
+) -> Bulk:
+    if outline is not None:
+        if box is not None or dimension != 1:
+            raise NetworkError("An outline takes the place of the box, for traces in the plane.")
+        outline = checked(outline, 1, "'outline'")
+        if len(outline) < 3 or not shapely.Polygon(outline).is_valid:
+            raise NetworkError("The outline crosses itself. Its corners must go round it in order.")
+        box = [outline.min(axis=0), outline.max(axis=0)]
+    if not len(given):
+        raise NetworkError(
+            "There are no fractures. For plain rock, give BulkMesh a Firedrake mesh."
+        )
+    corners = [
+        checked(shape, dimension, number) for number, shape in enumerate(given) if box is None
+    ]
+    limits = checked_box(box, np.concatenate(corners or [np.zeros((1, dimension + 1))]))
+    extent = limits[1] - limits[0]
+    size = float(geometry.norms(extent))
+    if extent.min() <= 1e-6 * size:
+        raise NetworkError("The fractures lie in one plane, which bounds no rock. Give a box.")
+    h = size / DEFAULT_RESOLUTION if h is None else h
+    require_size(h, 0, 1)
+    require_feasible(5 * (extent / h).prod(), f"h = {h:g}")
+    boxes = {name: _clipped(name, region, limits) for name, region in (regions or {}).items()}
+    sizes = _rim_sizes(list(boxes), h_rims, h)
+    rock = Rock(list(boxes.values()), sizes, outline)
+    network, (points, cells) = mesh_fractures(given, dimension, h, box=limits, rock=rock, **options)
+    volume = extent.prod() if outline is None else shapely.Polygon(outline).area
+    meshed = geometry.measures(points[cells]).sum()
+    if not abs(meshed - volume) <= 1e-6 * volume:
+        raise NetworkError(
+            f"Gmsh meshed rock of the size {meshed:.8g} in place of {volume:.8g}. Fractures that "
+            "nearly touch can cause that, so try a larger tolerance, or another h."
+        )
+    topology = Topology(cells, len(points))
+    boundary, masks, tags = topology.facets[topology.boundary], {}, {}
+    for name, region in boxes.items():
+        within = ((points >= region[0] - 1e-7 * size) & (points <= region[1] + 1e-7 * size)).all(1)
+        tags[name] = boundary[within[boundary].all(axis=1)]
+        if (region[0] < region[1]).all():
+            masks[name] = within[cells].all(axis=1)
+    return make(points, cells, cell_data=masks, tags=tags, network=network)
+
+
+def _clipped(name: str, region: ArrayLike, box: np.ndarray) -> np.ndarray:
+    corners = np.array(region, dtype=float)
+    if corners.size == box.size and name not in (*SIDES, "fractures"):
+        low, high = corners.reshape(box.shape)
+        corners = np.array([np.maximum(low, box[0]), np.minimum(high, box[1])])
+        flat = corners[0] == corners[1]
+        is_patch = flat.sum() == 1 and (corners[0, flat] == box[:, flat]).any()
+        if (corners[0] <= corners[1]).all() and (is_patch or not flat.any()):
+            return corners
+    raise NetworkError(
+        f"The region {printable(name)!r} must be (lowest corner, highest corner) of a box that "
+        f"reaches into the rock, or of a flat patch on one of its sides, and have a name of its "
+        f"own. The rock spans {' to '.join(map(geometry.format_point, box))}."
+    )
+
+
+def _rim_sizes(
+    names: list[str], h_rims: float | Mapping[str, float] | None, h: float
+) -> list[float]:
+    if not isinstance(h_rims, Mapping):
+        h_rims = dict.fromkeys(names, h / RIM_GRADING if h_rims is None else h_rims)
+    if unknown := [name for name in h_rims if name not in names]:
+        raise NetworkError(f"h_rims names no region in {listing(unknown)}. Use {listing(names)}.")
+    for size in h_rims.values():
+        require_size(size, 1000 * h, 1)
+    return [h_rims.get(name, h) for name in names]

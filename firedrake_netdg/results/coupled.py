@@ -1,0 +1,105 @@
+"""What a coupled solve returns."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py.MPI import Comm
+
+from ..aliases import FilePath, Where
+from ..mesh.base import BaseMesh
+from ..network.cutting import rims_on
+from . import checkpoint
+from .paraview import JointSeries, part_paths
+from .slices import plot_slice
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CoupledSolution:
+    """A solved bulk and network.
+
+    Attributes
+    ----------
+    bulk, network : Solution
+    exchange : float
+        The total from the network into the bulk.
+    exchange_by_cell : array
+        That from each of the network's cells.
+    iterations : int
+    solver : str
+    """
+
+    def __init__(self, bulk: Solution, network: Solution, exchange_by_cell: np.ndarray) -> None:
+        self.bulk, self.network, self.exchange_by_cell = bulk, network, exchange_by_cell
+        self.exchange = float(exchange_by_cell.sum())
+        self.iterations, self.solver = bulk.iterations, bulk.solver
+
+    def flux(self, where: Where = None) -> float:
+        """What leaves at a place on the bulk's boundary, with the fractures that end there."""
+        return self.through(self.bulk.mesh.places.select(where))
+
+    def through(self, facets: np.ndarray) -> float:
+        rock, network = self.bulk.mesh, self.network.mesh
+        leaving = self.bulk.fluxes.through(facets)
+        if network.given.dimension < rock.given.dimension - 1:
+            return leaving
+        ends = rims_on(rock.given, facets, network.given)
+        return leaving + self.network.fluxes.through(ends)
+
+    @property
+    def balance(self) -> dict[str, float]:
+        """As `Solution.balance`, over both parts."""
+        parts = self.bulk.fluxes, self.network.fluxes
+        inflow, outflow, sources, gross = np.sum([part.totals() for part in parts], axis=0).tolist()
+        imbalance = abs(inflow + sources - outflow) / (max(inflow, outflow, gross) or 1)
+        return {"inflow": inflow, "outflow": outflow, "sources": sources, "imbalance": imbalance}
+
+    def write(self, path: FilePath) -> None:
+        """As `Solution.write`. A .pvd or an .h5 holds both parts; others get _bulk and _network."""
+        path, parts = Path(path), (self.bulk, self.network)
+        if path.suffix.lower() == ".h5":
+            stored = {"bulk": self.bulk.stored(), "network": self.network.stored()}
+            checkpoint.save(path, stored, exchange=self.exchange_by_cell)
+        elif path.suffix.lower() == ".pvd":
+            series = JointSeries([part.mesh for part in parts], path)
+            for own, part in zip(series.parts, parts, strict=True):
+                part.write_to(own)
+            series.write_index()
+        else:
+            for own_path, part in zip(part_paths(path), parts, strict=True):
+                part.write(own_path)
+
+    def plot(self, **options: Any) -> Axes | None:
+        """Draw a slice of the bulk, with the fractures that cut it or with the vessels.
+
+        The slice is given as x=, y= or z=, and is by default across the middle of z. The other
+        options are those of `Solution.plot`.
+        """
+        return plot_slice(*((part.mesh, part.u) for part in (self.bulk, self.network)), **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"<CoupledSolution by {self.solver} in {self.iterations} iterations on "
+            f"{self.bulk.mesh.given!r} and {self.network.mesh.given!r}>"
+        )
+
+
+def exchange_by_cell(network: BaseMesh, gains: np.ndarray | None) -> np.ndarray:
+    assert gains is not None
+    cells = np.arange(len(network.given.cells))
+    return network.partition.total_by(cells, -gains[: network.partition.owned])
+
+
+def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Any:
+    """The Solution or CoupledSolution that ``write("name.h5")`` saved, on any number of ranks."""
+    parts, extras = checkpoint.restore(Path(path), comm)
+    solutions = {name: Solution(*stored) for name, stored in parts.items()}
+    if "" in solutions:
+        return solutions[""]
+    return CoupledSolution(solutions["bulk"], solutions["network"], extras["exchange"])

@@ -1,0 +1,67 @@
+"""Finding what SOR and the continuous space cannot cope with."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from ..assembly.unknowns import Unknowns, sparse_matrix
+from ..network import geometry
+from ..parallel import total
+
+#: Between two cells of one κ, the diagonal seldom differs by this factor.
+ROUGH = 4
+#: The quality below which a tetrahedron is a sliver.
+SLIVER = 0.2
+
+
+def is_rough(unknowns: Unknowns, matrix: PETSc.Mat) -> bool:
+    """Whether κ jumps between many neighbouring triangles, which the matrix's diagonal shows.
+
+    Triangles of a large κ that share only a corner then have one continuous function between
+    them, where each needs its own. Segments have no such corners.
+    """
+    mesh = getattr(unknowns.mesh, "network_mesh", None)
+    if mesh is None or mesh.given.dimension == 1 or unknowns.is_continuous:
+        return False
+    pairs = mesh.pairs.cells[:: 1 + len(mesh.pairs.cells) // 50_000]
+    pairs = pairs[(pairs < unknowns.owned_cells).all(axis=1)]
+    sizes = np.abs(matrix.getDiagonal().array_r[unknowns.first_rows[pairs]])
+    jumps = sizes.max(axis=1) > ROUGH * sizes.min(axis=1)
+    count, sampled = total(mesh.comm, np.array([jumps.sum(), len(jumps)]))
+    return bool(count > 0.02 * sampled)
+
+
+def has_thin_triangles(whole: fd.MeshGeometry) -> bool:
+    """SOR hardly smooths along them. ILU does, but takes more memory and suits many ranks less."""
+    mesh = getattr(whole, "network_mesh", None)
+    if mesh is None or mesh.given.dimension != 2:
+        return False
+    cells = mesh.fine.cells
+    sample = mesh.fine.points[cells[:: 1 + len(cells) // 50_000]]
+    return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
+
+
+def round_slivers(unknowns: Unknowns, matrix: PETSc.Mat) -> PETSc.Mat | None:
+    """The embedding of the unknowns near the flattest tetrahedra, which have the first rows.
+
+    Fractures that meet at small angles leave a few, and each costs iterations.
+    """
+    mesh = getattr(unknowns.mesh, "network_mesh", None)
+    if mesh is None or mesh.given.dimension != 3 or unknowns.is_continuous:
+        return None
+    quality = geometry.quality(mesh.partition.corners()[: unknowns.owned_cells])
+    count = total(mesh.comm, (quality < SLIVER).sum())[0]
+    if not 0 < count < 0.03 * mesh.num_cells:  # more are a flat mesh, and too many to factor
+        return None
+    near = matrix.createVecRight()
+    near.array = 0
+    near.array[: unknowns.size] = unknowns.by_row(quality < SLIVER)
+    for _ in range(2):  # their neighbours, and theirs, across walls too
+        near.array = (near.array_r != 0) * np.random.default_rng(0).uniform(1, 2, near.local_size)
+        near = matrix @ near
+    rows = np.flatnonzero(near.array_r)
+    counts = mesh.comm.allgather(len(rows))
+    columns = sum(counts[: mesh.comm.rank]) + np.arange(len(rows))
+    local = csr_array((np.ones(len(rows)), (rows, columns)), shape=(near.local_size, sum(counts)))
+    return sparse_matrix(local, len(rows), mesh.comm)

@@ -1,0 +1,58 @@
+"""Vessels in tissue, with solutions that are known."""
+
+import firedrake as fd
+import numpy as np
+
+import firedrake_netdg as nd
+
+CUBE = np.array([[-0.5] * 3, [0.5] * 3])
+
+
+def straight_vessel(cells, radius, through=(0, 0), slope=(0, 0)):
+    """From z = -0.5 to 0.5. Gives both meshes, and for each the length along it. And r."""
+    middle, direction = np.array([*through, 0.0]), np.array([*slope, 1.0])
+    ends = [middle - direction / 2, middle + direction / 2]
+    vessel = nd.Network(ends, [[0, 1]], cell_data={"radius": [radius]})
+    tissue = nd.BulkMesh(nd.Bulk.around(vessel, 1 / cells, box=CUBE))
+    network = nd.NetworkMesh(vessel, h=1 / cells)
+    axis = fd.Constant(direction / np.linalg.norm(direction))
+    x, x_hat = (fd.SpatialCoordinate(m.whole) - fd.Constant(middle) for m in (tissue, network))
+    across = x - fd.dot(x, axis) * axis
+    return tissue, network, fd.dot(x, axis), fd.dot(x_hat, axis), fd.sqrt(fd.dot(across, across))
+
+
+def masri(cells, scheme, slope=(0, 0), **options):
+    """The example of Masri, Kuchta and Riviere. Returns the solution and the exact ones."""
+    radius, g = 0.05, 0.5
+    tissue, network, z, z_hat, r = straight_vessel(cells, radius, slope=slope)
+    profile = g * (1 - radius * fd.ln(fd.max_value(r / radius, 1)))
+    u, u_hat = profile * (2 + fd.sin(np.pi * z)), 2 + fd.sin(np.pi * z_hat)
+    area = np.pi * radius**2
+    source = area * np.pi**2 * fd.sin(np.pi * z_hat) + 2 * np.pi * radius * g * u_hat
+    f = profile * np.pi**2 * fd.sin(np.pi * z)
+    problem = nd.Coupled(
+        nd.Diffusion(tissue, source=f, bcs=[nd.Dirichlet(u)], scheme=scheme),
+        nd.Diffusion(network, kappa=area, source=source, bcs=[nd.Dirichlet(u_hat)] * any(slope)),
+        exchange=1,
+        **options,
+    )
+    return problem.solve(), u, u_hat
+
+
+def krogh(cells, radius, scheme, permeability=1e3, degree=1, near_field=True, **place):
+    """Tissue that consumes 1 within a distance of 0.6. Gives the solution, u and the exchange."""
+    tissue, network, _, _, r = straight_vessel(cells, radius, **place)
+    q = np.pi * 0.6**2
+    wall = 1 - q / (2 * np.pi * radius * permeability)
+    u = wall + (r**2 - radius**2) / 4 - 0.6**2 / 2 * fd.ln(fd.max_value(r / radius, 1))
+    # The boundary's nodes cannot show the logarithm where the vessel pierces it, but a source can.
+    flux = -fd.dot(fd.grad(u), fd.FacetNormal(tissue.whole))
+    sides = nd.Dirichlet(u, ["xmin", "xmax", "ymin", "ymax"])
+    ends = [nd.Inflow(-flux, ["zmin", "zmax"])] * any(place.get("slope", ()))
+    problem = nd.Coupled(
+        nd.Diffusion(tissue, degree, source=-1, bcs=[sides, *ends], scheme=scheme),
+        nd.Diffusion(network, degree, kappa=1e5, bcs=[nd.Dirichlet(1)]),
+        permeability,
+        near_field=near_field,
+    )
+    return problem.solve(), u, q * network.network.measures.sum()
