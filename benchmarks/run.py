@@ -12,12 +12,13 @@ import tempfile
 from pathlib import Path
 
 CASES = Path(__file__).with_name("cases.py")
+COUPLED = CASES.with_name("coupled_cases.py")
 DATA = os.environ.get("NETDG_DATA")
 
 
-def measure(case, *arguments, ranks=1, **environment):
+def measure(case, *arguments, ranks=1, script=CASES, **environment):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, CASES, case, json.dumps(arguments)]
+    command = [*launcher, sys.executable, script, case, json.dumps(arguments)]
     output = subprocess.check_output(command, text=True, env=os.environ | environment)
     return json.loads(output.splitlines()[-1])
 
@@ -153,6 +154,26 @@ def steps():
         ratio("    Transport with bounds / without", bounded, transport, "ms")
 
 
+def rock():
+    small, large = (measure("rock", *size, script=COUPLED) for size in [(0.07, 3), (0.029, 1)])
+    alone = measure("rock_by_gmsh", 0.07, script=COUPLED)
+    ratio("Berre case 2, polygons to fluxes / Gmsh alone", small["time"], alone, at_most=4)
+    growth = large["time"] / small["time"] * 10 * small["cells"] / large["cells"]
+    report("    time for ten times the cells", growth, f"{small}, {large}", at_most=12)
+    report("    peak kB per unknown", large["memory"] / large["unknowns"] / 1e3, "", at_most=1.5)
+
+
+def tissue():
+    if not DATA:
+        return print("tissue: skipped, as NETDG_DATA is not set")
+    times = measure("tissue", script=COUPLED)
+    what = f"Cortex in {times['unknowns']:,} unknowns / Poisson alone"
+    ratio(what, times["coupled"], times["alone"], at_most=3)
+    small, large = measure("wall_average", script=COUPLED)
+    ratio("The wall average, eight times the segments", large, small, at_most=9)
+    ratio("BloodFlow / a first linear solve", *measure("blood", script=COUPLED), at_most=10)
+
+
 def cold():
     for shape in ("tree", "cube"):
         with tempfile.TemporaryDirectory() as folder:
@@ -176,6 +197,8 @@ BENCHMARKS = [
     traces,
     fractures,
     steps,
+    rock,
+    tissue,
     cold,
 ]
 

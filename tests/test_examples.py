@@ -3,8 +3,10 @@
 import cable
 import fracture_flow
 import fracture_tracer
+import fractured_rock
 import inverse_conductance
 import own_form
+import oxygen
 import pytest
 import root_uptake
 import vessel_bolus
@@ -47,3 +49,14 @@ def test_the_tracer_breaks_through():
 
 def test_a_single_root_draws_what_its_closed_form_does():
     assert root_uptake.main() == pytest.approx(2.406878, abs=1e-6)
+
+
+def test_the_tissue_consumes_what_the_blood_delivers():
+    delivered, consumed = oxygen.main(cells=10)
+    assert delivered / consumed == pytest.approx(1, rel=1e-8)
+
+
+def test_the_rock_keeps_the_tracer_that_has_not_left():
+    flow, tracer = fractured_rock.main(h=6)
+    assert flow.flux("xmax") > 1e-13 / 1e-3 * 60 * 1e5 / 100
+    assert tracer.mass == pytest.approx(tracer.bulk.added - tracer.bulk.left, rel=1e-10)

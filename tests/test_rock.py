@@ -307,8 +307,10 @@ def test_bad_problems_are_refused():
 def test_bad_geometry_is_named(dimension):
     with pytest.warns(nd.NetworkWarning, match="outside the box: far"):
         planes(dimension, [TIPS, [(2, 0), (3, 1)]], names=["near", "far"])
-    with pytest.raises(nd.NetworkError, match="one side of fracture skin.*Enlarge"):
-        planes(dimension, [TIPS, [(0, 0.2), (0, 0.7)]], names=["inner", "skin"])
+    with pytest.warns(nd.NetworkWarning, match="one side of fracture skin.*enlarge"):
+        rock = planes(dimension, [ALONG, [(0, 0), (1, 0)]], names=["inner", "skin"])
+    flow = standard(rock, 1, DROP, aperture=0.1, fracture_permeability=30).solve("two-level")
+    assert flow.flux("xmax") == pytest.approx(1 + 2 * 3)
     with pytest.raises(nd.NetworkError, match="region 'lost'"):
         planes(dimension, [TIPS], regions={"lost": [(2,) * dimension, (3,) * dimension]})
     rock, other = (planes(dimension, [line]) for line in (ACROSS, TIPS))

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import firedrake_netdg as nd
 
@@ -9,13 +10,19 @@ CUBE = np.array([[-0.5] * 3, [0.5] * 3])
 
 
 def straight_vessel(cells, radius, through=(0, 0), slope=(0, 0)):
-    """From z = -0.5 to 0.5. Gives both meshes, and for each the length along it. And r."""
-    middle, direction = np.array([*through, 0.0]), np.array([*slope, 1.0])
+    """A vessel of length 1 between two faces of a block, which it meets at right angles.
+
+    With a slope, the block is sheared and all is turned, so that the vessel is askew to the cells
+    and to the axes. Gives both meshes, for each the length along the vessel, and r.
+    """
+    turn = Rotation.from_rotvec([*slope, slope[0]]).as_matrix()
+    middle, direction = turn @ [*through, 0], turn[:, 2]
     ends = [middle - direction / 2, middle + direction / 2]
     vessel = nd.Network(ends, [[0, 1]], cell_data={"radius": [radius]})
-    tissue = nd.BulkMesh(nd.Bulk.around(vessel, 1 / cells, box=CUBE))
-    network = nd.NetworkMesh(vessel, h=1 / cells)
-    axis = fd.Constant(direction / np.linalg.norm(direction))
+    block = nd.Bulk.around(vessel, 1 / cells, box=CUBE)
+    points = (block.points + np.outer(block.points[:, 2], [*slope, 0])) @ turn.T
+    tissue = nd.BulkMesh(nd.Bulk(points, block.cells, tags=block.tags))
+    network, axis = nd.NetworkMesh(vessel, h=1 / cells), fd.Constant(direction)
     x, x_hat = (fd.SpatialCoordinate(m.whole) - fd.Constant(middle) for m in (tissue, network))
     across = x - fd.dot(x, axis) * axis
     return tissue, network, fd.dot(x, axis), fd.dot(x_hat, axis), fd.sqrt(fd.dot(across, across))
@@ -32,7 +39,7 @@ def masri(cells, scheme, slope=(0, 0), **options):
     f = profile * np.pi**2 * fd.sin(np.pi * z)
     problem = nd.Coupled(
         nd.Diffusion(tissue, source=f, bcs=[nd.Dirichlet(u)], scheme=scheme),
-        nd.Diffusion(network, kappa=area, source=source, bcs=[nd.Dirichlet(u_hat)] * any(slope)),
+        nd.Diffusion(network, kappa=area, source=source),
         exchange=1,
         **options,
     )
@@ -45,12 +52,9 @@ def krogh(cells, radius, scheme, permeability=1e3, degree=1, near_field=True, **
     q = np.pi * 0.6**2
     wall = 1 - q / (2 * np.pi * radius * permeability)
     u = wall + (r**2 - radius**2) / 4 - 0.6**2 / 2 * fd.ln(fd.max_value(r / radius, 1))
-    # The boundary's nodes cannot show the logarithm where the vessel pierces it, but a source can.
-    flux = -fd.dot(fd.grad(u), fd.FacetNormal(tissue.whole))
     sides = nd.Dirichlet(u, ["xmin", "xmax", "ymin", "ymax"])
-    ends = [nd.Inflow(-flux, ["zmin", "zmax"])] * any(place.get("slope", ()))
     problem = nd.Coupled(
-        nd.Diffusion(tissue, degree, source=-1, bcs=[sides, *ends], scheme=scheme),
+        nd.Diffusion(tissue, degree, source=-1, bcs=[sides], scheme=scheme),
         nd.Diffusion(network, degree, kappa=1e5, bcs=[nd.Dirichlet(1)]),
         permeability,
         near_field=near_field,

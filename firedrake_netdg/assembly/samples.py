@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -37,6 +38,11 @@ class Samples:
     weights: np.ndarray
     shares: np.ndarray
 
+    def sides(self) -> np.ndarray:
+        """On fractures, the number of the side of a cell that each point is on."""
+        changes = np.diff(self.cells, prepend=-1) | np.diff(self.bulk_cells, prepend=-1)
+        return np.cumsum(changes != 0) - 1
+
     def of_network(self, unknowns: Unknowns, means: bool = False) -> PETSc.Mat:
         """From unknowns to the value at each point, or to the mean of its cell."""
         values = np.zeros((len(self.cells), unknowns.numbers.shape[1]))
@@ -48,19 +54,22 @@ class Samples:
 
     def of_bulk(self, unknowns: Unknowns, means: bool = False) -> PETSc.Mat:
         """From unknowns to each point's trace or wall average: the matrix T."""
-        look_up = self.in_bulk()
-        corners = look_up(self.bulk.partition.corner_ids)
+        values = _basis(unknowns.elements[0], self._bulk_reference, means) * self.shares[:, None]
+        return self._matrix(values, self.rows, self.in_bulk(unknowns.numbers), unknowns)
+
+    @cached_property
+    def _bulk_reference(self) -> np.ndarray:
+        corners = self.in_bulk(self.bulk.partition.corner_ids)
         given = self.bulk.fine.cells[self.bulk_cells]
         order = (corners[:, 1:, None] == given[:, None, :]).argmax(axis=2)
-        reference = np.take_along_axis(self.weights, order, axis=1)
-        values = _basis(unknowns.elements[0], reference, means) * self.shares[:, None]
-        return self._matrix(values, self.rows, look_up(unknowns.numbers), unknowns)
+        return np.take_along_axis(self.weights, order, axis=1)
 
+    @cached_property
     def in_bulk(self) -> Callable[[np.ndarray], np.ndarray]:
         """A function from values by local bulk cell, on whichever rank, to each bulk point's."""
         partition, comm = self.bulk.partition, self.bulk.comm
         wanted = np.zeros(self.bulk.num_cells, dtype=bool)
-        for cells in comm.allgather(np.unique(self.bulk_cells)):
+        for cells in comm.allgather(np.flatnonzero(np.bincount(self.bulk_cells))):
             wanted[cells] = True
         ours = np.flatnonzero(wanted[partition.cell_ids[: partition.owned]])
         ids = np.concatenate(comm.allgather(partition.cell_ids[ours]))
@@ -78,7 +87,7 @@ class Samples:
 
 
 def _basis(element: Element, reference: np.ndarray, means: bool) -> np.ndarray:
-    if means or not len(reference):
+    if means or not len(reference) or not element.degree():
         return np.tile(mean_values(element), (len(reference), 1))
     values = tabulate(element, reference).T
     # Rounding must not tie a node that is off a fracture to it, nor blur a node that is on it.

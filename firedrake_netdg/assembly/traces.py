@@ -1,4 +1,4 @@
-"""The two sides of each fracture."""
+"""The sides of each fracture."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..mesh.elements import barycentric
 from ..network import geometry
 from ..network.bulk import WALLS
 from ..network.cutting import coinciding
-from ..network.topology import FACET_CORNERS
+from ..network.topology import FACET_CORNERS, ragged_range
 from .samples import Samples
 
 _REMEDY = "Take both from one Bulk, as BulkMesh(rock) and NetworkMesh(rock.network)."
@@ -20,6 +20,7 @@ class Sides:
     Attributes
     ----------
     facets : (fine cells of the network, 2) array
+        The second is -1 for a fracture in the rock's boundary.
     """
 
     def __init__(self, bulk: BaseMesh, network: BaseMesh) -> None:
@@ -29,8 +30,8 @@ class Sides:
         walls = walls[rock.topology.valence[walls] == 1]
         cell = coinciding(rock.points[rock.topology.facets[walls]], fine.points[fine.cells])
         sides = np.bincount(cell + 1, minlength=len(fine.cells) + 1)[1:]
-        if network.refinements or (sides != 2).any():
-            stray = np.unique(fine.parent[(sides != 2) | bool(network.refinements)])
+        if network.refinements or not sides.all():
+            stray = np.unique(fine.parent[(sides == 0) | bool(network.refinements)])
             raise NetworkError(
                 f"The meshes do not conform: the rock is not cut along "
                 f"{network.given.describe_cells(stray)}. {_REMEDY} Refine by meshing it with a "
@@ -41,14 +42,20 @@ class Sides:
                 f"The rock is cut at {counted(bare.size, 'facet')} where the network has no "
                 f"fracture, as at {bulk.places.describe(bare[0])}. That would seal it. {_REMEDY}"
             )
-        self.facets = walls[np.argsort(cell, kind="stable")].reshape(-1, 2)
+        self.facets = np.full((len(sides), 2), -1)
+        self.facets[ragged_range(sides)] = walls[np.argsort(cell, kind="stable")]
+
+    def own(self) -> tuple[np.ndarray, np.ndarray]:
+        """The local network cell and the rock's facet, for each side of an owned cell."""
+        partition = self._network.partition
+        facets = self.facets[partition.cell_ids[: partition.owned]]
+        return np.nonzero(facets >= 0)[0], facets[facets >= 0]
 
     def samples(self, reference: np.ndarray, fractions: np.ndarray) -> Samples:
         """At the same reference points in each cell, which stand for `fractions` of it."""
         rock, partition = self._bulk.given, self._network.partition
-        owned, count = partition.owned, len(reference)
-        facets = self.facets[partition.cell_ids[:owned]].ravel()
-        cells, bulk_cells = np.repeat(np.arange(owned), 2), rock.topology.facet_cell[facets]
+        (cells, facets), count = self.own(), len(reference)
+        bulk_cells = rock.topology.facet_cell[facets]
         side = (rock.topology.cell_facets[bulk_cells] == facets[:, None]).argmax(axis=1)
         on_side = FACET_CORNERS[rock.dimension + 1][side]
         theirs = geometry.in_space(rock.points[rock.cells[bulk_cells[:, None], on_side]])

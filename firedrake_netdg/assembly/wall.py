@@ -116,12 +116,9 @@ class Wall:
     def _at_nodes(self, sides: Sides, spaces: list[Unknowns]) -> tuple[PETSc.Mat, np.ndarray]:
         """The jump at each node of the fractures, and its conductance with a lumped mass."""
         nodes, fraction = nodes_and_lumped_mass(spaces[1].elements[0])
-        samples, owned = (
-            sides.samples(nodes, np.ones(len(nodes))),
-            self.samples.network.partition.owned,
-        )
-        by_side = np.bincount(self.samples.cells, self.conductances, owned) / 2
-        return jump_matrix(samples, spaces[0], spaces[1]), fraction * by_side[samples.cells]
+        samples = sides.samples(nodes, np.ones(len(nodes)))
+        by_side = np.bincount(self.samples.sides(), self.conductances)
+        return jump_matrix(samples, spaces[0], spaces[1]), fraction * by_side[samples.sides()]
 
     def lumped(self, degree: int) -> PETSc.Mat | None:
         """The term on the continuous spaces without the positive entries that mislead hypre."""

@@ -164,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_input(solve)
     _add_problem(solve)
-    demo = commands.add_parser("demo", help="solve on a vessel tree and on the paper's cube")
+    demo = commands.add_parser("demo", help="solve on vessels, on planes and in rock")
     demo.add_argument("-o", "--output", type=Path, default=Path("demo-output"), metavar="FOLDER")
     return parser
 

@@ -1,4 +1,4 @@
-"""The demo: flow through a vessel tree, and the paper's cube."""
+"""The demo: flow through a vessel tree, the paper's cube, and fractured rock."""
 
 from pathlib import Path
 
@@ -32,4 +32,17 @@ def run(folder: Path) -> None:
     say(f"  {cube.iterations} iterations, sources {cube.balance['sources']:.6f}, out {outflow:.6f}")
     cube.write(folder / "cube.pvd")
     cube.plot(save=folder / "cube.png")
-    say(f"Wrote vessel_tree and cube, as .pvd and .png, to {folder}")
+
+    with stage("Solving in fractured rock", show):
+        traces = [[(0.1, 0.2), (0.9, 0.5)], [(0.2, 0.8), (0.95, 0.7)], [(0.6, 0), (0.45, 0.9)]]
+        data = {"k": [1e4, 1e4, 1e-4]}
+        rock = nd.Bulk.from_segments(traces, h=0.02, box=[(0, 0), (1, 1)], data=data)
+        bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+        model = nd.Coupled.from_permeability(rock, 1, bcs, aperture=1e-3, fracture_permeability="k")
+        water = model.solve()
+        inflow, outflow = -water.flux("xmin"), water.flux("xmax")
+    say(f"Rock: two open fractures, and a barrier that cuts them, in {len(rock.cells):,} triangles")
+    say(f"  {water.iterations} iterations, in {inflow:.6f}, out {outflow:.6f}")
+    water.write(folder / "rock.pvd")
+    water.plot(label="pressure", save=folder / "rock.png")
+    say(f"Wrote vessel_tree, cube and rock, as .pvd and .png, to {folder}")

@@ -85,9 +85,8 @@ def add_exchange(fluxes: Sequence[Fluxes], wall: Wall, rates: np.ndarray) -> Non
         own.gains = cell_values(mesh.functions.on_cells(gains))[:, 0]
         own.wall = flow
     if wall.sides:
-        partition, bulk = samples.network.partition, samples.bulk
-        facets = wall.sides.facets[partition.cell_ids[: partition.owned]].ravel()
-        by_side = rates.reshape(len(facets), -1 if len(facets) else 1).sum(axis=1)
+        bulk, facets = samples.bulk, wall.sides.own()[1]
+        by_side = np.bincount(samples.sides(), rates)
         entering = np.zeros(bulk.places.count)
         for some, values in bulk.comm.allgather((facets, by_side)):
             entering[some] = values

@@ -84,7 +84,7 @@ def _carried(
     # Each model's flow is constant on a facet, and has a constant divergence in a cell. The
     # exchange must be so too, or a uniform concentration would not stay uniform.
     if flow.has_sides:
-        side = np.arange(len(rates)) * 2 * samples.network.partition.owned // max(len(rates), 1)
+        side = samples.sides()
         rates = (np.bincount(side, rates) / np.bincount(side, samples.measures))[side]
         rates = rates * samples.measures
     bulk = samples.of_bulk(unknowns[0], means=not flow.has_sides)

@@ -27,7 +27,7 @@ from ..results.fluxes import Fluxes, WallFlow
 from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
 from ..solvers.stepper import FormStepper, Tableau
-from .inputs import Model, warn_if_cut
+from .inputs import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -119,7 +119,6 @@ class Evolution(Model, ABC):
     def step(self, dt: float) -> None:
         """Advance by one step. If it fails, the state and the time stay as they were."""
         start, dt = float(self.time), require_step(dt)
-        warn_if_cut(self.mesh)
         self._read_inputs()
         try:
             self._advance(start, dt)

@@ -95,9 +95,9 @@ class Exchange:
             return np.zeros(len(samples.cells))
         values = sample(self._bulk, kappa).mean(axis=1)
         if kappa.ufl_shape:  # across a vessel, the geometric mean of the two principal values acts
-            values = self._across(samples.in_bulk()(values))
+            values = self._across(samples.in_bulk(values))
         else:
-            values = samples.in_bulk()(values)
+            values = samples.in_bulk(values)
         means = np.bincount(samples.rows, samples.shares * values, len(samples.cells))
         if anywhere(self._bulk.comm, not (means >= 0).all()):
             raise NetworkError("near_field is negative or NaN. Give the tissue's κ.")

@@ -27,7 +27,7 @@ from ..solvers.scaling import extremes
 from ..solvers.stepper import Dynamics, FormStepper, Tableau, inside_the_step
 from .diffusion import as_ties, stepping_solver
 from .evolution import Evolution, Share
-from .inputs import require_degree
+from .inputs import require_degree, warn_if_cut
 
 
 class TransientDiffusion(Evolution):
@@ -161,6 +161,7 @@ class TransientDiffusion(Evolution):
         return not np.triu(coefficients, 1).any() and bool((coefficients.diagonal() > 0).all())
 
     def _advance(self, start: float, dt: float) -> None:
+        warn_if_cut(self.mesh)
         self._fluxes = None
         if self._goes_by_stage and not annotate_tape():
             self._read_state()

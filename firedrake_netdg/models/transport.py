@@ -5,7 +5,9 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import annotate_tape
+from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.levelled import Levelled
@@ -195,12 +197,15 @@ class Transport(Evolution):
         """∫ A c: the solute in the network now."""
         return total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
 
-    def _advance(self, start: float, dt: float) -> None:
+    def _require_no_wall(self) -> None:
         if self.flow.fluxes.gains is not None:
             raise NetworkError(
                 "This flow is one part of a coupled one, and fluid that passes the wall carries "
                 "solute. Step Coupled(Transport(flow.bulk), Transport(flow.network), exchange)."
             )
+
+    def _advance(self, start: float, dt: float) -> None:
+        self._require_no_wall()
         self._begin_step()
         try:
             ledger = self._take_step(start, dt)
@@ -236,6 +241,13 @@ class Transport(Evolution):
             observe=observe,
             wall_flow=None if fluxes.gains is None else fluxes.wall or True,
         )
+
+    def residual(self, v: Expr) -> ufl.Form:
+        """The steady terms for `c` as UFL, with the data as it is now, for a solve of your own."""
+        self._require_no_wall()
+        self._read_inputs()
+        self._solute.stepper.look_at(float(self.time))
+        return self._solute.forms.operator(self.c, v) - self._solute.forms.load(v)
 
     def leaving(self) -> tuple[float, float]:
         self._read_inputs()

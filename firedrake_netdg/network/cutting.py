@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..errors import NetworkError, counted
+from ..errors import NetworkError, counted, warn
 from . import geometry
 from .labels import extend_labels
 from .network import Network
@@ -80,6 +80,13 @@ def cut(rock: Simplices, network: Network) -> Cut:
         if not glued.any():
             break
         _split(state, np.unique(state.topology.cell_facets[glued]), fracture)
+    sides_of = np.bincount(fracture + 1, state.topology.valence)[1:]
+    if (lone := np.flatnonzero(sides_of == 1)).size:
+        warn(
+            f"The rock lies on only one side of {state.network.describe_cells(lone)}, which is in "
+            "its boundary. Conditions on the rock leave out the part that it covers. Give those "
+            "to the fracture, or enlarge the box."
+        )
     state.origin = np.empty(copies.max() + 1, dtype=int)
     state.origin[copies] = state.cells
     sides = {
@@ -106,12 +113,7 @@ def _fracture_of_facets(state: Cut) -> np.ndarray:
     fracture = np.full(len(topology.facets), -1)
     fracture[near] = coinciding(state.points[topology.facets[near]], corners)
     sides = np.bincount(fracture + 1, topology.valence, len(corners) + 1)[1:]
-    if (lone := np.flatnonzero(sides == 1)).size:
-        raise NetworkError(
-            f"The rock lies on only one side of {network.describe_cells(lone)}, which is in its "
-            "boundary. Enlarge the box, or remove that fracture."
-        )
-    if (stray := np.flatnonzero(sides != 2)).size:
+    if (stray := np.flatnonzero((sides < 1) | (sides > 2))).size:
         raise NetworkError(
             f"The mesh does not conform: {counted(stray.size, 'cell')} of the network are no "
             f"facets of the rock, in {network.describe_cells(stray)}. Mesh both together, with "

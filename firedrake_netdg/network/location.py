@@ -26,9 +26,15 @@ class Finder:
 
     def weights(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Barycentric coordinates."""
-        corners = self._points[self._cells[cells]]
-        edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        rest = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
+        corners = self._points.take(self._cells.take(cells, axis=0).T, axis=0)
+        edges, offset = corners[1:] - corners[0], x - corners[0]
+        # Cramer's rule, which for such small matrices is several times faster than LAPACK.
+        if len(edges) == 3:
+            normals = [np.cross(edges[k - 2], edges[k - 1]) for k in range(3)]
+        else:
+            normals = [edges[1, :, ::-1] * [1, -1], edges[0, :, ::-1] * [-1, 1]]
+        volumes = np.einsum("px,px->p", normals[0], edges[0])
+        rest = np.column_stack([np.einsum("px,px->p", n, offset) / volumes for n in normals])
         return np.column_stack([1 - rest.sum(axis=1), rest])
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,122 @@
+"""The measurements of coupled problems, as cases.py has those of networks."""
+
+import json
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from cases import DATA, best, peak_memory, timed
+from firedrake.petsc import PETSc
+
+import firedrake_netdg as nd
+from firedrake_netdg.assembly.unknowns import Unknowns
+from firedrake_netdg.models.exchange import Exchange
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import rock_cases  # noqa: E402
+
+CORTEX = DATA / "vascular/secomb_brain_gagnon2015_solved.dat"
+
+
+def rock(h, repeats):
+    """Berre et al.'s case 2, conductive, from polygons to fluxes."""
+
+    def solve(h):
+        flow = rock_cases.regular_3d(rock_cases.regular_rock(h), 1e4).solve()
+        assert flow.flux("out") > 0
+        unknowns = sum(part.u.function_space().dim() for part in (flow.bulk, flow.network))
+        return {"cells": flow.bulk.mesh.num_cells, "unknowns": unknowns}
+
+    solve(0.4)
+    before = peak_memory()
+    (time, result), memory = timed(lambda: solve(h)), peak_memory() - before
+    times = [time] + [timed(lambda: solve(h))[0] for _ in range(repeats - 1)]
+    return result | {"time": min(times), "memory": memory}
+
+
+def rock_by_gmsh(h):
+    """The same job for Gmsh, in this process."""
+    import gmsh
+
+    from firedrake_netdg.network.fractures import gmsh_worker, meshing
+
+    times = []
+
+    def run_here(job, names, timeout):
+        time, result = timed(lambda: gmsh_worker.mesh_shapes(**job))
+        gmsh.finalize()
+        times.append(time)
+        return result
+
+    meshing.run_gmsh = run_here
+    for _ in range(3):
+        rock_cases.regular_rock(h)
+    return min(times)
+
+
+def tissue():
+    """On new meshes, whose making is not timed: the coupled solve, and the tissue's alone."""
+    network = nd.read(CORTEX)
+
+    def coupled(h):
+        vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h))
+        radius = vessels.field("radius")
+        kappa = nd.poiseuille(radius, 3, units=network.units)
+
+        def solve():
+            cells = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
+            blood = nd.Diffusion(vessels, kappa=kappa, bcs=network.bcs)
+            return nd.Coupled(cells, blood, 0.2 / (2 * np.pi * radius)).solve()
+
+        time, flow = timed(solve)
+        return time, flow.bulk.u.function_space().dim()
+
+    def alone(h):
+        whole = nd.BulkMesh(nd.Bulk.around(network, h)).whole
+
+        def solve():
+            space = fd.FunctionSpace(whole, "CG", 1)
+            u, v = fd.TrialFunction(space), fd.TestFunction(space)
+            options = {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-10}
+            equation = fd.inner(fd.grad(u), fd.grad(v)) * fd.dx == v * fd.dx
+            bc = fd.DirichletBC(space, 0, "on_boundary")
+            fd.solve(equation, fd.Function(space), bc, solver_parameters=options)
+
+        return timed(solve)[0]
+
+    coupled(30), alone(30)
+    time, unknowns = coupled(10.7)
+    return {"coupled": time, "alone": alone(10.7), "unknowns": unknowns}
+
+
+def wall_average():
+    """The cortex in one block, cut into eight times the segments."""
+    network, times = nd.read(CORTEX), []
+    block = nd.BulkMesh(nd.Bulk.around(network, 20))
+    for refinements in (0, 3):
+        meshes = block, nd.NetworkMesh(network.refine(h=20).refine(refinements))
+        unknowns = tuple(
+            Unknowns(m.functions.space(f, 1)) for m, f in zip(meshes, ["CG", "DG"], strict=True)
+        )
+        times.append(best(lambda m=meshes, u=unknowns: Exchange(m, u, 1, True)))
+    return times
+
+
+def blood():
+    network = nd.read(DATA / "vascular/secomb_mesentery546.dat")
+
+    def linear():
+        mesh = nd.NetworkMesh(network)
+        kappa = nd.poiseuille(mesh.field("radius"), 3, units=network.units)
+        return timed(lambda: nd.Diffusion(mesh, kappa=kappa, bcs=network.bcs).solve())[0]
+
+    def rheology():
+        mesh = nd.NetworkMesh(network)
+        return timed(lambda: nd.BloodFlow(mesh).solve())[0]
+
+    return [min(task() for _ in range(3)) for task in (rheology, linear)]
+
+
+if __name__ == "__main__":
+    PETSc.Sys.Print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

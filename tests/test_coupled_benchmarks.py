@@ -1,0 +1,256 @@
+"""Published results for rock, tissue and blood. With -s, these print their figures."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+import rock_cases as cases
+from test_tissue import leaky, meshes
+from tissue_cases import krogh, masri
+
+import firedrake_netdg as nd
+
+slow = pytest.mark.validation
+
+
+@pytest.fixture
+def table(data):
+    def load(name):
+        has_header = not name.split("/")[-1].startswith("reference")
+        return np.loadtxt(data / "benchmarks" / name, delimiter=",", skiprows=int(has_header)).T
+
+    return load
+
+
+def solved(problem):
+    flow = problem.solve("two-level")
+    print(f"\n{flow.bulk.mesh.num_cells:,} cells, {flow.iterations} iterations")
+    assert flow.iterations <= 35 and flow.balance["imbalance"] < 1e-6
+    return flow
+
+
+def percent(*arguments):
+    print(f"{(value := 100 * cases.distance(*arguments)):.3g} %")
+    return value
+
+
+def test_flemisch_hydrocoin(table):
+    head, _, _, along, *_ = table("flemisch2d/case1_hydrocoin_z-200.csv")
+    assert percent(solved(cases.hydrocoin()).bulk, (0, -200), (1600, -200), along, head) < 1
+
+
+def test_flemisch_regular(table):
+    flow = solved(cases.regular_2d(1e4))
+    across, within = table("flemisch2d/case2a_y0.7.csv"), table("flemisch2d/case2a_x0.5.csv")
+    assert percent(flow.bulk, (0, 0.7), (1, 0.7), across[5], across[0]) < 0.1
+    assert percent(flow.network, (0.5, 0), (0.5, 1), within[5], within[0]) < 0.1
+    line = table("flemisch2d/case2b_diagonal.csv")
+    assert percent(solved(cases.regular_2d(1e-4)).bulk, (0, 0.1), (0.9, 1), line[5], line[0]) < 1
+
+
+def test_flemisch_complex_needs_the_junctions_exchange(table):
+    head, _, _, x, *_ = table("flemisch2d/case3a_top_bottom.csv")
+    problem, line = cases.complex_2d(), ((0, 0.5), (1, 0.9), x * np.hypot(1, 0.4), head)
+    assert percent(solved(problem).bulk, *line) < 1
+    problem.network.junction_exchange = None
+    assert percent(solved(problem).bulk, *line) > 1.5
+
+
+def test_flemisch_sotra_in_si_units(data, table):
+    """The files are one entry's coarse result."""
+    flow = solved(cases.sotra(data))
+    for name, ends in [("y500", [(0, 500), (700, 500)]), ("x625", [(625, 0), (625, 600)])]:
+        pressure, _, along, *_ = table(f"flemisch2d/case4_mortar_{name}.csv")
+        assert percent(flow.bulk, *ends, along, pressure) < 5
+
+
+def tracer(flow, porosity, in_fractures, concentration):
+    """Degree 0 takes backward Euler steps, as the study's entries do."""
+    rock = nd.Transport(flow.bulk, 0, storage=porosity, bcs=[nd.Dirichlet(concentration, "in")])
+    return nd.Coupled(rock, nd.Transport(flow.network, 0, storage=in_fractures), exchange=0)
+
+
+def beside(value, spread):
+    _, low, _, median, _, high = spread[:, -1]
+    print(f"{value:.4g}, where the entries have {low:.4g} to {high:.4g}, median {median:.4g}")
+    return low <= value <= high
+
+
+@slow
+def test_berre_single_fracture(table):
+    flow = solved(cases.single_3d())
+    along, head, *_ = table("berre3d/case1/reference_dol.csv")
+    assert flow.bulk.mesh.num_cells <= 40_000
+    assert percent(flow.bulk, (0, 100, 100), (100, 0, 0), along, head) < 2
+    model = tracer(flow, np.where(flow.bulk.mesh.bulk.cell_data["layer"], 0.25, 0.2), 0.004, 0.01)
+    outflux = model.run(1e9, 1e7).concentrations[-1] * flow.flux("out")
+    assert beside(model.network.mass, table("berre3d/case1/spread_mass_fracture.csv"))
+    assert beside(outflux, table("berre3d/case1/spread_outflux.csv"))
+    assert model.mass == pytest.approx(model.bulk.added - model.bulk.left, rel=1e-10)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("case", "k", "porosity", "most"), [(0, 1e4, 0.9, 2.5), (1, 1e-4, 0.01, 1.5)]
+)
+def test_berre_regular(table, case, k, porosity, most):
+    rock = cases.regular_rock()
+    flow = solved(cases.regular_3d(rock, k))
+    assert len(rock.cells) <= 40_000
+    line = table(f"berre3d/case2/reference_dol_cond_{case}.csv")
+    assert percent(flow.bulk, (0, 0, 0), (1, 1, 1), *line) < most
+    model = tracer(flow, 0.1, 1e-4 * porosity, 1)
+    model.run(0.25, 0.0025)
+    x, y, z = fd.SpatialCoordinate(flow.bulk.mesh.whole)
+    blocks = {
+        1: [x > 0.5, y < 0.5, z < 0.5],
+        10: [x > 0.5, x < 0.75, y > 0.5, y < 0.75, z > 0.75],
+        11: [x > 0.75, y > 0.75, z > 0.5, z < 0.75],
+    }
+    for block, tests in blocks.items():
+        inside = np.prod([fd.conditional(test, 1, 0) for test in tests])
+        mean = fd.assemble(inside * model.bulk.c * fd.dx) / fd.assemble(inside * fd.dx)
+        beside(mean, table(f"berre3d/case2/spread_c_cond_{case}_region_{block}.csv"))
+    assert model.mass == pytest.approx(model.bulk.added - model.bulk.left, rel=1e-10)
+
+
+@slow
+def test_berre_regular_for_any_fracture_and_any_exchange():
+    model, counts = cases.regular_3d(cases.regular_rock(), 1), []
+    model.network.junction_exchange = None
+    for model.network.kappa in (1e-4, 1, 1e4):
+        for model.exchange in (1e-2, 1e2, 1e8):
+            counts.append(model.solve().iterations)
+    print(counts)
+    assert max(counts) <= 35
+
+
+@slow
+def test_berre_field(data, table):
+    problem = cases.field_3d(data, h=26)
+    flow = solved(problem)
+    mesh, inlet = flow.bulk.mesh, problem.bulk.bcs[0].where
+    on_inlet = mesh.functions.on_facets(mesh.places.mask(mesh.places.select(inlet)))
+    found = (
+        flow.bulk.flux("west"),
+        flow.bulk.flux("east"),
+        fd.assemble(on_inlet * flow.bulk.u * fd.ds) / 12e4,
+    )
+    print(found)
+    for value, (low, high) in zip(found, [(59111, 59403), (60597, 60889), (470, 513)], strict=True):
+        assert 0.99 * low <= value <= 1.01 * high
+    for k, ends in enumerate(
+        [[(350, 100, -100), (-500, 1500, 500)], [(-500, 100, -100), (350, 1500, 500)]]
+    ):
+        along, _, _, median, *_ = table(f"berre3d/case4/spread_head_line_{k}.csv")
+        percent(flow.bulk, *ends, along, median)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "fractures"),
+    [
+        ("f123_cube_1x1x1_frac", 3, 2),
+        ("f123_square_1x1_frac_fork", 2, 1),
+        ("dumux_durlofsky", 2, 1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The rock lies on only one side")
+def test_other_codes_meshes(data, name, cells, fractures):
+    rock = nd.read_bulk(data / f"fractures/{name}.msh")
+    assert (rock.dimension, rock.network.dimension) == (cells, fractures)
+    assert rock.measures.sum() == pytest.approx(np.ptp(rock.box, axis=0).prod())
+    mesh = nd.BulkMesh(rock)
+    x = fd.SpatialCoordinate(mesh.whole)
+    linear = x[0] + x[1]
+    model = cases.standard(mesh, 1, [nd.Dirichlet(linear)], aperture=1e-9, fracture_permeability=1)
+    assert model.solve().bulk.error(linear) < 1e-7 * rock.size**2
+
+
+def test_netflows_mesentery(data, table):
+    network = nd.read(data / "vascular/secomb_mesentery546.dat")
+    flow = nd.BloodFlow(nd.NetworkMesh(network)).solve()
+    _, flows, haematocrits, viscosities = table("rheology/mesentery546_segments.csv")
+    assert flow.edge_flows == pytest.approx(flows, rel=1e-6)
+    assert flow.haematocrit == pytest.approx(haematocrits, abs=1e-6)
+    assert flow.viscosity == pytest.approx(viscosities, rel=1e-6)
+    assert flow.node_values == pytest.approx(table("rheology/mesentery546_nodes.csv")[1], rel=1e-6)
+    net = np.zeros(len(network.points))
+    np.add.at(net, network.cells, flow.end_fluxes * flow.haematocrit[:, None])
+    assert np.abs(net[np.bincount(network.cells.ravel()) > 1]).max() < 1e-9 * flows.max()
+
+
+def rates(errors):
+    errors = np.abs(errors)
+    print(
+        f"\nerrors {errors.tolist()}, rates {np.log2(errors[:-1] / errors[1:]).round(2).tolist()}"
+    )
+    return np.log2(errors[0] / errors[-1]) / (len(errors) - 1)
+
+
+@slow
+@pytest.mark.parametrize("slope", [(0, 0), (0.3, -0.2)], ids=["upright", "slanted"])
+def test_rates_of_vessels(slope):
+    """The gradient jumps at the wall, which leaves at best 3/2 in L², and 1/2 in H¹."""
+    example, cylinder = [], []
+    for cells in (10, 20, 40):
+        flow, u, u_hat = masri(cells, nd.Continuous(), slope)
+        gradient = fd.grad(flow.bulk.u - u)
+        seminorm = fd.assemble(fd.inner(gradient, gradient) * fd.dx(degree=3)) ** 0.5
+        example.append([flow.bulk.error(u), flow.network.error(u_hat), seminorm])
+        flow, u, q = krogh(cells, 0.1, nd.Continuous(), 10, slope=slope, through=(0.013, 0.02))
+        cylinder.append([flow.bulk.error(u), flow.exchange / q - 1])
+    assert (rates(example) > [1.3, 1.3, 0.45]).all() and rates(cylinder)[0] > 1.3
+
+
+@slow
+def test_a_branching_networks_exchange_converges():
+    found = np.array([leaky(*meshes(cells)).solve().exchange for cells in (6, 12, 24, 48)])
+    print(found)
+    assert abs(found[2] - found[3]) < min(0.5 * abs(found[0] - found[3]), 0.005 * found[3])
+
+
+@slow
+@pytest.mark.parametrize("h", [30, 15])
+def test_iterations_on_the_cortex(data, h):
+    network = nd.read(data / "vascular/secomb_brain_gagnon2015_solved.dat")
+    vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h))
+    radius, ratio = vessels.field("radius"), fd.Constant(0)
+    tissue = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
+    blood = nd.Diffusion(
+        vessels, kappa=nd.poiseuille(radius, 3, units=network.units), bcs=network.bcs
+    )
+    model, counts = nd.Coupled(tissue, blood, ratio / (2 * np.pi * radius)), []
+    for value in (1e-3, 0.2, 20, 200, 2e5):
+        ratio.assign(value)
+        counts.append((flow := model.solve()).iterations)
+    print(f"\n{flow.bulk.u.function_space().dim():,} unknowns in the tissue: {counts}")
+    assert max(counts) <= 20
+
+
+@slow
+def test_clearance_from_the_cortex(data):
+    """DuMux's curve is a coarse regression result, so ours is judged by its own convergence."""
+    network = nd.read(data / "vascular/dumux_cortex.dgf")
+    ends = network.topology.facets[network.topology.boundary, 0]
+    bcs = [nd.Dirichlet(network.point_data["pressures"][ends], network.node_labels[ends])]
+    vessels = nd.NetworkMesh(network)
+    flow = nd.BloodFlow(vessels, bcs, phase_separation=False, plasma_viscosity=1e-3).solve()
+    lumen, free = np.pi * network.cell_data["radius"] ** 2, 3.25e-10
+    vessels.network.cell_data["radius"] = network.cell_data["radius"] + 0.4e-6
+
+    def left(cells, near_field=True):
+        block = nd.BulkMesh(nd.Bulk.around(network, 2e-4 / cells, box=[(0,) * 3, (2e-4,) * 3]))
+        options = {"storage": 0.24, "initial": 1e-3, "scheme": nd.Continuous()}
+        tissue = nd.TransientDiffusion(block, kappa=0.35 * 0.24 * free, **options)
+        blood = nd.Transport(flow, storage=lumen, diffusion=free)
+        model, masses = nd.Coupled(tissue, blood, 3.25e-7, near_field=near_field), []
+        for until in (60, 150, 300):
+            model.run(until, 7.5)
+            masses.append(tissue.mass)
+        assert (model.mass + blood.left - blood.added) / 1.92e-15 == pytest.approx(1, rel=1e-10)
+        print(f"{cells}³, near_field={near_field}: {masses}")
+        return masses[-1]
+
+    print(np.loadtxt(data / "benchmarks/embedded/dumux_clearance_reference.dat")[[20, 50, 100]])
+    coarse, middle, fine = left(10), left(20), left(30)
+    left(20, near_field=False)
+    assert np.ptp([coarse, middle, fine]) < 0.02 * fine
