@@ -141,6 +141,10 @@ def test_diffusion_on_a_firedrake_mesh_matches_continuous_elements(dimension):
     assert flow.flux(2) == pytest.approx(-2) and flow.balance["imbalance"] < 1e-10
     assert flow.fluxes.outflows.sum(axis=1) == pytest.approx(flow.fluxes.sources, abs=1e-10)
     problem.scheme = nd.Continuous()
+    with pytest.raises(nd.NetworkError, match="needs a continuous space"):
+        nd.interior_penalty(
+            flow.u, fd.TestFunction(flow.u.function_space()), mesh, scheme=problem.scheme
+        )
     flow = problem.solve()
     assert flow.error(reference) < 5e-3 * flow.norm() and flow.balance["imbalance"] < 1e-10
 

@@ -122,6 +122,7 @@ def test_tissue_clears_into_clean_blood():
     model = nd.Coupled(store, nd.Transport(flow), exchange=2)
     model.run(1, 0.02)
     assert store.mass == pytest.approx(0.25 * np.exp(-2 * np.pi * 0.02 * 2 / 0.25), rel=1e-3)
+    assert store.balance["wall"] < 0 and store.balance["imbalance"] < 1e-8
     assert model.mass + model.network.left == pytest.approx(0.25, rel=1e-10)
 
 

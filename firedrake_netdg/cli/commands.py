@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
 from ..parallel import on_root
 from ..progress import stage
-from .rock import solve_in_rock
+from .rock import Summary, solve_in_rock
 
 
 def check(arguments: Namespace) -> int:
@@ -86,7 +86,7 @@ def solve(arguments: Namespace) -> int:
     return 0
 
 
-def _solve_network(arguments: Namespace) -> tuple["nd.Solution", dict[str, Any]]:
+def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     from firedrake import COMM_WORLD
 
     show = COMM_WORLD.rank == 0
@@ -137,11 +137,11 @@ def _require_one_model(arguments: Namespace) -> None:
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def _reading(network: Network) -> dict[str, Any]:
+def _reading(network: Network) -> Summary:
     return {"reading": network.reading, "units": network.units, "repairs": network.repairs}
 
 
-def _reading_lines(result: dict[str, Any], width: int) -> list[str]:
+def _reading_lines(result: Summary, width: int) -> list[str]:
     lines = [f"{'' if k else 'read as':<{width}}{note}" for k, note in enumerate(result["reading"])]
     units = ", ".join(
         f"{quantity} in {printable(unit)}" for quantity, unit in result["units"].items()
@@ -231,7 +231,7 @@ def _number_or_field(text: str) -> float | str:
 
 def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
     poiseuille = partial(nd.poiseuille, units=mesh.network.units)
-    laws: dict[str, tuple[Callable[..., Any], str]] = {
+    laws: dict[str, tuple[Callable[..., Coefficient], str]] = {
         "poiseuille": (poiseuille, "radius"),
         "cubic": (nd.cubic_law, "aperture"),
     }
@@ -254,7 +254,7 @@ def _fluxes(solution: "nd.Solution", bcs: dict[str, Condition]) -> dict[str, flo
     }
 
 
-def _format(result: dict[str, Any]) -> str:
+def _format(result: Summary) -> str:
     balance = (
         "in {inflow:.6g}, out {outflow:.6g}, sources {sources:.6g}, relative error {imbalance:.1e}"
     )

@@ -1,7 +1,7 @@
 """``netdg solve FILE --rock K``."""
 
 from argparse import Namespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake_netdg as nd
 
@@ -13,6 +13,8 @@ from ..network.conditions import Condition
 from ..parallel import on_root
 from ..progress import stage
 
+#: What a command prints, as text or as JSON.
+Summary: TypeAlias = dict[str, Any]
 #: These would change the network alone, which then no longer fits its rock.
 _UNUSABLE = (
     *("weld", "collapse", "keep_largest", "keep_anchored", "min_radius", "edges"),
@@ -25,7 +27,7 @@ def solve_in_rock(
     bcs: dict[str, Condition],
     fracture_k: float | str | None,
     rock_k: float | str,
-) -> tuple["nd.CoupledSolution", dict[str, Any]]:
+) -> tuple["nd.CoupledSolution", Summary]:
     from firedrake import COMM_WORLD
 
     if unusable := [

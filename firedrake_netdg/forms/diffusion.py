@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
@@ -246,6 +246,9 @@ def interior_penalty(
             "interior_penalty needs scalar u and v of degree 1 or more. "
             "Call it once for each component of a vector or mixed function."
         )
+    spaces = [each.ufl_function_space() for each in extract_arguments(v)]
+    if isinstance(scheme, Continuous) and not all(s.ufl_element() in ufl.H1 for s in spaces):
+        raise NetworkError("Continuous() has no jump terms, so it needs a continuous space.")
     mesh.refresh()
     kappa = as_coefficient(mesh, kappa, "kappa", default=None)
     forms = DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ..errors import NetworkError, printable
 from .elements import Elements
 from .headers import readable_copy, require_plausible_counts, require_whole_xml
 from .source import Source
+
+if TYPE_CHECKING:
+    from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkDataSetAttributes
 from .text import FileError
 
 _COUNTS = re.compile(
@@ -60,7 +63,7 @@ def _as_outlines(kinds: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.
     return nodes
 
 
-def _load(source: Source) -> Any:
+def _load(source: Source) -> "vtkDataSet":
     with TemporaryDirectory() as folder:
         path = readable_copy(source, Path(folder))
         data = path.read_bytes()
@@ -92,14 +95,14 @@ def _load(source: Source) -> Any:
     raise NetworkError(f"VTK cannot read it: {printable(cause, 200)}. {remedy}")
 
 
-def _run_reader(path: Path, kind: str) -> tuple[Any, str]:
+def _run_reader(path: Path, kind: str) -> tuple["vtkDataSet", str]:
     """The data set, and the reader's first complaint."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
     from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
     readers = {"poly": vtkXMLPolyDataReader, "grid": vtkXMLUnstructuredGridReader}
-    reader: Any = readers.get(kind, vtkDataSetReader)()
+    reader = readers.get(kind, vtkDataSetReader)()
     if isinstance(reader, vtkDataSetReader):
         for arrays in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{arrays}On")()
@@ -127,7 +130,7 @@ def _run_reader(path: Path, kind: str) -> tuple[Any, str]:
     return dataset, cause or text.strip()
 
 
-def _cells(dataset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _cells(dataset: "vtkDataSet") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The type and the size of each cell, and all their points."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
@@ -146,7 +149,7 @@ def _cells(dataset: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return kinds, sizes.astype(int), points.astype(int)
 
 
-def _arrays(path: Path, attributes: Any, count: int) -> dict[str, np.ndarray]:
+def _arrays(path: Path, attributes: "vtkDataSetAttributes", count: int) -> dict[str, np.ndarray]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     arrays = {}

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib.metadata import version
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +22,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from mpi4py.MPI import Comm
 from mpi4py.util.dtlib import from_numpy_dtype
+from numpy.typing import ArrayLike
 from pyop2 import global_kernel, op2
 from pyop2.parloop import LegacyParloop
 from tsfc import kernel_args
@@ -331,7 +331,7 @@ def local_corners(mesh: fd.MeshGeometry) -> np.ndarray:
 _stock_at = fd.Function._at
 
 
-def _at(function: fd.Function, point: Any, *more: Any, **options: Any) -> Any:
+def _at(function: fd.Function, point: ArrayLike, *more: ArrayLike, **options: object) -> object:
     """``Function.at`` has a search of its own, so on networks it goes through PointEvaluator."""
     mesh = function.function_space().mesh()
     if not isinstance(mesh, fd.MeshGeometry) or not anywhere(mesh.comm, is_network(mesh)):

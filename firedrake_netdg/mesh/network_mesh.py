@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -60,7 +60,7 @@ class NetworkMesh(BaseMesh):
         network: Network | None,
         h: float | None = None,
         comm: Comm = fd.COMM_WORLD,
-        distribution_parameters: dict[str, Any] | None = None,
+        distribution_parameters: dict[str, object] | None = None,
         *,
         refinements: int = 0,
     ) -> None:

@@ -33,7 +33,9 @@ def _locate(mesh: fd.MeshGeometry, *arguments: Any, **options: Any) -> tuple[np.
 
 
 @wraps(_stock_shared_data)
-def _shared_data(topology: Any, element: ufl.AbstractFiniteElement, *more: object) -> object:
+def _shared_data(
+    topology: fd.mesh.MeshTopology, element: ufl.AbstractFiniteElement, *more: object
+) -> object:
     joins_normals = element.sobolev_space in (ufl.HDiv, ufl.HDivDiv)
     if joins_normals and anywhere(topology.comm, internals.has_junctions(topology)):
         raise NetworkError(

@@ -106,7 +106,7 @@ class BloodFlow(Model):
             return plasma * rheology.relative_viscosity(scaled, haematocrit, self.law)
 
         def kappa(haematocrit: np.ndarray) -> np.ndarray:
-            return poiseuille(radii, viscosity(haematocrit), units=network.units)
+            return np.asarray(poiseuille(radii, viscosity(haematocrit), units=network.units))
 
         bcs = as_conditions(network.bcs if self.bcs is None else self.bcs)
         mean = 0.0 if self.mean is None and self.bcs is None and bcs else self.mean

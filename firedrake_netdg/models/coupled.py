@@ -46,7 +46,7 @@ class Coupled(Model):
     ----------
     bulk_problem, network_problem
         On a `BulkMesh` and on a `NetworkMesh`. Two `Diffusion`s, or two of Firedrake's
-        ``NonlinearVariationalProblem``s, are for `solve`. Any two of `TransientDiffusion` and
+        ``NonlinearVariationalProblem``s, are for `solve`. Two out of `TransientDiffusion` and
         `Transport` are for `step` and `run`. A `BloodFlow` or its solution stands for the
         `Diffusion` with its viscosities.
     exchange

@@ -77,14 +77,14 @@ def require_open_walls(wall: Wall, open_facets: np.ndarray) -> None:
         )
 
 
-def add_exchange(fluxes: Sequence[Fluxes], wall: Wall, rates: np.ndarray) -> None:
+def add_exchange(fluxes: Sequence[Fluxes | None], wall: Wall, rates: np.ndarray) -> None:
     """Book what passes the wall in the fluxes of the bulk and of the network."""
     samples = wall.samples
     meshes, flow = (samples.bulk, samples.network), WallFlow(samples, rates, wall.sides is not None)
     for own, mesh, gains in zip(fluxes, meshes, wall.gains(rates), strict=True):
-        own.gains = cell_values(mesh.functions.on_cells(gains))[:, 0]
-        own.wall = flow
-    if wall.sides:
+        if own:
+            own.gains, own.wall = cell_values(mesh.functions.on_cells(gains))[:, 0], flow
+    if wall.sides and fluxes[0]:
         bulk, facets = samples.bulk, wall.sides.own()[1]
         by_side = np.bincount(samples.sides(), rates)
         entering = np.zeros(bulk.places.count)

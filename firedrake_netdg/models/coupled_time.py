@@ -50,8 +50,8 @@ class CoupledSteps:
         stepper.advance(_common_tableau(shares), start, dt, observe)
         for share in shares:
             share.finish(start + dt)
-        if all(share.fluxes for share in shares):
-            fluxes = [share.fluxes() for share in shares if share.fluxes]
+        if any(share.fluxes for share in shares):
+            fluxes = [share.fluxes() if share.fluxes else None for share in shares]
             add_exchange(fluxes, self.exchange.wall, stepper.rates())
         return total(stepper.state.comm, passed).item()
 

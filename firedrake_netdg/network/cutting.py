@@ -11,6 +11,7 @@ from ..errors import NetworkError, counted, warn
 from . import geometry
 from .labels import extend_labels
 from .network import Network
+from .refinement import Refinement
 from .simplices import Simplices
 from .topology import FACET_CORNERS, Topology, join
 
@@ -29,10 +30,10 @@ def coinciding(candidates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(gaps <= noise + 1e-4 * shortest[nearest], nearest, -1)
 
 
-def rims_on(rock: Simplices, facets: np.ndarray, network: Simplices) -> np.ndarray:
+def rims_on(rock: Simplices, facets: np.ndarray, network: Simplices | Refinement) -> np.ndarray:
     """The facets of a fracture network that lie in some facets of the rock, all by number."""
     ridges = rock.topology.facets[facets][:, FACET_CORNERS[rock.dimension]]
-    ridges = ridges.reshape(-1, network.dimension)
+    ridges = ridges.reshape(-1, rock.dimension - 1)
     found = coinciding(network.points[network.topology.facets], rock.points[ridges])
     return np.flatnonzero(found >= 0)
 

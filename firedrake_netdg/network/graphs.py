@@ -56,7 +56,7 @@ def from_networkx(graph: nx.Graph) -> dict[str, Any]:
     }
 
 
-def columns(rows: Sequence[Mapping[str, Any]], skip: str | None = None) -> dict[str, np.ndarray]:
+def columns(rows: Sequence[Mapping[str, object]], skip: str | None = None) -> dict[str, np.ndarray]:
     names = dict.fromkeys(chain.from_iterable(rows))
     return {name: _column([row.get(name) for row in rows]) for name in names if name != skip}
 
@@ -87,7 +87,7 @@ def to_networkx(network: Network) -> nx.Graph:
     return graph
 
 
-def rows(columns: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+def rows(columns: Mapping[str, np.ndarray]) -> list[dict[str, object]]:
     """Columns as one dict of Python values for each row."""
     values = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in values]

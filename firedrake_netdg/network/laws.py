@@ -1,17 +1,27 @@
 """Conductivities from geometry. They take numbers, arrays or UFL expressions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from math import pi
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from ..errors import NetworkError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from ufl.core.expr import Expr
+
+    Quantity: TypeAlias = float | np.ndarray | Expr
 
 #: From µm⁴ / cP to (nl/min) µm / mmHg. Secomb's programs take 1 mmHg as 133.3 Pa.
 _SECOMB = 133.3e3 * 60e-6
 SECOMB_UNITS = {"length": "µm", "pressure": "mmHg", "flow": "nl/min", "viscosity": "cP"}
 
 
-def poiseuille(radius: Any, viscosity: Any = 1.0, *, units: Mapping[str, str] | None = None) -> Any:
+def poiseuille(
+    radius: Quantity, viscosity: Quantity = 1.0, *, units: Mapping[str, str] | None = None
+) -> Quantity:
     """π r⁴ / (8 μ): the κ of laminar flow in a tube.
 
     With ``units=network.units``, it works in a Secomb file's µm, cP, mmHg and nl/min.
@@ -29,7 +39,7 @@ def poiseuille(radius: Any, viscosity: Any = 1.0, *, units: Mapping[str, str] | 
     return factor * pi * radius**3 * abs(radius) / (8 * viscosity)
 
 
-def cubic_law(aperture: Any, viscosity: Any = 1.0) -> Any:
+def cubic_law(aperture: Quantity, viscosity: Quantity = 1.0) -> Quantity:
     """b³ / (12 μ): the κ of laminar flow between parallel plates.
 
     >>> cubic_law(6.0)

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import firedrake as fd
 import h5py
@@ -26,6 +26,8 @@ from .fluxes import Fluxes
 #: The newest. It is written only for what version 1 cannot hold.
 FORMAT_VERSION = 2
 _GROUP = "firedrake_netdg"
+#: An HDF5 group's attributes, datasets and groups.
+Group: TypeAlias = dict[str, Any]
 
 
 class Stored(NamedTuple):
@@ -120,7 +122,7 @@ def save(path: Path, parts: dict[str, Stored], **extras: np.ndarray) -> None:
 
 
 @no_annotations
-def restore(path: Path, comm: Comm) -> tuple[dict[str, Stored], dict[str, Any]]:
+def restore(path: Path, comm: Comm) -> tuple[dict[str, Stored], Group]:
     """The parts, and what else was saved."""
     stored = on_root(comm, lambda: _read_group(path))
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
@@ -128,7 +130,7 @@ def restore(path: Path, comm: Comm) -> tuple[dict[str, Stored], dict[str, Any]]:
         return {name: _restore_part(file, record) for name, record in records.items()}, stored
 
 
-def _restore_part(file: fd.CheckpointFile, stored: dict[str, Any]) -> Stored:
+def _restore_part(file: fd.CheckpointFile, stored: Group) -> Stored:
     # PETSc's default cell graph is unsymmetric where a junction lies on three ranks,
     # and the partitioner then hangs.
     with OptionsManager({"dm_plex_csr_alg": "mat"}, "").inserted_options():
@@ -162,14 +164,14 @@ def _restore_part(file: fd.CheckpointFile, stored: dict[str, Any]) -> Stored:
     )
 
 
-def _as_dict(group: h5py.Group) -> dict[str, Any]:
+def _as_dict(group: h5py.Group) -> Group:
     return dict(group.attrs) | {
         name: _as_dict(item) if isinstance(item, h5py.Group) else item[()]
         for name, item in group.items()
     }
 
 
-def _read_group(path: Path) -> dict[str, Any]:
+def _read_group(path: Path) -> Group:
     try:
         with h5py.File(path, "r") as file:
             group = file[_GROUP]

@@ -49,7 +49,7 @@ class CoupledSolution:
         leaving = self.bulk.fluxes.through(facets)
         if network.given.dimension < rock.given.dimension - 1:
             return leaving
-        ends = rims_on(rock.given, facets, network.given)
+        ends = rims_on(rock.given, facets, network.fine)
         return leaving + self.network.fluxes.through(ends)
 
     @property
@@ -96,7 +96,7 @@ def exchange_by_cell(network: BaseMesh, gains: np.ndarray | None) -> np.ndarray:
     return network.partition.total_by(cells, -gains[: network.partition.owned])
 
 
-def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Any:
+def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Solution | CoupledSolution:
     """The Solution or CoupledSolution that ``write("name.h5")`` saved, on any number of ranks."""
     parts, extras = checkpoint.restore(Path(path), comm)
     solutions = {name: Solution(*stored) for name, stored in parts.items()}

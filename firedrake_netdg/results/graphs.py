@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def onto_graph(
     flows = edge_flows.tolist()
     starts, ends = network.node_labels[network.cells].T.tolist()
     graph = network.to_networkx() if graph is None else graph
-    edges: list[Any] = list(zip(starts, ends, strict=True))
+    edges: list[tuple] = list(zip(starts, ends, strict=True))
     if graph.is_multigraph():
         edges = _keyed(graph, edges, network.cell_labels.tolist())
     for edge, start, flow in zip(edges, starts, flows, strict=True):
@@ -36,13 +36,13 @@ def onto_graph(
     return graph
 
 
-def _keyed(graph: nx.Graph, edges: list[Any], labels: list[Any]) -> list[Any]:
+def _keyed(graph: nx.Graph, edges: list[tuple], labels: list[tuple]) -> list[tuple]:
     """Edges of a multigraph with their keys: from their labels, or else in the graph's order."""
     if all(
         isinstance(label, tuple) and len(label) == 3 and graph.has_edge(*label) for label in labels
     ):
         return labels
-    keys: dict[Any, Any] = {}
+    keys: dict = {}
     keyed = []
     for edge in edges:
         ends = edge if graph.is_directed() else frozenset(edge)

@@ -19,6 +19,7 @@ from ..parallel import shared_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
 
 PIXELS = 400
 
@@ -78,7 +79,9 @@ def _plane(mesh: BaseMesh, given: dict[str, float]) -> tuple[int, float]:
     return normal, float(level)
 
 
-def _draw_network(image: Any, mesh: BaseMesh, pieces: Pieces, normal: int, level: float) -> None:
+def _draw_network(
+    image: AxesImage, mesh: BaseMesh, pieces: Pieces, normal: int, level: float
+) -> None:
     """Fractures where they meet the plane, and all vessels, seen along its normal."""
     from matplotlib.collections import LineCollection
 

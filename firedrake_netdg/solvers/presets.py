@@ -1,7 +1,6 @@
 """Named sets of PETSc options, and how they combine with a user's own."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
@@ -12,7 +11,7 @@ from ..errors import NetworkError
 TWO_LEVEL = "firedrake_netdg.TwoLevelPC"
 TOLERANCE = 1e-10
 
-_PRESETS: dict[str, dict[str, Any]] = {
+_PRESETS: dict[str, dict[str, object]] = {
     "direct": {
         "ksp_type": "preonly",
         "pc_type": "lu",
@@ -36,9 +35,13 @@ _PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 #: On one rank, PETSc's own factors beat MUMPS where they hardly fill in. Only a default.
-_TREE = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+_TREE: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+}
 #: For transport in a large bulk, where factors would fill in. Mass balances to its tolerance.
-_ILU = {"pc_type": "bjacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
+_ILU: dict[str, object] = {"pc_type": "bjacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
 _PRESET_OF_PC = {
     "lu": "direct",
     "cholesky": "direct",
@@ -57,7 +60,7 @@ def as_prefix(prefix: str | None) -> str:
 
 def solver_options(
     parameters: SolverParameters, prefix: str, symmetric: bool, default: str
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """A preset or a dict, completed with defaults that suit the preconditioner finally chosen."""
     name, given = default, {}
     if isinstance(parameters, Mapping):
@@ -74,9 +77,9 @@ def solver_options(
             "This solver assembles an aij matrix. For another mat_type, "
             "pass interior_penalty's form to Firedrake's solve."
         )
-    preset: dict[str, Any] = (_PRESETS | {"tree": _TREE, "ilu": _ILU})[name]
+    preset = (_PRESETS | {"tree": _TREE, "ilu": _ILU})[name]
 
-    def chosen(option: str, fallback: str) -> str:
+    def chosen(option: str, fallback: object) -> str:
         return PETSc.Options(prefix).getString(option, given.get(option, fallback))
 
     # -pc_type jacobi must not inherit the direct preset's single application.
