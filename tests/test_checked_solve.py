@@ -147,9 +147,12 @@ def test_a_tolerance_that_the_user_set_is_respected():
         layout="whole",
     )
     exact = star_flows(1, np.arange(4), WIDTHS)[1][0]
+    strict = problem.solve("two-level")
     for loose in ({"ksp_rtol": 1e-3}, {"ksp_atol": 1e-3}):
         solution = problem.solve({"pc_type": "python"} | loose)
-        assert 1e-6 < abs(solution.flux("tip0") / exact - 1) < 0.5
+        assert solution.iterations <= strict.iterations / 2
+        assert np.abs(solution.node_values - strict.node_values).max() > 1e-6
+        assert solution.flux("tip0") == pytest.approx(exact, rel=0.5)
     network = lattice(9)
     with pytest.warns(nd.NetworkWarning, match="less exact than the tolerance of 1e-08"):
         problem = across(network, two_values(network, 1e-12), layout="whole")

@@ -198,6 +198,10 @@ def test_demo(tmp_path):
     assert {p.name for p in tmp_path.glob("*.*")} == {
         "cube.png",
         "cube.pvd",
+        "rock.png",
+        "rock.pvd",
+        "rock_bulk.pvd",
+        "rock_network.pvd",
         "vessel_tree.png",
         "vessel_tree.pvd",
     }

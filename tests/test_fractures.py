@@ -130,9 +130,9 @@ def test_impossible_fractures_are_refused_by_name(other, message):
 
 def test_a_piece_that_gmsh_loses_is_noticed(monkeypatch):
     def losing(*job):
-        points, cells, owner = child.run_gmsh(*job)
+        points, cells, owner, rock = child.run_gmsh(*job)
         kept = (owner == 0) | (points[cells, 2].mean(axis=1) < 0)
-        return points, cells[kept], owner[kept]
+        return points, cells[kept], owner[kept], rock
 
     monkeypatch.setattr(meshing, "run_gmsh", losing)
     with pytest.raises(nd.NetworkError, match="did not mesh all of fracture b.* 0.5 in place of 1"):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import pyadjoint
 import pytest
+from firedrake.adjoint import pyadjoint
 from references import (
     LAYOUTS,
     WIDTHS,

@@ -4,8 +4,8 @@ import firedrake as fd
 import irksome
 import meshio
 import numpy as np
-import pyadjoint
 import pytest
+from firedrake.adjoint import pyadjoint
 from references import WIDTHS, distance_from_hub, star_flows, star_or_sheets, tip_conditions
 from scipy.optimize import brentq
 

@@ -117,7 +117,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="halve all cells K times, on the ranks",
     )
-    add("--kappa", help="a number, a field, 'poiseuille' or 'cubic' (1)")
+    add("--kappa", default="1", help="a number, a field, 'poiseuille' or 'cubic' (1)")
     add("--viscosity", type=_positive, help="for 'poiseuille', 'cubic' and --rock (1)")
     add(
         "--rock",
@@ -191,5 +191,6 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
             ours.append(" " + word if _NEGATIVE.match(word) else word)
         takes_value = False
     arguments = _parser().parse_args(ours)
+    arguments.has_kappa = any(word.partition("=")[0] == "--kappa" for word in ours)
     arguments.petsc_options = [word for word in petsc if re.match("-[A-Za-z]", word)]
     return arguments, petsc

@@ -54,7 +54,7 @@ def solve(arguments: Namespace) -> int:
         solution, result = _solve_network(arguments)
         parts = [solution]
     else:
-        law = arguments.kappa in (None, "cubic")
+        law = not arguments.has_kappa or arguments.kappa.lower() == "cubic"
         permeabilities = (
             None if law else _number_or_field(arguments.kappa),
             _number_or_field(arguments.rock),
@@ -127,8 +127,8 @@ def _given_conditions(arguments: Namespace) -> dict[str, Condition]:
 
 
 def _require_one_model(arguments: Namespace) -> None:
-    own = [arguments.kappa, arguments.source, arguments.layout, arguments.degree != 1 or None]
-    if arguments.blood and any(option is not None for option in own):
+    own = [arguments.has_kappa, arguments.source, arguments.layout, arguments.degree != 1]
+    if arguments.blood and any(own):
         raise NetworkError("--blood takes no --kappa, --source, --layout or --degree.")
     if arguments.haematocrit is not None and not arguments.blood:
         raise NetworkError("--haematocrit needs --blood.")
@@ -235,7 +235,7 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
         "poiseuille": (poiseuille, "radius"),
         "cubic": (nd.cubic_law, "aperture"),
     }
-    kappa = arguments.kappa or "1"
+    kappa = arguments.kappa
     if kappa.lower() in laws:
         law, field = laws[kappa.lower()]
         return law(mesh.field(field), arguments.viscosity or 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..assembly.levelled import Levelled, State
@@ -178,6 +179,7 @@ class FormStepper(Stepper):
         self._assembled_for = mirror.version(self._coefficients)
         self._loaded_for: tuple[int, int] | None = None
 
+    @no_annotations
     def _assemble(self) -> None:
         for assemble in self._assemblers:
             assemble()
