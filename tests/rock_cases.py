@@ -132,7 +132,8 @@ def field_3d(data, h=30):
     )
     inlet = nd.Inflow(1, lambda x: (x[0] < -200) & (x[1] > 1200) & (x[2] > 300) & (x[2] < 499.99))
     problem = standard(rock, 1, aperture=0.01, fracture_permeability=1e4)
-    problem.bulk.bcs = [inlet, nd.Dirichlet(0, "west"), nd.Dirichlet(0, "east")]  # not on fractures
+    problem.bulk.bcs = [inlet, nd.Dirichlet(0, "west"), nd.Dirichlet(0, "east")]
+    problem.network.bcs = []  # the study closes the fractures' edges
     return problem
 
 

@@ -1,5 +1,7 @@
 """Blood's viscosity, and its red cells at branches."""
 
+from pathlib import Path
+
 import firedrake as fd
 import meshio
 import numpy as np
@@ -99,6 +101,28 @@ def test_a_solution_keeps_its_results_and_feeds_other_models(in_tmp):
     walls = 2 * np.pi * flow.mesh.network.cell_data["radius"] * flow.mesh.network.measures
     pressures = flow.node_values[flow.mesh.network.cells].mean(axis=1)
     assert leak.exchange_by_cell / (1e-18 * walls * pressures) == pytest.approx(1, rel=1e-4)
+
+
+def test_a_secomb_files_blood_carries_solute_in_microns_and_minutes(in_tmp):
+    network = nd.read(Path(__file__).parent / "samples/fork.dat")
+    blood = nd.BloodFlow(nd.NetworkMesh(network))
+    blood.solve().write("blood.h5")
+    flow, inlet = nd.load("blood.h5"), [nd.Dirichlet(1)]
+    nanolitres = 1e-6 * np.pi * network.cell_data["radius"] ** 2 @ network.measures
+    minutes = nanolitres / flow.balance["inflow"]
+    curve = nd.Transport(flow, bcs=inlet).run(20 * minutes, minutes / 10)
+    assert curve.mean_transit_time() == pytest.approx(minutes, rel=0.01)
+    with pytest.warns(nd.NetworkWarning, match="nl/min"):
+        nd.Transport(blood.solve().problem.solve())
+
+    block = nd.BulkMesh(nd.Bulk.around(network, network.size / 3))
+    tissue = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
+    leak = nd.Coupled(tissue, blood, exchange=1e-7).solve()
+    assert leak.network.haematocrit == pytest.approx(flow.haematocrit)
+    full = nd.Transport(leak.network, bcs=inlet, initial=1)
+    drug = nd.Coupled(nd.Transport(leak.bulk, storage=0.2), full, exchange=0)
+    drug.step(minutes)
+    assert drug.exchanged == pytest.approx(1e6 * leak.exchange * minutes)
 
 
 def test_the_command_line(in_tmp, capsys):

@@ -235,6 +235,22 @@ def test_a_tracer_passes_between_rock_and_fractures(degree, in_tmp):
         rock.step(1)
 
 
+def test_the_transit_time_is_the_volume_over_the_flow_across_runs():
+    flow = crossed(2).solve()
+    inlet, volume = [nd.Dirichlet(1, "xmin")], 0.2 + 0.01 * flow.network.mesh.network.measures.sum()
+    rock = nd.Transport(flow.bulk, 0, storage=0.2, bcs=inlet)
+    model = nd.Coupled(rock, nd.Transport(flow.network, 0, storage=0.01, bcs=inlet), 0)
+    expected, places = volume / flow.flux("xmax"), {"all": None, "right": "xmax"}
+    with pytest.raises(nd.NetworkError, match="incomplete"):
+        model.run(expected, expected / 4, outlets=places)["right"].mean_transit_time()
+    curves = model.run(60 * expected, expected / 4, outlets=places)
+    assert curves["right"].concentrations == pytest.approx(curves["all"].concentrations)
+    # Backward Euler counts each step's end, and the trapezoid half a step more.
+    assert curves["right"].mean_transit_time() == pytest.approx(expected * (1 + 1 / 8), rel=0.01)
+    with pytest.raises(nd.NetworkError, match="No fluid leaves"):
+        model.run(61 * expected, expected, outlets="xmin")
+
+
 def test_solute_diffuses_from_a_fracture_into_the_rock():
     """The steady solution of Tang, Frind and Sudicky (1981), with decay in the rock."""
     rock = nd.Bulk.from_segments([[(0, 0), (1, 0)]], 0.05, box=[(0, -0.1), (1, 0.1)])
@@ -284,6 +300,20 @@ def test_inputs_are_read_at_every_solve():
     flow = model.solve()
     assert fd.assemble(flow.bulk.u * fd.dx) == pytest.approx(5)
     assert np.ptp(flow.bulk.node_values) == pytest.approx(6)
+
+
+def test_the_junctions_and_the_fractures_ends_follow_their_inputs():
+    model = crossed(2)
+    model.solve()
+    fractures = model.network.mesh.network
+    fresh = standard(model.bulk.mesh, 1, DROP, aperture=0.01, fracture_permeability=300)
+    expected = fresh.solve().flux("xmax")
+    fractures.cell_data["k"] = np.full(len(fractures.cells), 300.0)
+    assert model.solve().flux("xmax") == pytest.approx(expected)
+    model.bulk.bcs = [nd.Dirichlet(3, "xmin"), nd.Dirichlet(1, "xmax")]
+    assert model.solve().flux("xmax") == pytest.approx(2 * expected)
+    model.network.bcs, model.bulk.bcs = [], DROP
+    assert model.solve().network.flux() == pytest.approx(0, abs=1e-12)
 
 
 def test_bad_problems_are_refused():

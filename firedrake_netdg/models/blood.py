@@ -25,6 +25,8 @@ from .inputs import Model
 #: NetFlow's, for the rat: in cP, and in fl.
 PLASMA_VISCOSITY, CELL_VOLUME = 1.0466, 55.0
 USUAL_HAEMATOCRIT = 0.45
+#: In µm³.
+NANOLITRE = 1e6
 
 
 class BloodSolution(Solution):
@@ -132,6 +134,7 @@ class BloodFlow(Model):
         problem.kappa = kappa(haematocrit)
         solution = BloodSolution(*problem.solve(solver_parameters, options_prefix).stored())
         solution.problem = problem
+        solution.fluxes.volume = NANOLITRE if network.units == SECOMB_UNITS else 1.0
         solution.add_results(haematocrit=haematocrit, viscosity=viscosity(haematocrit))
         return solution
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import firedrake as fd
-import numpy as np
 from pyadjoint import annotate_tape
 
-from ..aliases import Coefficient, FilePath, SolverParameters
+from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..mesh.bulk_mesh import BulkMesh
@@ -26,12 +25,12 @@ from ..solvers.linear import LinearSolver
 from .blood import BloodFlow, BloodSolution
 from .coupled_newton import CoupledResidual, mesh_of, unknowns_of
 from .coupled_steady import CoupledEquation
-from .coupled_time import CoupledSteps
+from .coupled_time import CoupledSteps, joint_curve, joint_outlets
 from .diffusion import FEW_UNKNOWNS, Diffusion
 from .evolution import Evolution, march, require_step
 from .exchange import Exchange, NearField
 from .inputs import Model
-from .rock import standard_model
+from .rock import StandardModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,6 +104,7 @@ class Coupled(Model):
         self.network: Any = network_problem
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self._series: dict[Path, JointSeries] = {}
+        self._standard: StandardModel | None = None
 
     @classmethod
     def from_permeability(
@@ -131,7 +131,10 @@ class Coupled(Model):
             the degree too, and `layout`, which is by default "whole".
         """
         data = aperture, fracture_permeability, viscosity
-        return cls(*standard_model(rock, permeability, bcs, *data, **options))
+        standard = StandardModel(rock, permeability, bcs, *data, **options)
+        model = cls(standard.rock, standard.fractures, standard.exchange)
+        model._standard = standard  # noqa: SLF001
+        return model
 
     def _inputs(self) -> list[object]:
         given = self.mesh.given
@@ -160,8 +163,10 @@ class Coupled(Model):
             raise NetworkError("These problems depend on time. Use step() or run().")
         if self._kind == "residual":
             return self._solve_residuals(solver_parameters, options_prefix)
-        network = self.network.solve() if isinstance(self.network, BloodFlow) else self.network
-        problems = self.bulk, network.problem if isinstance(network, BloodSolution) else network
+        if self._standard:
+            self._standard.follow()
+        given = self.network.solve() if isinstance(self.network, BloodFlow) else self.network
+        problems = self.bulk, given.problem if isinstance(given, BloodSolution) else given
         parts = [problem.discretised() for problem in problems]
         exchange = self._current_exchange([part.state.unknowns for part in parts])
         exchange.update(parts[0].forms.kappa, has_changed=True)
@@ -183,6 +188,9 @@ class Coupled(Model):
             problem.solution(*results, solver)
             for problem, *results in zip(problems, values, fluxes, strict=True)
         )
+        if isinstance(given, BloodSolution):
+            network.add_results(haematocrit=given.haematocrit, viscosity=given.viscosity)
+            fluxes[0].volume = fluxes[1].volume = given.fluxes.volume
         return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, fluxes[1].gains))
 
     def _solve_residuals(self, parameters: SolverParameters, prefix: str | None) -> CoupledSolution:
@@ -226,15 +234,28 @@ class Coupled(Model):
                 model.time.assign(end)
 
     def run(
-        self, until: float, dt: float, output: FilePath | None = None, every: int = 1
-    ) -> Breakthrough:
-        """As `Transport.run`. The curve is that of all the fluid that leaves both parts."""
-        models, times, values = self._models(), [], []
-        for _ in march(self, [m.time for m in models], self._series, until, dt, output, every):
-            flows, rates = np.sum([model.leaving() for model in models], axis=0)
-            times.append(float(models[0].time))
-            values.append(rates / (flows or 1))
-        return Breakthrough(np.array(times), np.array(values))
+        self,
+        until: float,
+        dt: float,
+        output: FilePath | None = None,
+        every: int = 1,
+        *,
+        outlets: Where | Mapping[Hashable, Where] = None,
+    ) -> Breakthrough | dict[Hashable, Breakthrough]:
+        """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
+
+        With fractures, `outlets` are places of the rock, as in `CoupledSolution.flux`. With
+        vessels they are places of the network.
+        """
+        models = self._models()
+        places = outlets if isinstance(outlets, Mapping) else {None: outlets}
+        probes = {name: joint_outlets(models, where) for name, where in places.items()}
+        clocks = [model.time for model in models]
+        times = [
+            float(clocks[0]) for _ in march(self, clocks, self._series, until, dt, output, every)
+        ]
+        curves = {name: joint_curve(models, probe, times) for name, probe in probes.items()}
+        return curves if places is outlets else curves[None]
 
     def new_series(self, path: Path) -> JointSeries:
         return JointSeries(self._meshes, path)

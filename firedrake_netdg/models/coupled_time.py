@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..aliases import Where
 from ..assembly.joint import stacked
 from ..assembly.unknowns import Unknowns
 from ..assembly.wall import jump_matrix, scaled
 from ..errors import NetworkError
+from ..network.cutting import rims_on
 from ..parallel import total
+from ..results.breakthrough import Breakthrough
 from ..results.fluxes import WallFlow
 from ..solvers.joint_stepper import JointStepper
 from ..solvers.linear import LinearSolver
@@ -18,6 +21,8 @@ from .coupled_steady import add_exchange, require_open_walls
 from .diffusion import stepping_solver
 from .evolution import Evolution, Share
 from .exchange import Exchange
+from .outlets import Outlet, curve, require_outflow
+from .transport import Transport
 
 
 class CoupledSteps:
@@ -56,6 +61,31 @@ class CoupledSteps:
         return total(stepper.state.comm, passed).item()
 
 
+def joint_outlets(models: Sequence[Evolution], where: Where) -> list[Outlet]:
+    """Each Transport's part of a place."""
+    bulk, network = (model.mesh for model in models)
+    facets: Sequence[np.ndarray | None] = None, None
+    if where is not None and network.given.dimension < bulk.given.dimension - 1:
+        facets = np.empty(0, dtype=int), network.places.select(where)
+    elif where is not None:
+        chosen = bulk.places.select(where)
+        facets = chosen, rims_on(bulk.given, chosen, network.fine)
+    outlets = [
+        model.outlet(own)
+        for model, own in zip(models, facets, strict=True)
+        if isinstance(model, Transport)
+    ]
+    require_outflow(outlets, where)
+    return outlets
+
+
+def joint_curve(
+    models: Sequence[Evolution], outlets: Sequence[Outlet], times: list[float]
+) -> Breakthrough:
+    started_empty = all(isinstance(model, Transport) and model.started_empty for model in models)
+    return curve(outlets, times, started_empty, hold_all=len(outlets) == len(models))
+
+
 def _common_tableau(shares: Sequence[Share]) -> Tableau:
     """One that the user or the degree asks for, or else the first default."""
     chosen = [share.tableau for share in shares if share.insists]
@@ -80,7 +110,7 @@ def _carried(
             "coupled flow: Transport(flow.bulk) and Transport(flow.network). A checkpoint does "
             "not keep the wall, so solve a loaded flow again."
         )
-    samples, rates = flow.samples, flow.rates
+    samples, rates = flow.samples, shares[0].volume * flow.rates
     # Each model's flow is constant on a facet, and has a constant divergence in a cell. The
     # exchange must be so too, or a uniform concentration would not stay uniform.
     if flow.has_sides:

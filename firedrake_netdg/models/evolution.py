@@ -44,8 +44,8 @@ class Share:
     ----------
     insists
         Whether no other tableau will do.
-    wall_flow
-        The fluid that passes the wall, or True if some does but is not known.
+    wall_flow, volume
+        The fluid that passes the wall, or True if some does but is not known; and its unit.
     observe, finish
         To call at each stage with the time that it stands for, and at the end with the time.
     fluxes
@@ -61,6 +61,7 @@ class Share:
     finish: Callable[[float], None]
     observe: Callable[[float], None] = lambda span: None
     wall_flow: WallFlow | bool | None = None
+    volume: float = 1.0
     fluxes: Callable[[], Fluxes] | None = None
 
 
@@ -140,10 +141,6 @@ class Evolution(Model, ABC):
     @abstractmethod
     def mass(self) -> float:
         """What the model holds now."""
-
-    def leaving(self) -> tuple[float, float]:
-        """The fluid that leaves for each unit of time, and the solute in it."""
-        return 0.0, 0.0
 
     def _march(
         self, until: float, dt: float, output: FilePath | None, every: int

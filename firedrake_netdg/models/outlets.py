@@ -1,43 +1,45 @@
 """Recording what leaves a network, step by step and across runs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..aliases import Where
 from ..errors import NetworkError
-from ..forms.boundary import Region
 from ..parallel import total
 from ..results.breakthrough import Breakthrough, Record
 from .solute import Solute
 
 
 class Outlet:
-    """The flow-weighted concentration of the fluid that leaves at a place.
+    """The fluid and the solute that leave at some fine facets, or at all.
 
     Attributes
     ----------
-    flow, share
-        The fluid that leaves there, and its fraction of all that leaves.
+    flow, whole_flow
+        The fluid that leaves there, and all that leaves.
+    history
+        The time, the fluid and the solute at each step so far.
+    is_whole
+        Whether that reaches back to the model's start.
     """
 
-    def __init__(self, solute: Solute, where: Where, is_whole: bool) -> None:
-        self._where, self._is_whole = where, is_whole
-        self._times: list[float] = []
-        self._values: list[float] = []
+    def __init__(self, solute: Solute, facets: np.ndarray | None, is_whole: bool) -> None:
+        self._facets, self.is_whole = facets, is_whole
+        self.history: list[tuple[float, float, float]] = []
         self.attach(solute)
-        if not self.flow > 0 and where is not None:
-            raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
 
     def attach(self, solute: Solute) -> None:
         """Go on with a model that has been built again."""
         forms, layout, mesh = solute.forms, solute.layout, solute.forms.mesh
         here = 1
-        if self._where is not None:
-            here = Region(mesh, mesh.places.mask(mesh.places.select(self._where))).indicator
+        if self._facets is not None:
+            here = mesh.functions.on_facets(mesh.places.mask(self._facets))
         self._solute, self._version = solute, -1
         self._exits = layout.repeated_vector(lambda c: forms.exits(c, here))
         self._bypass = layout.repeated_vector(lambda v: forms.bypass(here * v))
         self.flow = layout.vector(lambda v: forms.outflow(here * v)).sum()
-        self.share = self.flow / (layout.vector(forms.outflow).sum() or 1)
+        self.whole_flow = layout.vector(forms.outflow).sum()
 
     def rate(self) -> float:
         """The solute that leaves for each unit of time."""
@@ -47,16 +49,38 @@ class Outlet:
         return self._weights.dot(solute.state.rest) + self._bypass().sum()
 
     def note(self, time: float) -> None:
-        self._times.append(time)
-        self._values.append(self.rate() / (self.flow or 1))
+        self.history.append((time, self.flow, self.rate()))
 
-    def curve(self, times: list[float], started_empty: bool) -> Breakthrough:
-        """The last points, at the times given."""
-        solute, t, c = self._solute, np.array(self._times), np.array(self._values)
-        t[-len(times) :] = times
+    def inside(self) -> np.ndarray:
+        """The solute that the model gains for each unit of time, and that which it holds."""
+        solute = self._solute
         added, left, decayed = solute.rates().sum(axis=1)
-        inside = [added - left - decayed, solute.capacities @ solute.state.rest.array_r]
-        filling, waiting = total(solute.forms.mesh.comm, np.array(inside)) / (self.flow or np.inf)
-        known = (filling, waiting * started_empty) if self.share > 1 - 1e-9 else ()
-        record = Record(t, c, self._is_whole, *known)
-        return Breakthrough(t[-len(times) :].copy(), c[-len(times) :].copy(), record=record)
+        own = [added - left - decayed, solute.capacities @ solute.state.rest.array_r]
+        return total(solute.forms.mesh.comm, np.array(own))
+
+
+def require_outflow(outlets: Sequence[Outlet], where: Where) -> None:
+    if where is not None and not sum(outlet.flow for outlet in outlets) > 0:
+        raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
+
+
+def curve(
+    outlets: Sequence[Outlet], times: list[float], started_empty: bool, hold_all: bool = True
+) -> Breakthrough:
+    """The flow-weighted concentration at one place of one or two models, at their last `times`.
+
+    `hold_all` says that no other model has a share in the solute.
+    """
+    if not outlets:
+        return Breakthrough(np.array(times), np.zeros(len(times)))
+    count = min(len(outlet.history) for outlet in outlets)
+    histories = np.array([outlet.history[-count:] for outlet in outlets])
+    t, (flows, rates) = histories[0, :, 0], histories.sum(axis=0).T[1:]
+    t[-len(times) :], c = times, rates / np.where(flows, flows, 1)
+    filling, waiting = np.sum([outlet.inside() for outlet in outlets], axis=0) / (
+        flows[-1] or np.inf
+    )
+    covers_all = hold_all and flows[-1] > (1 - 1e-9) * sum(each.whole_flow for each in outlets)
+    known = (filling, waiting * started_empty) if covers_all else ()
+    record = Record(t, c, all(outlet.is_whole for outlet in outlets), *known)
+    return Breakthrough(t[-len(times) :].copy(), c[-len(times) :].copy(), record=record)

@@ -21,49 +21,73 @@ from ..network.bulk import Bulk
 from ..network.conditions import Condition, Inflow, Robin
 from ..network.cutting import rims_on
 from .diffusion import Diffusion
+from .inputs import Model
 
 
-def standard_model(
-    rock: Bulk | BulkMesh,
-    permeability: Coefficient,
-    bcs: Iterable[Condition],
-    aperture: Coefficient,
-    fracture_permeability: Coefficient | None,
-    viscosity: float,
-    degree: int = 1,
-    layout: str = "whole",
-    **options: Any,
-) -> tuple[Diffusion, Diffusion, Expr]:
-    """The arguments of a Coupled."""
-    bulk = rock if isinstance(rock, BulkMesh) else BulkMesh(rock)
-    if not bulk.bulk.is_cut:
-        raise NetworkError(
-            "The rock has no fractures. Make it with Bulk.from_polygons or read_bulk."
+class StandardModel(Model):
+    """The arguments of a Coupled. What the fractures take over from other inputs follows them."""
+
+    def __init__(
+        self,
+        rock: Bulk | BulkMesh,
+        permeability: Coefficient,
+        bcs: Iterable[Condition],
+        aperture: Coefficient,
+        fracture_permeability: Coefficient | None,
+        viscosity: float,
+        degree: int = 1,
+        layout: str = "whole",
+        **options: Any,
+    ) -> None:
+        self._bulk = bulk = rock if isinstance(rock, BulkMesh) else BulkMesh(rock)
+        super().__init__(bulk)
+        if not bulk.bulk.is_cut:
+            raise NetworkError(
+                "The rock has no fractures. Make it with Bulk.from_polygons or read_bulk."
+            )
+        if not 0 < viscosity < np.inf:
+            raise NetworkError(f"The viscosity is {viscosity!r}, but must be a positive number.")
+        self._network = mesh = NetworkMesh(bulk.bulk.network, comm=bulk.comm)
+        if (
+            isinstance(aperture, str)
+            and aperture not in mesh.given.cell_data | mesh.given.point_data
+        ):
+            raise NetworkError(
+                f"The fractures have no data {aperture!r}. Give aperture= (--aperture)."
+            )
+        self._aperture = a = as_coefficient(mesh, aperture, "aperture", default=None)
+        k = a**2 / 12
+        if fracture_permeability is not None:
+            k = as_coefficient(mesh, fracture_permeability, "fracture_permeability", default=None)
+        mobility = 1 / fd.Constant(viscosity)
+        kappa = mobility * as_coefficient(bulk, permeability, "permeability", default=None)
+        self._k, self._ties = mobility * k, fd.Function(mesh.functions.side_space)
+        self._ends: list[Condition] = []
+        self._list: list[Condition] = []
+        self.rock = Diffusion(bulk, degree, kappa, bcs=as_conditions(bcs), **options)
+        self.fractures = Diffusion(
+            mesh, degree, a * self._k, bcs=self._list, layout=layout, junction_exchange=self._ties
         )
-    if not 0 < viscosity < np.inf:
-        raise NetworkError(f"The viscosity is {viscosity!r}, but must be a positive number.")
-    mesh = NetworkMesh(bulk.bulk.network, comm=bulk.comm)
-    a = as_coefficient(mesh, aperture, "aperture", default=None)
-    require_positive(mesh, a, "The aperture")
-    k = a**2 / 12
-    if fracture_permeability is not None:
-        k = as_coefficient(mesh, fracture_permeability, "fracture_permeability", default=None)
-    require_positive(mesh, k, "The fractures' permeability")
-    mobility, conditions = 1 / fd.Constant(viscosity), as_conditions(bcs)
-    kappa = mobility * as_coefficient(bulk, permeability, "permeability", default=None)
-    fractures = Diffusion(
-        mesh,
-        degree,
-        mobility * a * k,
-        bcs=_at_fracture_ends(bulk, mesh, conditions, a),
-        layout=layout,
-        junction_exchange=_crossings(mesh, a, mobility * k),
-    )
-    return (
-        Diffusion(bulk, degree, kappa, bcs=conditions, **options),
-        fractures,
-        2 * mobility * k / a,
-    )
+        self.exchange = 2 * self._k / a
+        self.follow()
+
+    def follow(self) -> None:
+        mesh = self._network
+        mesh.refresh()
+        require_positive(mesh, self._aperture, "The aperture")
+        require_positive(mesh, self._k, "The fractures' permeability")
+        self._ties.assign(_crossings(mesh, self._aperture, self._k))
+        if self.fractures.bcs is self._list:  # the user has not put their own in its place
+            self._read_inputs()
+
+    def _inputs(self) -> list[object]:
+        return [self.rock.bcs]
+
+    def _build(self) -> None:
+        added = [bc for bc in self._list if not any(bc is end for end in self._ends)]
+        conditions = as_conditions(self.rock.bcs)
+        self._ends = _at_fracture_ends(self._bulk, self._network, conditions, self._aperture)
+        self._list[:] = self._ends + added
 
 
 def _crossings(mesh: NetworkMesh, aperture: Expr, k: Expr) -> fd.Function:
@@ -106,6 +130,6 @@ def _on_fractures(bulk: BulkMesh, mesh: NetworkMesh, value: Coefficient) -> Expr
     if not isinstance(value, int | float | np.number):
         raise NetworkError(
             "Only numbers, Constants and expressions of the coordinates carry over to the "
-            "fractures' ends. Set other conditions afterwards, in bulk.bcs and network.bcs."
+            "fractures' ends. For others, set both bulk.bcs and network.bcs of the model."
         )
     return as_scalar(mesh, value, "A condition's value")

@@ -13,7 +13,7 @@ from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.levelled import Levelled
 from ..assembly.links import Links
 from ..assembly.whole import WholeLayout
-from ..errors import NetworkError
+from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, require_positive
@@ -22,6 +22,7 @@ from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..network.conditions import Condition
+from ..network.laws import SECOMB_UNITS
 from ..parallel import total
 from ..results.breakthrough import Breakthrough
 from ..results.fluxes import flux_at_corners
@@ -34,7 +35,7 @@ from .diffusion import stepping_solver
 from .evolution import Evolution, Share
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
-from .outlets import Outlet
+from .outlets import Outlet, curve, require_outflow
 from .solute import Ledger, Solute
 
 _GAMMA = 1 - 0.5**0.5
@@ -113,7 +114,7 @@ class Transport(Evolution):
         self._limiter: Limiter | None = None
         self._has_stepped = False
         self._read_inputs()
-        self._started_empty = not self.mass
+        self.started_empty = not self.mass
 
     def _advection(self) -> Advection:
         mesh = self.mesh
@@ -124,17 +125,15 @@ class Transport(Evolution):
             )
         if self._advected is None or self._advected[0] is not self.flow:
             fluxes = self.flow.fluxes
-            outflows, is_open = (
-                balanced_outflows(mesh, fluxes),
-                mesh.places.mask(fluxes.open_facets),
-            )
+            outflows = fluxes.volume * balanced_outflows(mesh, fluxes)
+            sources, is_open = fluxes.volume * fluxes.sources, mesh.places.mask(fluxes.open_facets)
             flux = flux_at_corners(mesh, outflows)
-            self._advected = self.flow, Advection(mesh, outflows, flux, fluxes.sources, is_open)
+            self._advected = self.flow, Advection(mesh, outflows, flux, sources, is_open)
         return self._advected[1]
 
     def _build(self) -> None:
         mesh, mirror, advection = self.mesh, Mirror(), self._advection()
-        storage = _cross_section(mesh) if self.storage is None else self.storage
+        storage = _cross_section(self.flow) if self.storage is None else self.storage
         storage = mirror(as_scalar(mesh, storage, "storage"))
         require_positive(mesh, storage, "storage")
         terms = (
@@ -218,7 +217,7 @@ class Transport(Evolution):
         _require_no_tape()
         self._read_state()
         if not self._has_stepped:
-            self._outlet(None)
+            self.outlet(None)
 
     def share_step(self) -> Share:
         self._read_inputs()
@@ -240,6 +239,7 @@ class Transport(Evolution):
             finish=lambda time: self._book(close(), time),
             observe=observe,
             wall_flow=None if fluxes.gains is None else fluxes.wall or True,
+            volume=fluxes.volume,
         )
 
     def residual(self, v: Expr) -> ufl.Form:
@@ -248,12 +248,6 @@ class Transport(Evolution):
         self._read_inputs()
         self._solute.stepper.look_at(float(self.time))
         return self._solute.forms.operator(self.c, v) - self._solute.forms.load(v)
-
-    def leaving(self) -> tuple[float, float]:
-        self._read_inputs()
-        self._read_state()
-        outlet = self._outlet(None)
-        return outlet.flow, outlet.rate()
 
     def _book(self, ledger: Ledger, time: float) -> None:
         self._publish(self._state.rest)
@@ -285,11 +279,13 @@ class Transport(Evolution):
         limiter.correct(ledger, means.array_r, safe_ledger)
         return ledger
 
-    def _outlet(self, where: Where) -> Outlet:
-        """Once asked for, a place is recorded at every later step."""
-        key = None if where is None else np.unique(self.mesh.places.select(where)).tobytes()
+    def outlet(self, facets: np.ndarray | None) -> Outlet:
+        """Once asked for, some fine facets are recorded at every later step."""
+        self._read_inputs()
+        self._read_state()
+        key = None if facets is None else np.unique(facets).tobytes()
         if key not in self._outlets:
-            self._outlets[key] = outlet = Outlet(self._solute, where, not self._has_stepped)
+            self._outlets[key] = outlet = Outlet(self._solute, facets, not self._has_stepped)
             outlet.note(float(self.time))
         return self._outlets[key]
 
@@ -307,12 +303,12 @@ class Transport(Evolution):
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
-        self._read_inputs()
-        self._read_state()
-        places = outlets if isinstance(outlets, Mapping) else {None: outlets}
-        probes = {name: self._outlet(where) for name, where in places.items()}
+        places, probes = outlets if isinstance(outlets, Mapping) else {None: outlets}, {}
+        for name, where in places.items():
+            probes[name] = [self.outlet(None if where is None else self.mesh.places.select(where))]
+            require_outflow(probes[name], where)
         times = [float(self.time) for _ in self._march(until, dt, output, every)]
-        curves = {name: probe.curve(times, self._started_empty) for name, probe in probes.items()}
+        curves = {name: curve(probe, times, self.started_empty) for name, probe in probes.items()}
         return curves if places is outlets else curves[None]
 
 
@@ -327,10 +323,16 @@ def _require_no_tape() -> None:
         raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
 
 
-def _cross_section(mesh: BaseMesh) -> Coefficient:
+def _cross_section(flow: Solution) -> Coefficient:
+    mesh = flow.mesh
     fields = {*mesh.given.cell_data, *mesh.given.point_data}
     if isinstance(mesh, BulkMesh):
         return "porosity" if "porosity" in fields else 1
     if mesh.given.dimension == 1 and "radius" in fields:
+        if mesh.given.units == SECOMB_UNITS and flow.fluxes.volume == 1:
+            warn(
+                "The default storage is in µm², but this file's flows are in nl/min. Give "
+                "storage=1e-6 * pi * radius**2 for times in minutes, or solve with BloodFlow."
+            )
         return np.pi * mesh.field("radius") ** 2
     return "aperture" if "aperture" in fields else 1

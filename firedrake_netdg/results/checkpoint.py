@@ -75,6 +75,7 @@ def _describe(group: h5py.Group, solution: Stored) -> None:
     group["degrees"] = solution.degrees
     if fluxes:
         group["open_facets"] = fluxes.open_facets
+        group.attrs["volume"] = fluxes.volume
     for name, values in solution.cell_results.items():
         group[f"results/{name}"] = values
 
@@ -151,6 +152,7 @@ def _restore_part(file: fd.CheckpointFile, stored: Group) -> Stored:
     if "open_facets" in stored:
         outflows = np.take_along_axis(numbers("outflows")[:, 0], partition.side_order(), axis=1)
         fluxes = Fluxes(mesh, stored["open_facets"], outflows, numbers("sources")[:, 0])
+        fluxes.volume = float(stored.get("volume", 1))
         fluxes.gains = numbers("gains")[:, 0] if stored.get("has_gains") else None
     return Stored(
         mesh,

@@ -79,6 +79,8 @@ class Fluxes:
         the rock has it in its `outflows` too.
     moves
         The mesh's count of moves when these were measured.
+    volume
+        Their unit of volume, in the mesh's unit of length cubed.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class Fluxes:
         self.outflows, self.sources = outflows, sources
         self.gains: np.ndarray | None = None
         self.wall: WallFlow | None = None
+        self.volume = 1.0
 
     def through_flow(self) -> np.ndarray:
         """For each component, the mean of all that enters and all that leaves."""
