@@ -66,6 +66,41 @@ def test_a_barrier_and_a_conduit_in_si_units_far_from_the_origin(dimension):
             assert flow.flux("xmax") == pytest.approx(100 * conductance / mu, rel=1e-8)
 
 
+@both_dimensions
+@pytest.mark.filterwarnings("error::firedrake_netdg.NetworkWarning")
+def test_open_joints_in_tight_rock(dimension):
+    """The joints' walls are 1e18 times as open as the rock. They lie across the flow."""
+    lines = [ACROSS, [(0.6, 0.2), (0.6, 0.7)]]
+    rock, viscosity = planes(dimension, lines, scale=1e3, offset=4e5), fd.Constant(1e-3)
+    bcs = [nd.Dirichlet(3e7 + 100, "xmin"), nd.Dirichlet(3e7, "xmax")]
+    model = standard(rock, 1e-20, bcs, aperture=1e-3, viscosity=viscosity)
+    expected = 1e-20 * 1e3 ** (dimension - 2) * 100 / 1e-3
+    flow = model.solve("two-level")
+    assert flow.flux("xmax") / expected == pytest.approx(1, abs=1e-6) and flow.iterations <= 35
+    viscosity.assign(2e-3)
+    assert model.solve().flux("xmax") / expected == pytest.approx(0.5, abs=1e-6)
+
+    matrix = nd.TransientDiffusion(flow.bulk.mesh, kappa=1e-17, storage=1e-11, bcs=bcs, initial=3e7)
+    joints = nd.TransientDiffusion(flow.network.mesh, kappa=1e-7, storage=1e-13, initial=3e7)
+    for dt in (1e6, *[1e14] * 5):
+        nd.Coupled(matrix, joints, exchange=0.2).step(dt)
+    assert matrix.flux("xmax") / expected == pytest.approx(1, abs=1e-5)
+
+
+def test_rock_that_only_stores_or_reacts_still_exchanges():
+    rock = planes(2, [ALONG])
+    bulk, network = nd.BulkMesh(rock), nd.NetworkMesh(rock.network)
+    given = {"kappa": 1e9, "bcs": [nd.Dirichlet(1)], "layout": "whole"}
+    sink = nd.Diffusion(bulk, kappa=1e-30, reaction=1e9)
+    assert nd.Coupled(sink, nd.Diffusion(network, **given), 3).solve().exchange == pytest.approx(6)
+    store = nd.TransientDiffusion(bulk, kappa=1e-30, storage=1e9)
+    model = nd.Coupled(
+        store, nd.TransientDiffusion(network, kappa=1e9, bcs=given["bcs"], initial=1), 3
+    )
+    model.step(0.5)
+    assert model.exchanged == pytest.approx(3)
+
+
 @pytest.mark.parametrize("dimension", [1, 2])
 @pytest.mark.parametrize("layout", ["domains", "whole"])
 def test_branches_meet_through_their_conductances(dimension, layout):

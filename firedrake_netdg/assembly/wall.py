@@ -11,11 +11,14 @@ from scipy.sparse import csr_array
 from ..mesh.base import BaseMesh
 from ..mesh.elements import nodes_and_lumped_mass
 from ..network.topology import join
-from ..parallel import total
+from ..parallel import anywhere, total
 from .joint import JointState, JointUnknowns, stacked
 from .samples import Samples
 from .traces import Sides
 from .unknowns import Unknowns, sparse_matrix
+
+#: A wall that is this much more open than the cells beside it resists nothing that they can show.
+MOST_OPEN = 1e6
 
 
 def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -65,8 +68,32 @@ class Wall:
         self.jump = jump_matrix(samples, bulk, network)
 
     def set_conductances(self, conductances: np.ndarray) -> None:
+        self._given = conductances
+        self._use(conductances)
+
+    def _use(self, conductances: np.ndarray) -> None:
         self.conductances = conductances
         self.matrix = self.jump.transposeMatMult(scaled(self.jump, conductances))
+
+    def limit(self, bulk_diagonal: np.ndarray) -> bool:
+        """Hold a fracture's wall to MOST_OPEN times the rock's own terms. Says if that changed it.
+
+        An open joint in granite has 1e14, times which the rounding of u outweighs the flow.
+        """
+        if self.sides is None:
+            return False
+        diagonal = np.append(np.abs(bulk_diagonal), np.zeros(self.unknowns.parts[1].size))
+        limited = np.minimum(self._given, MOST_OPEN * times(self._squared_jump, diagonal))
+        if has_changed := anywhere(self.unknowns.comm, (limited != self.conductances).any()):
+            self._use(limited)
+        return has_changed
+
+    @cached_property
+    def _squared_jump(self) -> PETSc.Mat:
+        starts, columns, values = self.jump.getValuesCSR()
+        shape = len(starts) - 1, self.unknowns.global_size
+        squares = csr_array((values**2, columns, starts), shape=shape)
+        return sparse_matrix(squares, self.unknowns.size, self.unknowns.comm)
 
     @cached_property
     def _cell_jump(self) -> PETSc.Mat:

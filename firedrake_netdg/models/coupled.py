@@ -115,7 +115,7 @@ class Coupled(Model):
         *,
         aperture: Coefficient = "aperture",
         fracture_permeability: Coefficient | None = None,
-        viscosity: float = 1.0,
+        viscosity: float | fd.Constant = 1.0,
         **options: Any,
     ) -> Coupled:
         """Darcy flow in rock and in fractures that may conduct or block, as docs/rock.md has it.

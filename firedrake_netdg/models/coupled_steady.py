@@ -29,6 +29,11 @@ class CoupledEquation(SteadyEquation):
         for part, groups in zip(self.parts, self.state.groups, strict=True):
             part.state.start_from(lowest[groups])
 
+    def _matrix(self) -> PETSc.Mat:
+        matrices = [part.matrix() for part in self.parts]
+        self._wall.limit(matrices[0].getDiagonal().array_r)
+        return self._join(matrices)
+
     def _join(self, matrices: list[PETSc.Mat]) -> PETSc.Mat:
         matrix = block_diagonal(*matrices)
         matrix.axpy(1, self._wall.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

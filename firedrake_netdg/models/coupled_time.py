@@ -46,6 +46,7 @@ class CoupledSteps:
         """Returns what passed from the network into the bulk."""
         stepper, passed = self.stepper, np.zeros(1)
         stepper.state.share()
+        stepper.prepare(dt)
 
         def observe(span: float) -> None:
             passed[:] += span * (stepper.rates().sum() + stepper.carried().sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -34,7 +35,7 @@ class StandardModel(Model):
         bcs: Iterable[Condition],
         aperture: Coefficient,
         fracture_permeability: Coefficient | None,
-        viscosity: float,
+        viscosity: float | fd.Constant,
         degree: int = 1,
         layout: str = "whole",
         **options: Any,
@@ -45,8 +46,6 @@ class StandardModel(Model):
             raise NetworkError(
                 "The rock has no fractures. Make it with Bulk.from_polygons or read_bulk."
             )
-        if not 0 < viscosity < np.inf:
-            raise NetworkError(f"The viscosity is {viscosity!r}, but must be a positive number.")
         self._network = mesh = NetworkMesh(bulk.bulk.network, comm=bulk.comm)
         if (
             isinstance(aperture, str)
@@ -59,7 +58,10 @@ class StandardModel(Model):
         k = a**2 / 12
         if fracture_permeability is not None:
             k = as_coefficient(mesh, fracture_permeability, "fracture_permeability", default=None)
-        mobility = 1 / fd.Constant(viscosity)
+        if not isinstance(viscosity, Real | fd.Constant):
+            raise NetworkError(f"The viscosity is {viscosity!r}. Give a number or a Constant.")
+        self._viscosity = viscosity if isinstance(viscosity, Expr) else fd.Constant(viscosity)
+        mobility = 1 / self._viscosity
         kappa = mobility * as_coefficient(bulk, permeability, "permeability", default=None)
         self._k, self._ties = mobility * k, fd.Function(mesh.functions.side_space)
         self._ends: list[Condition] = []
@@ -74,6 +76,8 @@ class StandardModel(Model):
     def follow(self) -> None:
         mesh = self._network
         mesh.refresh()
+        if not 0 < (viscosity := float(self._viscosity)) < np.inf:
+            raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
         require_positive(mesh, self._aperture, "The aperture")
         require_positive(mesh, self._k, "The fractures' permeability")
         self._ties.assign(_crossings(mesh, self._aperture, self._k))

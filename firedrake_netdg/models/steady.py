@@ -56,7 +56,7 @@ class SteadyEquation(Equation):
         self._solver, self._fixed_mean = solver, self._fix_mean(mean)
         self._start()
         with PETSc.Log.Event("NetDGAssembly"):
-            matrices = [self._join([part.matrix() for part in self.parts])]
+            matrices = [self._matrix()]
             if by_riesz_map:
                 matrices.append(self._join([part.riesz_map() for part in self.parts]))
             self._assemble_load()
@@ -76,6 +76,9 @@ class SteadyEquation(Equation):
 
     def _start(self) -> None:
         self.parts[0].state.start_from(self.parts[0].forms.boundary.reference_levels())
+
+    def _matrix(self) -> PETSc.Mat:
+        return self.parts[0].matrix()
 
     def _join(self, matrices: list[PETSc.Mat]) -> PETSc.Mat:
         return matrices[0]

@@ -119,7 +119,7 @@ class Solution:
     def end_fluxes(self) -> np.ndarray:
         """For each of the network's segments, what leaves it at its first and second node."""
         if self.mesh.given.dimension != 1:
-            raise NetworkError("Only segments have ends and flows. On planes, use flux(where).")
+            raise NetworkError("Only segments have ends and flows. Elsewhere, use flux(where).")
         return self.fluxes.at_segment_ends()
 
     @property

@@ -128,7 +128,8 @@ def _refine(equation: Equation, solver: LinearSolver, change: PETSc.Vec, imbalan
             f"The solution is not exact: mass balances only to {imbalance:.1e} of the flow, and "
             f"refinement still changes it by {moved:.1e} of its range. {stronger}The conductances "
             f"span {solver.contrast:.0e}: raise the smallest kappa (as --min-radius and "
-            "--min-aperture do), remove those cells, or take shorter time steps."
+            "--min-aperture do), remove those cells, or take shorter time steps. In place of a "
+            "huge Robin coefficient, give a Dirichlet condition."
         )
 
 

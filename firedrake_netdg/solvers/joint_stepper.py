@@ -36,7 +36,12 @@ class JointStepper(Stepper):
         super().__init__(JointState(wall.unknowns, [part.state for part in parts]), new_solver)
         self.parts, self._wall, self._follow, self._carried = parts, wall, follow, carried
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
+        self._dt, self._limited_for = 1.0, 0.0
         self._join()
+
+    def prepare(self, dt: float) -> None:
+        """Note the next step's size, so roughly that steps which differ by rounding are alike."""
+        self._dt = 2.0 ** np.rint(np.log2(dt))
 
     def _join(self) -> None:
         self.mass = block_diagonal(*(part.mass for part in self.parts))
@@ -52,7 +57,12 @@ class JointStepper(Stepper):
         for part in self.parts:
             part.look_at(time)
         versions = [part.version for part in self.parts]
-        if self._follow(versions[0] != self._joined_for[0]) or versions != self._joined_for:
+        is_new = self._follow(versions[0] != self._joined_for[0]) or versions != self._joined_for
+        if is_new or self._limited_for != self._dt:
+            bulk, self._limited_for = self.parts[0], self._dt
+            diagonal = abs(bulk.operator.getDiagonal()) + bulk.mass.getDiagonal() / self._dt
+            is_new |= self._wall.limit(diagonal.array_r)
+        if is_new:
             self.state.regroup()
             self._join()
 
