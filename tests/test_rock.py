@@ -286,6 +286,26 @@ def test_the_transit_time_is_the_volume_over_the_flow_across_runs():
         model.run(61 * expected, expected, outlets="xmin")
 
 
+@both_dimensions
+def test_flow_takes_no_short_cut_through_the_rock_where_fractures_meet(dimension):
+    rock = planes(
+        dimension, [[(0, 0.5), (0.8, 0.5)], [(0.8, 0.5), (0.2, 0.8)], [(0.2, 0.8), (1, 1)]]
+    )
+    matrix = nd.Diffusion(nd.BulkMesh(rock), kappa=1e-5)
+    cracks = nd.Diffusion(nd.NetworkMesh(rock.network), bcs=DROP, layout="whole")
+    flow = nd.Coupled(matrix, cracks, exchange=100).solve()
+    assert np.abs(flow.exchange_by_cell).sum() < 1e-3 * flow.network.flux("xmax")
+
+
+def test_solving_a_large_rock_again():
+    model = crossed(2, planes(2, [ALONG], h=0.015, data={"k": [300]}))
+    assert model.solve().flux("xmax") == pytest.approx(1 + 3)
+    model.bulk.kappa = 2
+    assert model.solve().flux("xmax") == pytest.approx(2 + 3)
+    with pytest.warns(nd.NetworkWarning, match="sealed walls"):
+        assert model.bulk.solve().flux("xmax") == pytest.approx(2)
+
+
 def test_solute_diffuses_from_a_fracture_into_the_rock():
     """The steady solution of Tang, Frind and Sudicky (1981), with decay in the rock."""
     rock = nd.Bulk.from_segments([[(0, 0), (1, 0)]], 0.05, box=[(0, -0.1), (1, 0.1)])

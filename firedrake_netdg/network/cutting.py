@@ -78,9 +78,12 @@ def cut(rock: Simplices, network: Network) -> Cut:
         topology = Topology(copies, copies.max() + 1)
         is_wall = fracture[state.topology.cell_facets] >= 0
         glued = is_wall & (topology.valence[topology.cell_facets] > 1)
-        if not glued.any():
+        if glued.any():
+            _split(state, np.unique(state.topology.cell_facets[glued]), fracture)
+        elif (cornered := is_wall.sum(axis=1) > 1).any():
+            _split_corners(state, cornered)
+        else:
             break
-        _split(state, np.unique(state.topology.cell_facets[glued]), fracture)
     sides_of = np.bincount(fracture + 1, state.topology.valence)[1:]
     if (lone := np.flatnonzero(sides_of == 1)).size:
         warn(
@@ -161,6 +164,18 @@ def _split(state: Cut, glued: np.ndarray, fracture: np.ndarray) -> None:
         point_data={name: _with_means(data, own) for name, data in network.point_data.items()},
         node_labels=extend_labels(network.node_labels, len(network.points) + len(own)),
     )
+
+
+def _split_corners(state: Cut, cornered: np.ndarray) -> None:
+    """Put a point in the middle of cells with two faces on fractures.
+
+    Such a cell has one value where they meet, so their flow would take it as a short cut.
+    """
+    new = np.where(cornered, len(state.points) + np.cumsum(cornered) - 1, -1)
+    state.middles.append(state.cells[cornered])
+    state.points = _with_means(state.points, state.middles[-1])
+    state.cells, parent = _star(state.cells, new)
+    state.parent, state.topology = state.parent[parent], Topology(state.cells, len(state.points))
 
 
 def _star(
