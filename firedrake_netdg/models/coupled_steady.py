@@ -13,6 +13,9 @@ from ..results.fluxes import Fluxes, WallFlow
 from .anchoring import FixedMean, anchored_components, describe_component, unanchored
 from .steady import SteadyEquation, SteadyPart
 
+#: Above this many unknowns, the bulk's own matrix is not kept beside the joint one.
+WORTH_FREEING = 20_000
+
 
 class CoupledEquation(SteadyEquation):
     state: JointState
@@ -36,6 +39,8 @@ class CoupledEquation(SteadyEquation):
 
     def _join(self, matrices: list[PETSc.Mat]) -> PETSc.Mat:
         matrix = block_diagonal(*matrices)
+        if matrices[0].size[0] > WORTH_FREEING:
+            matrices[0].destroy()  # its Diffusion makes a new one for the next solve
         matrix.axpy(1, self._wall.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return matrix
 

@@ -100,6 +100,7 @@ class Diffusion(Model):
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
         self._wanted_layout, self.junction_exchange = layout, junction_exchange
         self._laid_out_for: tuple[str, list[int], bool] | None = None
+        self._matrix: PETSc.Mat = None
         _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
 
     @property
@@ -150,6 +151,8 @@ class Diffusion(Model):
     def discretised(self) -> SteadyPart:
         """The problem as its inputs are now, for a solve of its own or a coupled one."""
         forms, mesh = self._current_forms(), self.mesh
+        if self._laid_out_for and not self._matrix:  # a coupled solve has freed it
+            self._part, self._matrix = None, self._layout.empty_matrix()
         if self._part is None:
             degrees = self._degrees
             name = _choose_layout(mesh, self._wanted_layout, degrees, self.scheme)

@@ -15,7 +15,7 @@ ROUGH = 4
 SLIVER = 0.2
 
 
-def is_rough(unknowns: Unknowns, matrix: PETSc.Mat) -> bool:
+def is_rough(unknowns: Unknowns, diagonal: np.ndarray) -> bool:
     """Whether κ jumps between many neighbouring triangles, which the matrix's diagonal shows.
 
     Triangles of a large κ that share only a corner then have one continuous function between
@@ -26,7 +26,7 @@ def is_rough(unknowns: Unknowns, matrix: PETSc.Mat) -> bool:
         return False
     pairs = mesh.pairs.cells[:: 1 + len(mesh.pairs.cells) // 50_000]
     pairs = pairs[(pairs < unknowns.owned_cells).all(axis=1)]
-    sizes = np.abs(matrix.getDiagonal().array_r[unknowns.first_rows[pairs]])
+    sizes = np.abs(diagonal[unknowns.first_rows[pairs]])
     jumps = sizes.max(axis=1) > ROUGH * sizes.min(axis=1)
     count, sampled = total(mesh.comm, np.array([jumps.sum(), len(jumps)]))
     return bool(count > 0.02 * sampled)

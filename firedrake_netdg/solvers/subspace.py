@@ -4,6 +4,9 @@ from collections.abc import Mapping
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
+from scipy.sparse import csr_array
+
+from ..assembly.unknowns import sparse_matrix
 
 
 class Subspace:
@@ -19,7 +22,7 @@ class Subspace:
 
     def set_up(self, matrix: PETSc.Mat) -> None:
         self._image = matrix @ self._embedding
-        self.ksp.setOperators(self._embedding.transposeMatMult(self._image))
+        self.ksp.setOperators(compacted(self._embedding.transposeMatMult(self._image)))
         with self._options.inserted_options():
             self.ksp.setUp()
 
@@ -37,3 +40,18 @@ def solve_in(embedding: PETSc.Mat, ksp: PETSc.KSP, residual: PETSc.Vec) -> PETSc
     embedding.multTranspose(residual, restricted)
     ksp.solve(restricted, coefficients)
     return coefficients
+
+
+def compacted(product: PETSc.Mat) -> PETSc.Mat:
+    """A product without its zeros and its work space. The given one is destroyed.
+
+    Half of a coarse matrix's entries are exact zeros, from the far corners of neighbouring cells.
+    """
+    starts, columns, values = product.getValuesCSR()
+    (owned, _), (owned_columns, count) = product.getSizes()
+    comm = product.comm.tompi4py()
+    rows = csr_array((values, columns, starts), shape=(owned, count))
+    rows.eliminate_zeros()
+    matrix = sparse_matrix(rows, owned_columns, comm)
+    product.destroy()
+    return matrix

@@ -13,10 +13,10 @@ from ..errors import NetworkError
 from .hard_spots import has_thin_triangles, is_rough, round_slivers
 from .scaling import largest_entry, safe_scale
 from .splits import set_splits
-from .subspace import Subspace, solve_in
+from .subspace import Subspace, compacted, solve_in
 
 _DEFAULTS = {
-    "pc_mg_galerkin": "both",
+    "pc_mg_galerkin": "none",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -78,8 +78,6 @@ class TwoLevelPC(fd.PCBase):
         if self._main.mesh.topological_dimension == 3:
             self._coarse_defaults |= _HYPRE_IN_3D
             defaults |= _HYPRE_IN_3D if _HYPRE_DEFAULTS.keys() <= defaults.keys() else {}
-        if self._wall and self._wall.sides:
-            defaults["pc_mg_galerkin"] = "none"
         self._made: dict[str, Subspace] = {}
         self._subspaces: list[Subspace] = []
         self._wants_constants = (
@@ -123,15 +121,13 @@ class TwoLevelPC(fd.PCBase):
     def _set_up(self) -> None:
         matrix, wall, wanted = self.pc.getOperators()[1], self._wall, self._wants_constants
         scale = self._scale * (self._given_scale or 1.0)
+        embedding = self.pc.getMGInterpolation(1)
+        coarse = matrix.ptap(embedding)
         if wall and (lumped := wall.lumped(self._degree)) is not None:
-            embedding, other = (
-                self.pc.getMGInterpolation(1),
-                PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN,
-            )
-            coarse = matrix.ptap(embedding)
+            other = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
             coarse.axpy(-scale, wall.matrix.ptap(embedding), other)
             coarse.axpy(scale, lumped, other)
-            self.pc.getMGCoarseSolve().setOperators(coarse)
+        self.pc.getMGCoarseSolve().setOperators(compacted(coarse))
         with self._options.inserted_options():
             self.pc.setUp()
             self.pc.setUpOnBlocks()
@@ -142,10 +138,14 @@ class TwoLevelPC(fd.PCBase):
         }
         self._subspaces = []
         if wall and wall.is_strong(matrix, scale):
-            self._add("tied", wall.tied, hypre)
+            # On fractures it is a surface's problem, whose stiff junctions mislead hypre.
+            self._add("tied", wall.tied, _FACTORS if wall.sides else hypre)
         if self._slivers is not None:
             self._add("slivers", lambda: self._slivers, _FACTORS)
-        if is_rough(self._main, matrix) if wanted is None else wanted:
+        diagonal = matrix.getDiagonal()
+        if wall:  # its jumps are not κ's
+            diagonal.axpy(-scale, wall.matrix.getDiagonal())
+        if is_rough(self._main, diagonal.array_r) if wanted is None else wanted:
             self._add("constants", lambda: self._unknowns.embedding(0), hypre)
 
     def _add(
