@@ -288,12 +288,10 @@ def test_the_transit_time_is_the_volume_over_the_flow_across_runs():
 
 @both_dimensions
 def test_flow_takes_no_short_cut_through_the_rock_where_fractures_meet(dimension):
-    rock = planes(
-        dimension, [[(0, 0.5), (0.8, 0.5)], [(0.8, 0.5), (0.2, 0.8)], [(0.2, 0.8), (1, 1)]]
-    )
+    rock = planes(dimension, [[(0, 0.4), (0.8, 0.5)], [(0.2, 0.3), (1, 0.7)]])
     matrix = nd.Diffusion(nd.BulkMesh(rock), kappa=1e-5)
-    cracks = nd.Diffusion(nd.NetworkMesh(rock.network), bcs=DROP, layout="whole")
-    flow = nd.Coupled(matrix, cracks, exchange=100).solve()
+    cracks = nd.Diffusion(nd.NetworkMesh(rock.network), bcs=DROP, junction_exchange=100)
+    flow = nd.Coupled(matrix, cracks, exchange=1e3).solve()
     assert np.abs(flow.exchange_by_cell).sum() < 1e-3 * flow.network.flux("xmax")
 
 
