@@ -295,6 +295,13 @@ def test_flow_takes_no_short_cut_through_the_rock_where_fractures_meet(dimension
     assert np.abs(flow.exchange_by_cell).sum() < 1e-3 * flow.network.flux("xmax")
 
 
+def test_flat_tetrahedra_get_a_stronger_smoother():
+    mesh = nd.BulkMesh(fd.BoxMesh(8, 8, 8, 1, 1, 0.02))
+    problem = nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(0, "xmax")])
+    flow, plain = problem.solve(), problem.solve({"twolevel_mg_levels_pc_type": "sor"})
+    assert flow.iterations < 0.7 * plain.iterations and flow.flux() == pytest.approx(0.02)
+
+
 def test_solving_a_large_rock_again():
     model = crossed(2, planes(2, [ALONG], h=0.015, data={"k": [300]}))
     assert model.solve().flux("xmax") == pytest.approx(1 + 3)

@@ -1,6 +1,5 @@
 """Finding what SOR and the continuous space cannot cope with."""
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
@@ -13,6 +12,8 @@ from ..parallel import total
 ROUGH = 4
 #: The quality below which a tetrahedron is a sliver.
 SLIVER = 0.2
+#: A greater share of them is too many to factor.
+FEW_SLIVERS = 0.03
 
 
 def is_rough(unknowns: Unknowns, diagonal: np.ndarray) -> bool:
@@ -32,14 +33,16 @@ def is_rough(unknowns: Unknowns, diagonal: np.ndarray) -> bool:
     return bool(count > 0.02 * sampled)
 
 
-def has_thin_triangles(whole: fd.MeshGeometry) -> bool:
+def has_thin_cells(unknowns: Unknowns) -> bool:
     """SOR hardly smooths along them. ILU does, but takes more memory and suits many ranks less."""
-    mesh = getattr(whole, "network_mesh", None)
-    if mesh is None or mesh.given.dimension != 2:
+    mesh = getattr(unknowns.mesh, "network_mesh", None)
+    if mesh is None or mesh.given.dimension == 1:
         return False
     cells = mesh.fine.cells
-    sample = mesh.fine.points[cells[:: 1 + len(cells) // 50_000]]
-    return bool((geometry.quality(sample) < 0.1).mean() > 1e-3)
+    quality = geometry.quality(mesh.fine.points[cells[:: 1 + len(cells) // 50_000]])
+    if mesh.given.dimension == 3:
+        return not unknowns.is_continuous and bool((quality < SLIVER).mean() > FEW_SLIVERS)
+    return bool((quality < 0.1).mean() > 1e-3)
 
 
 def round_slivers(unknowns: Unknowns, matrix: PETSc.Mat) -> PETSc.Mat | None:
@@ -52,7 +55,7 @@ def round_slivers(unknowns: Unknowns, matrix: PETSc.Mat) -> PETSc.Mat | None:
         return None
     quality = geometry.quality(mesh.partition.corners()[: unknowns.owned_cells])
     count = total(mesh.comm, (quality < SLIVER).sum())[0]
-    if not 0 < count < 0.03 * mesh.num_cells:  # more are a flat mesh, and too many to factor
+    if not 0 < count < FEW_SLIVERS * mesh.num_cells:
         return None
     near = matrix.createVecRight()
     near.array = 0

@@ -10,7 +10,7 @@ from petsctools import OptionsManager
 from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
-from .hard_spots import has_thin_triangles, is_rough, round_slivers
+from .hard_spots import has_thin_cells, is_rough, round_slivers
 from .scaling import largest_entry, safe_scale
 from .splits import set_splits
 from .subspace import Subspace, compacted, solve_in
@@ -70,7 +70,7 @@ class TwoLevelPC(fd.PCBase):
             raise NetworkError(f"twolevel_degree is {degree}, but must be from 1 to {lowest}.")
         by_splits = options.getString("mg_levels_pc_type", "") == "fieldsplit"
         defaults = _DEFAULTS | (_FIELDSPLIT_DEFAULTS if by_splits else {})
-        if has_thin_triangles(self._main.mesh):
+        if has_thin_cells(self._main):
             defaults["mg_levels_pc_type"] = "bjacobi"  # ILU(0) on each rank
         if options.getString("mg_coarse_pc_type", "hypre") == "hypre":
             defaults |= _HYPRE_DEFAULTS
