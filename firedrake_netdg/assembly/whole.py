@@ -45,6 +45,4 @@ class WholeLayout(Layout):
 def repeated(form: Linear, space: Space) -> Callable[[], fd.Cofunction]:
     """A function that assembles ``form(v)`` as it then is, always into the same Cofunction."""
     linear, result = form(fd.TestFunction(space)), fd.Cofunction(space.dual())
-    if linear.empty():
-        return lambda: result
-    return partial(get_assembler(linear).assemble, tensor=result)
+    return (lambda: result) if linear.empty() else internals.linear_assembler(linear, result)

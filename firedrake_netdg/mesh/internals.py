@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 
 import firedrake as fd
@@ -17,6 +17,7 @@ import numpy as np
 import ufl
 from firedrake import functionspacedata, tsfc_interface
 from firedrake import mesh as fd_mesh
+from firedrake.assemble import get_assembler
 from firedrake.mesh import MeshTopology as Topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -176,10 +177,10 @@ def expose_pairs(mesh: fd.MeshGeometry) -> Pairs:
     topology._interior_facet_numbers_classes_set = (pairs.facets, pairs.classes, facets.set)
     # The coordinates' maps were prepared before the swap.
     map_caches = topology._shared_data_cache["get_map_cache"].values()
-    if not map_caches or any(cache.pop(stock.set, True) is not None for cache in map_caches):
+    if not map_caches or any(maps.pop(stock.set, True) is not None for maps in map_caches):
         raise _unknown_firedrake("its caches of facet maps have changed")
-    for cache in map_caches:
-        cache[facets.set] = None
+    for maps in map_caches:
+        maps[facets.set] = None
     return pairs
 
 
@@ -436,6 +437,27 @@ class Loop:
         self._loop = loop = LegacyParloop(kernel, rows, *arguments)
         function = global_kernel.compile_global_kernel(loop.global_kernel, loop.comm)
         self.run = partial(function, 0, rows.size, *loop.arglist)
+
+
+def linear_assembler(form: ufl.Form, result: fd.Cofunction) -> Callable[[], fd.Cofunction]:
+    """Firedrake's, but on one rank without the bookkeeping for halos, as in `Loop`."""
+    assembler = get_assembler(form)
+    if result.comm.size > 1 or not hasattr(assembler, "parloops"):  # as with an Interpolate
+        return partial(assembler.assemble, tensor=result)
+
+    @cache
+    def compiled() -> list[tuple[op2.Parloop, Callable[..., None]]]:
+        compile_kernel = global_kernel.compile_global_kernel
+        loops = assembler.parloops(result)
+        return [(loop, compile_kernel(loop.global_kernel, loop.comm)) for loop in loops]
+
+    def assemble() -> fd.Cofunction:
+        result.dat.data_wo[...] = 0
+        for loop, kernel in compiled():
+            kernel(0, loop.iterset.size, *loop.arglist)
+        return result
+
+    return assemble
 
 
 def constants_in(expression: Expr) -> list[fd.Constant]:

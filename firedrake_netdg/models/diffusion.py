@@ -232,15 +232,19 @@ class Diffusion(Model):
 def factoring_solver(mesh: BaseMesh, unknowns: int) -> str:
     """The faster direct solver: PETSc's own where the factors hardly fill in, and else MUMPS."""
     network = mesh.given
-    cycles = max(len(network.cells) - len(network.topology.facets), 0)
-    is_treelike = network.dimension == 1 and cycles**2 < unknowns
-    return "tree" if is_treelike and mesh.comm.size == 1 and unknowns >= FEW_UNKNOWNS else "direct"
+    if network.dimension > 1 or mesh.comm.size > 1 or unknowns < FEW_UNKNOWNS:
+        return "direct"
+    topology = network.topology
+    excess = len(network.cells) - len(topology.facets)
+    if excess + topology.components.max() + 1 == 0:
+        return "forest"
+    return "tree" if max(excess, 0) ** 2 < unknowns else "direct"
 
 
 def default_solver(mesh: BaseMesh, unknowns: int, most_factored: int = FEW_UNKNOWNS) -> str:
     """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
     direct = factoring_solver(mesh, unknowns)
-    return direct if direct == "tree" or unknowns < most_factored else "two-level"
+    return direct if direct != "direct" or unknowns < most_factored else "two-level"
 
 
 def stepping_solver(mesh: BaseMesh, unknowns: int, symmetric: bool) -> str:

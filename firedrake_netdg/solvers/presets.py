@@ -40,6 +40,8 @@ _TREE: dict[str, object] = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "petsc",
 }
+#: With no cycle, eliminating from the leaves inwards fills nothing in, and is quick to find.
+_FOREST = _TREE | {"pc_factor_mat_ordering_type": "rcm"}
 #: For transport in a large bulk, where factors would fill in. Mass balances to its tolerance.
 _ILU: dict[str, object] = {"pc_type": "bjacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
 _PRESET_OF_PC = {
@@ -77,7 +79,7 @@ def solver_options(
             "This solver assembles an aij matrix. For another mat_type, "
             "pass interior_penalty's form to Firedrake's solve."
         )
-    preset = (_PRESETS | {"tree": _TREE, "ilu": _ILU})[name]
+    preset = (_PRESETS | {"tree": _TREE, "forest": _FOREST, "ilu": _ILU})[name]
 
     def chosen(option: str, fallback: object) -> str:
         return PETSc.Options(prefix).getString(option, given.get(option, fallback))
