@@ -30,6 +30,7 @@ REPEATS = 3
 
 def timed(task):
     gc.collect()
+    PETSc.garbage_cleanup(fd.COMM_WORLD)
     fd.COMM_WORLD.barrier()
     start = time.perf_counter()
     result = task()

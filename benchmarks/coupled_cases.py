@@ -35,6 +35,15 @@ def rock(h, repeats):
     return result | {"time": min(times), "memory": memory}
 
 
+def rock_again():
+    """The peak memory after 10 solves of one model, and after 40."""
+    model, peaks = rock_cases.regular_3d(rock_cases.regular_rock(0.15), 1e4), []
+    for _ in range(40):
+        model.solve()
+        peaks.append(peak_memory())
+    return peaks[9], peaks[-1]
+
+
 def rock_by_gmsh(h):
     """The same job for Gmsh, in this process."""
     import gmsh

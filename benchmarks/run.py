@@ -161,6 +161,8 @@ def rock():
     growth = large["time"] / small["time"] * 10 * small["cells"] / large["cells"]
     report("    time for ten times the cells", growth, f"{small}, {large}", at_most=12)
     report("    peak kB per unknown", large["memory"] / large["unknowns"] / 1e3, "", at_most=1.5)
+    early, late = (peak / 1e6 for peak in measure("rock_again", script=COUPLED, ranks=2))
+    ratio("    memory after 40 solves / after 10, on 2 ranks", late, early, "MB", at_most=1.2)
 
 
 def tissue():

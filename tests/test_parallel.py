@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
+from rock_cases import regular_3d, regular_rock
 from test_blood import bed
 from test_refinements import check_refinements
 from test_rock import ACROSS, ALONG, crossed, planes
@@ -252,6 +253,12 @@ def test_fractures_in_rock(dimension, shared_folder):
         assert traced(flow) == pytest.approx(expected, abs=1e-8)
     flow.write(shared_folder / "rock.h5"), flow.write(shared_folder / "rock.pvd"), flow.plot()
     assert nd.load(shared_folder / "rock.h5").flux("xmax") == pytest.approx(expected[-2])
+
+
+@pytest.mark.parallel([2, 3])
+def test_stiff_walls_between_ranks_take_few_iterations():
+    flow = regular_3d(regular_rock(0.2), 1e4).solve()
+    assert "TwoLevel" in flow.solver and flow.iterations <= 35
 
 
 @pytest.mark.parallel([2, 3])

@@ -81,6 +81,7 @@ class CoupledResidual:
         self._take(x)
         self._jacobian().copy(matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         operator.assemble()  # with -snes_mf_operator it is another
+        PETSc.garbage_cleanup(matrix.comm)
 
     def solve(self, parameters: SolverParameters, prefix: str | None) -> tuple[PETSc.Vec, int, str]:
         """The joint solution, Newton's iterations, and the solver in words."""

@@ -142,6 +142,8 @@ class LinearSolver:
                 "The right-hand side has NaN or infinite entries. "
                 "Check the source, the junction source and the boundary values."
             )
+        # On several ranks, PETSc frees what Python has let go only when all of them ask it to.
+        PETSc.garbage_cleanup(load.comm)
         ksp, x = self._ksp, load.duplicate()
         x.zeroEntries()
         tolerance = ksp.rtol

@@ -78,6 +78,9 @@ class TwoLevelPC(fd.PCBase):
         if self._main.mesh.topological_dimension == 3:
             self._coarse_defaults |= _HYPRE_IN_3D
             defaults |= _HYPRE_IN_3D if _HYPRE_DEFAULTS.keys() <= defaults.keys() else {}
+        if self._wall and self._wall.sides and pc.comm.size > 1:
+            # Two ranks would each close the whole of a jump across a stiff wall, and so reverse it.
+            defaults["mg_levels_ksp_richardson_scale"] = 0.8
         self._made: dict[str, Subspace] = {}
         self._subspaces: list[Subspace] = []
         self._wants_constants = (
@@ -178,6 +181,7 @@ class TwoLevelPC(fd.PCBase):
         for subspace in reversed(self._subspaces):
             subspace.correct(y, residual)
         smoother.solve(x, y)
+        PETSc.garbage_cleanup(matrix.comm)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.pc.applyTranspose(x, y)  # without the other subspaces, which only speed it up
