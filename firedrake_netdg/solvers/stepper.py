@@ -88,6 +88,13 @@ class Stepper(ABC):
         self._stages: dict[float, tuple[LinearSolver, PETSc.Mat, float, int]] = {}
         self.version = 0
         self.rate: PETSc.Vec = None
+        #: The flow at an earlier stage of this step, if the data have stayed the same since.
+        self.recent_flow: np.ndarray | float = 0.0
+
+    @property
+    @abstractmethod
+    def data_version(self) -> int:
+        """Counts the changes in any of the data."""
 
     @abstractmethod
     def look_at(self, time: float) -> None:
@@ -130,9 +137,12 @@ class Stepper(ABC):
         dt = next((s[2] for s in self._stages.values() if isclose(s[2], dt, rel_tol=1e-12)), dt)
         rows = np.vstack([tableau.A, tableau.b]).astype(float)
         times, rates = start + dt * inside_the_step(tableau.c, start, dt), []
+        seen = None
         with self._undone_on_error():
             for stage, time in enumerate(times):
                 self.look_at(time)
+                if seen != self.data_version:
+                    seen, self.recent_flow = self.data_version, 0.0
                 diagonal = rows[stage, stage]
                 change = solve_checked(_Stage(self, diagonal * dt), self._solver(diagonal, dt))
                 rates.append(change / (diagonal * dt))
@@ -193,6 +203,10 @@ class FormStepper(Stepper):
             self._assembled_for, self.version = version, self.version + 1
 
     @property
+    def data_version(self) -> int:
+        return self._mirror.version()
+
+    @property
     def load(self) -> PETSc.Vec:
         if (version := (self._mirror.version(), self.state.version)) != self._loaded_for:
             self._load, self._loaded_for = self.dynamics.load(), version
@@ -217,7 +231,7 @@ class _Stage(Equation):
 
     def __init__(self, stepper: Stepper, span: float) -> None:
         super().__init__(stepper.state)
-        self._stepper, self._span = stepper, span
+        self._stepper, self._span, self._earlier_flow = stepper, span, stepper.recent_flow
         self.gains_from_levels = stepper.gains_from_levels
 
     def residual(self, change: PETSc.Vec | None) -> PETSc.Vec:
@@ -229,4 +243,7 @@ class _Stage(Equation):
 
     def flow(self, enough: np.ndarray) -> np.ndarray:
         flow = self.state.by_component(np.abs(self._stored.array_r)) / self._span
-        return flow if (flow >= enough).all() else flow + self._stepper.through_flow(self._span)
+        if (flow + self._earlier_flow >= enough).all():  # measuring it costs more than a solve
+            return flow + self._earlier_flow
+        self._stepper.recent_flow = self._stepper.through_flow(self._span)
+        return flow + self._stepper.recent_flow
