@@ -78,7 +78,7 @@ class TwoLevelPC(fd.PCBase):
         if self._main.mesh.topological_dimension == 3:
             self._coarse_defaults |= _HYPRE_IN_3D
             defaults |= _HYPRE_IN_3D if _HYPRE_DEFAULTS.keys() <= defaults.keys() else {}
-        if self._wall and self._wall.sides and pc.comm.size > 1:
+        if self._wall and pc.comm.size > 1:
             # Two ranks would each close the whole of a jump across a stiff wall, and so reverse it.
             defaults["mg_levels_ksp_richardson_scale"] = 0.8
         self._made: dict[str, Subspace] = {}
