@@ -322,6 +322,21 @@ def test_solute_diffuses_from_a_fracture_into_the_rock():
     assert model.run(10, 0.5).concentrations[-1] == pytest.approx(np.exp(-uptake), rel=1e-3)
 
 
+def test_uptake_is_that_of_a_half_space_or_warns():
+    rock = planes(2, [[(0, 0.5), (1, 0.5)]], h=0.05)
+    bulk, network = nd.BulkMesh(rock), nd.NetworkMesh(rock.network)
+
+    def over_exact(kappa):
+        crack = nd.TransientDiffusion(network, storage=1e9, initial=1)
+        model = nd.Coupled(nd.TransientDiffusion(bulk, kappa=kappa), crack, exchange=1e4)
+        model.run(1, 0.1)
+        return model.exchanged / (4 * np.sqrt(kappa / np.pi))
+
+    assert over_exact(0.05**2) == pytest.approx(1, rel=0.05)
+    with pytest.warns(nd.NetworkWarning, match="less than a tenth of the way"):
+        assert over_exact(0.002**2) > 2
+
+
 def test_a_fracture_and_its_rock_even_out():
     rock, beta = planes(2, [[(0, 0.5), (1, 0.5)]]), fd.Constant(0)
     matrix = nd.TransientDiffusion(nd.BulkMesh(rock), kappa=1e5, storage=2, initial=1e6)

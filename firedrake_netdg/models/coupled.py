@@ -105,6 +105,7 @@ class Coupled(Model):
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self._series: dict[Path, JointSeries] = {}
         self._standard: StandardModel | None = None
+        self._elapsed = 0.0
 
     @classmethod
     def from_permeability(
@@ -228,7 +229,7 @@ class Coupled(Model):
         end = start
         try:
             self.exchanged += steps.advance(shares, start, dt)
-            end += dt
+            end, self._elapsed = end + dt, self._elapsed + dt
         finally:
             for model in models:
                 model.time.assign(end)
@@ -254,6 +255,8 @@ class Coupled(Model):
         times = [
             float(clocks[0]) for _ in march(self, clocks, self._series, until, dt, output, every)
         ]
+        assert self._steps
+        self._steps.warn_if_unresolved(self._elapsed)
         curves = {name: joint_curve(models, probe, times) for name, probe in probes.items()}
         return curves if places is outlets else curves[None]
 

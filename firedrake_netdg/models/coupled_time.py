@@ -9,7 +9,7 @@ from ..aliases import Where
 from ..assembly.joint import stacked
 from ..assembly.unknowns import Unknowns
 from ..assembly.wall import jump_matrix, scaled
-from ..errors import NetworkError
+from ..errors import NetworkError, warn
 from ..network.cutting import rims_on
 from ..parallel import total
 from ..results.breakthrough import Breakthrough
@@ -60,6 +60,23 @@ class CoupledSteps:
             fluxes = [share.fluxes() if share.fluxes else None for share in shares]
             add_exchange(fluxes, self.exchange.wall, stepper.rates())
         return total(stepper.state.comm, passed).item()
+
+    def warn_if_unresolved(self, duration: float) -> None:
+        """Whether the wall has filled the rock's nodes on it, which could pass nothing on."""
+        wall, bulk = self.exchange.wall, self.stepper.parts[0]
+        if wall.sides is None:
+            return
+        entering = wall.unknowns.split(wall.matrix.getDiagonal().array_r)[0]
+        held, onwards = (np.abs(m.getDiagonal().array_r) for m in (bulk.mass, bulk.operator))
+        is_stuck = (onwards * duration < held) & (held < entering * duration)
+        counts = np.array([is_stuck.sum(), np.count_nonzero(entering)])
+        stuck, on_wall = total(wall.unknowns.comm, counts)
+        if stuck > on_wall / 2:
+            warn(
+                f"In a time of {duration:.3g}, diffusion reaches less than a tenth of the way into "
+                "the cells beside the fractures. So their size sets what the rock takes up, and "
+                "that is too much. Mesh it with cells as small as √(D t), or set exchange=0."
+            )
 
 
 def joint_outlets(models: Sequence[Evolution], where: Where) -> list[Outlet]:
