@@ -168,6 +168,12 @@ def sparse_matrix(rows: csr_array, owned_columns: int, comm: Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def local_rows(matrix: PETSc.Mat) -> csr_array:
+    """A copy of this rank's rows, as `sparse_matrix` takes them."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.size[1]))
+
+
 def _numbering(space: Space) -> PETSc.LGMap:
     """From local to global numbers. A halo exchange is cheaper than Firedrake's global section."""
     if space.ufl_element().family() == "Mixed":

@@ -15,7 +15,7 @@ from ..parallel import anywhere, total
 from .joint import JointState, JointUnknowns, stacked
 from .samples import Samples
 from .traces import Sides
-from .unknowns import Unknowns, sparse_matrix
+from .unknowns import Unknowns, local_rows, sparse_matrix
 
 #: A wall that is this much more open than the cells beside it resists nothing that they can show.
 MOST_OPEN = 1e6
@@ -90,9 +90,7 @@ class Wall:
 
     @cached_property
     def _squared_jump(self) -> PETSc.Mat:
-        starts, columns, values = self.jump.getValuesCSR()
-        shape = len(starts) - 1, self.unknowns.global_size
-        squares = csr_array((values**2, columns, starts), shape=shape)
+        squares = local_rows(self.jump).power(2)
         return sparse_matrix(squares, self.unknowns.size, self.unknowns.comm)
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -25,12 +26,14 @@ from ..solvers.linear import LinearSolver
 from .blood import BloodFlow, BloodSolution
 from .coupled_newton import CoupledResidual, mesh_of, unknowns_of
 from .coupled_steady import CoupledEquation
-from .coupled_time import CoupledSteps, joint_curve, joint_outlets
+from .coupled_time import CoupledSteps, joint_outlets
 from .diffusion import FEW_UNKNOWNS, Diffusion
 from .evolution import Evolution, march, require_step
 from .exchange import Exchange, NearField
 from .inputs import Model
+from .outlets import record_curves
 from .rock import StandardModel
+from .transport import Transport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -249,16 +252,17 @@ class Coupled(Model):
         vessels they are places of the network.
         """
         models = self._models()
-        places = outlets if isinstance(outlets, Mapping) else {None: outlets}
-        probes = {name: joint_outlets(models, where) for name, where in places.items()}
         clocks = [model.time for model in models]
-        times = [
+        steps = (
             float(clocks[0]) for _ in march(self, clocks, self._series, until, dt, output, every)
-        ]
+        )
+        is_empty = all(isinstance(model, Transport) and model.started_empty for model in models)
+        curves = record_curves(
+            outlets, partial(joint_outlets, models), steps, is_empty, len(models)
+        )
         assert self._steps
         self._steps.warn_if_unresolved(self._elapsed)
-        curves = {name: joint_curve(models, probe, times) for name, probe in probes.items()}
-        return curves if places is outlets else curves[None]
+        return curves
 
     def new_series(self, path: Path) -> JointSeries:
         return JointSeries(self._meshes, path)

@@ -12,7 +12,6 @@ from ..assembly.wall import jump_matrix, scaled
 from ..errors import NetworkError, warn
 from ..network.cutting import rims_on
 from ..parallel import total
-from ..results.breakthrough import Breakthrough
 from ..results.fluxes import WallFlow
 from ..solvers.joint_stepper import JointStepper
 from ..solvers.linear import LinearSolver
@@ -21,7 +20,7 @@ from .coupled_steady import add_exchange, require_open_walls
 from .diffusion import stepping_solver
 from .evolution import Evolution, Share
 from .exchange import Exchange
-from .outlets import Outlet, curve, require_outflow
+from .outlets import Outlet
 from .transport import Transport
 
 
@@ -88,20 +87,11 @@ def joint_outlets(models: Sequence[Evolution], where: Where) -> list[Outlet]:
     elif where is not None:
         chosen = bulk.places.select(where)
         facets = chosen, rims_on(bulk.given, chosen, network.fine)
-    outlets = [
+    return [
         model.outlet(own)
         for model, own in zip(models, facets, strict=True)
         if isinstance(model, Transport)
     ]
-    require_outflow(outlets, where)
-    return outlets
-
-
-def joint_curve(
-    models: Sequence[Evolution], outlets: Sequence[Outlet], times: list[float]
-) -> Breakthrough:
-    started_empty = all(isinstance(model, Transport) and model.started_empty for model in models)
-    return curve(outlets, times, started_empty, hold_all=len(outlets) == len(models))
 
 
 def _common_tableau(shares: Sequence[Share]) -> Tableau:

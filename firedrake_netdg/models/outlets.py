@@ -1,6 +1,6 @@
 """Recording what leaves a network, step by step and across runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -59,13 +59,32 @@ class Outlet:
         return total(solute.forms.mesh.comm, np.array(own))
 
 
-def require_outflow(outlets: Sequence[Outlet], where: Where) -> None:
-    if where is not None and not sum(outlet.flow for outlet in outlets) > 0:
-        raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
+def record_curves(
+    places: Where | Mapping[Hashable, Where],
+    outlets_at: Callable[[Where], Sequence[Outlet]],
+    steps: Iterable[float],
+    started_empty: bool,
+    models: int = 1,
+) -> Breakthrough | dict[Hashable, Breakthrough]:
+    """The curve at a place, or at each in a dict, over `steps`, which yields the time at each.
+
+    `outlets_at` gives a place's outlet in each of the `models` that has a flow.
+    """
+    named, outlets = places if isinstance(places, Mapping) else {None: places}, {}
+    for name, where in named.items():
+        outlets[name] = outlets_at(where)
+        if where is not None and not sum(outlet.flow for outlet in outlets[name]) > 0:
+            raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
+    times = list(steps)
+    curves = {
+        name: _curve(own, times, started_empty, hold_all=len(own) == models)
+        for name, own in outlets.items()
+    }
+    return curves if named is places else curves[None]
 
 
-def curve(
-    outlets: Sequence[Outlet], times: list[float], started_empty: bool, hold_all: bool = True
+def _curve(
+    outlets: Sequence[Outlet], times: list[float], started_empty: bool, hold_all: bool
 ) -> Breakthrough:
     """The flow-weighted concentration at one place of one or two models, at their last `times`.
 

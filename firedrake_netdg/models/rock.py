@@ -28,6 +28,8 @@ from .inputs import Model
 class StandardModel(Model):
     """The arguments of a Coupled. What the fractures take over from other inputs follows them."""
 
+    mesh: BulkMesh
+
     def __init__(
         self,
         rock: Bulk | BulkMesh,
@@ -40,7 +42,7 @@ class StandardModel(Model):
         layout: str = "whole",
         **options: Any,
     ) -> None:
-        self._bulk = bulk = rock if isinstance(rock, BulkMesh) else BulkMesh(rock)
+        bulk = rock if isinstance(rock, BulkMesh) else BulkMesh(rock)
         super().__init__(bulk)
         if not bulk.bulk.is_cut:
             raise NetworkError(
@@ -90,7 +92,7 @@ class StandardModel(Model):
     def _build(self) -> None:
         added = [bc for bc in self._list if not any(bc is end for end in self._ends)]
         conditions = as_conditions(self.rock.bcs)
-        self._ends = _at_fracture_ends(self._bulk, self._network, conditions, self._aperture)
+        self._ends = _at_fracture_ends(self.mesh, self._network, conditions, self._aperture)
         self._list[:] = self._ends + added
 
 

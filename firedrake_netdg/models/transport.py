@@ -35,7 +35,7 @@ from .diffusion import stepping_solver
 from .evolution import Evolution, Share
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
-from .outlets import Outlet, curve, require_outflow
+from .outlets import Outlet, record_curves
 from .solute import Ledger, Solute
 
 _GAMMA = 1 - 0.5**0.5
@@ -303,13 +303,12 @@ class Transport(Evolution):
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
-        places, probes = outlets if isinstance(outlets, Mapping) else {None: outlets}, {}
-        for name, where in places.items():
-            probes[name] = [self.outlet(None if where is None else self.mesh.places.select(where))]
-            require_outflow(probes[name], where)
-        times = [float(self.time) for _ in self._march(until, dt, output, every)]
-        curves = {name: curve(probe, times, self.started_empty) for name, probe in probes.items()}
-        return curves if places is outlets else curves[None]
+
+        def outlets_at(where: Where) -> list[Outlet]:
+            return [self.outlet(None if where is None else self.mesh.places.select(where))]
+
+        steps = (float(self.time) for _ in self._march(until, dt, output, every))
+        return record_curves(outlets, outlets_at, steps, self.started_empty)
 
 
 def _mesh_of(flow: Solution) -> BaseMesh:

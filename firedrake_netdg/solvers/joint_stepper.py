@@ -36,7 +36,7 @@ class JointStepper(Stepper):
         super().__init__(JointState(wall.unknowns, [part.state for part in parts]), new_solver)
         self.parts, self._wall, self._follow, self._carried = parts, wall, follow, carried
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
-        self._dt, self._limited_for, self._joins = 1.0, 0.0, 0
+        self._dt, self._limited_for = 1.0, 0.0
         self._join()
 
     def prepare(self, dt: float) -> None:
@@ -51,7 +51,7 @@ class JointStepper(Stepper):
         if self._carried:
             self.operator.axpy(1, self._carried[0].transposeMatMult(self._carried[1]), other)
         self._joined_for = [part.version for part in self.parts]
-        self._joins += 1
+        self.version += 1
         self.forget_stages()
 
     def look_at(self, time: float) -> None:
@@ -69,7 +69,7 @@ class JointStepper(Stepper):
 
     @property
     def data_version(self) -> int:
-        return self._joins + sum(part.data_version for part in self.parts)
+        return self.version + sum(part.data_version for part in self.parts)
 
     def rates(self) -> np.ndarray:
         """What passes from the network into the bulk at each of the wall's samples."""

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
-from scipy.sparse import csr_array
 
-from ..assembly.unknowns import sparse_matrix
+from ..assembly.unknowns import local_rows, sparse_matrix
 
 
 class Subspace:
@@ -47,11 +46,8 @@ def compacted(product: PETSc.Mat) -> PETSc.Mat:
 
     Half of a coarse matrix's entries are exact zeros, from the far corners of neighbouring cells.
     """
-    starts, columns, values = product.getValuesCSR()
-    (owned, _), (owned_columns, count) = product.getSizes()
-    comm = product.comm.tompi4py()
-    rows = csr_array((values, columns, starts), shape=(owned, count))
+    rows = local_rows(product)
     rows.eliminate_zeros()
-    matrix = sparse_matrix(rows, owned_columns, comm)
+    matrix = sparse_matrix(rows, product.local_size[1], product.comm.tompi4py())
     product.destroy()
     return matrix
