@@ -36,7 +36,7 @@ def is_cell_data(value: object) -> bool:
 def as_coefficient(
     mesh: BaseMesh, value: Coefficient, name: str, default: float | None = 0
 ) -> Expr:
-    """UFL for a number, tensor, field name, expression, array by cell, or dict by domain.
+    """UFL for a number, tensor, field, expression, array by cell, or dict by domain or region.
 
     Domains that a dict leaves out get the `default`, if there is one.
     """
@@ -51,7 +51,7 @@ def as_coefficient(
     numbers = as_numbers(value, name)
     if numbers.ndim == 0:  # as a field, so that numbers and cell data share their kernels
         return mesh.functions.on_cells(np.full(mesh.partition.owned, numbers), name)
-    if numbers.ndim > 1:
+    if numbers.ndim == 2:
         return fd.Constant(numbers)
     if len(numbers) != len(mesh.given.cells):
         raise NetworkError(
@@ -106,10 +106,47 @@ def domain_keys(
     return np.array(list(position.values()))[inverse]
 
 
+def _names_regions(mesh: BaseMesh, values: Mapping[Any, Coefficient]) -> bool:
+    labels = mesh.given.domain_labels
+    names = set(values) - set([] if labels is None else np.unique(labels).tolist())
+    return any(name is None or name in mesh.given.cell_data for name in names)
+
+
+def _region_keys(
+    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
+) -> np.ndarray:
+    """As `domain_keys`, for masks in the cell data. None is the rest, and later masks prevail."""
+    given, names = mesh.given, list(values)
+    masks = [key for key, data in given.cell_data.items() if np.asarray(data).dtype == bool]
+    key = np.full(len(given.cells), names.index(None) if None in values else -1)
+    for index, region in enumerate(names):
+        if region in masks:
+            key[given.cell_data[region]] = index
+        elif region is not None:
+            try:
+                key[domain_keys(mesh, {region: 0}, name, complete=False) == 0] = index
+            except NetworkError as error:
+                raise NetworkError(
+                    f"{error} The regions are: {listing(masks) or 'none'}."
+                ) from None
+    if hidden := [r for k, r in enumerate(names) if r is not None and not (key == k).any()]:
+        raise NetworkError(
+            f"{name} for {listing(hidden)} applies to no cell, as later regions cover it or it is "
+            "empty. Name the smaller region last."
+        )
+    if complete and (bare := np.flatnonzero(key < 0)).size:
+        raise NetworkError(
+            f"{name} has no value outside its regions, as in {given.describe_cells(bare)}. "
+            "Give that under the key None."
+        )
+    return key
+
+
 def _by_domain(
     mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, default: float | None
 ) -> Expr:
-    key = mesh.partition.local(domain_keys(mesh, values, name, complete=default is None))
+    keys = _region_keys if _names_regions(mesh, values) else domain_keys
+    key = mesh.partition.local(keys(mesh, values, name, default is None))
     # Numbers share one field, so that the form does not grow with their count.
     numbers, expressions = np.full(len(values) + 1, default or 0.0), {}
     for index, (domain, value) in enumerate(values.items()):

@@ -139,32 +139,35 @@ class Ties:
     Attributes
     ----------
     coefficient
-        c, by cell or by side.
+        c, by cell or by side. Where it is infinite on all sides, u is continuous.
     indicator, conductance, weight
-        1 on the junctions; and there c and c / Σc.
+        1 on the other junctions; and there c and c / Σc.
     """
 
     def __init__(self, mesh: BaseMesh, coefficient: Expr, junctions: np.ndarray) -> None:
         self._mesh, self.coefficient = mesh, coefficient
         self.indicator = mesh.functions.on_facets(junctions)
-        self._is_tied = mesh.partition.at_sides(junctions)
+        self._at_junctions = mesh.partition.at_sides(junctions)
         self.conductance, self.weight = (fd.Function(mesh.functions.side_space) for _ in range(2))
         self.update()
 
     def update(self) -> None:
         mesh, given = self._mesh, self.coefficient
+        is_tied = self._at_junctions
         if isinstance(given, fd.Function) and given.function_space() == mesh.functions.side_space:
             values = cell_values(given)
+            is_tied = is_tied & (cell_values(mesh.functions.sum_round_facets(values != np.inf)) > 0)
         else:
             values = at_centres(mesh, given)[:, None]
-        usable = (~self._is_tied | (np.isfinite(values) & (values > 0))).all(axis=1)
+        usable = (~is_tied | (np.isfinite(values) & (values > 0))).all(axis=1)
         remedy = "For a barrier, give a small value."
         require_in_cells(mesh, usable, "junction_exchange is not positive", remedy)
-        values = np.where(self._is_tied, values, 0)
+        values = np.where(is_tied, values, 0)
         sums = cell_values(mesh.functions.sum_round_facets(values))
+        self.indicator.dat.data_wo_with_halos[mesh.functions.facet_space.cell_node_list] = is_tied
         nodes = mesh.functions.side_space.cell_node_list
         self.conductance.dat.data_wo_with_halos[nodes] = values
-        self.weight.dat.data_wo_with_halos[nodes] = values / np.where(self._is_tied, sums, 1)
+        self.weight.dat.data_wo_with_halos[nodes] = values / np.where(is_tied, sums, 1)
 
 
 def facet_sizes(mesh: BaseMesh) -> fd.Function:

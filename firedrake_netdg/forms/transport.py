@@ -60,6 +60,11 @@ class TransportForms:
         """A D."""
         return self._diffusion.kappa
 
+    @property
+    def reaction(self) -> Expr:
+        """A λ."""
+        return self._diffusion.reaction
+
     def update(self) -> None:
         """Follow a change in the coefficients."""
         self._diffusion.update()

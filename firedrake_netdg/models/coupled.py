@@ -33,6 +33,7 @@ from .exchange import Exchange, NearField
 from .inputs import Model
 from .outlets import record_curves
 from .rock import StandardModel
+from .rock_depth import DepthWatch
 from .transport import Transport
 
 if TYPE_CHECKING:
@@ -108,7 +109,7 @@ class Coupled(Model):
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self._series: dict[Path, JointSeries] = {}
         self._standard: StandardModel | None = None
-        self._elapsed = 0.0
+        self._depth = DepthWatch()
 
     @classmethod
     def from_permeability(
@@ -129,7 +130,8 @@ class Coupled(Model):
         permeability, bcs
             The rock's. Each condition also holds for the fractures that end where it is.
         aperture, fracture_permeability
-            a and k, as coefficients on the network. By default k is a² / 12.
+            a and k, as coefficients on the network. By default k is a² / 12. A tensor
+            gives it along the fracture and across it.
         options
             `degree`, `scheme`, `source` and `mean` for the rock's `Diffusion`. The fractures take
             the degree too, and `layout`, which is by default "whole".
@@ -192,6 +194,8 @@ class Coupled(Model):
             problem.solution(*results, solver)
             for problem, *results in zip(problems, values, fluxes, strict=True)
         )
+        if self._standard:
+            fluxes[1].aperture = self._standard.present_aperture()
         if isinstance(given, BloodSolution):
             network.add_results(haematocrit=given.haematocrit, viscosity=given.viscosity)
             fluxes[0].volume = fluxes[1].volume = given.fluxes.volume
@@ -218,6 +222,8 @@ class Coupled(Model):
                 f"The bulk is at t = {float(self.bulk.time):g}, and the network at "
                 f"{float(self.network.time):g}. Step them only together, or set time.assign()."
             )
+        if isinstance(self.bulk, Transport) and isinstance(self.network, Transport):
+            self.bulk.share_volume(self.network)
         return self.bulk, self.network
 
     def step(self, dt: float) -> None:
@@ -232,10 +238,11 @@ class Coupled(Model):
         end = start
         try:
             self.exchanged += steps.advance(shares, start, dt)
-            end, self._elapsed = end + dt, self._elapsed + dt
+            end += dt
         finally:
             for model in models:
                 model.time.assign(end)
+        self._depth.note(exchange.wall, shares, steps.diffused, end, dt)
 
     def run(
         self,
@@ -248,21 +255,14 @@ class Coupled(Model):
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
 
-        With fractures, `outlets` are places of the rock, as in `CoupledSolution.flux`. With
-        vessels they are places of the network.
+        `outlets` are places as in `CoupledSolution.flux`, but vessels' names prevail over tissue's.
         """
         models = self._models()
-        clocks = [model.time for model in models]
-        steps = (
-            float(clocks[0]) for _ in march(self, clocks, self._series, until, dt, output, every)
+        steps = march(
+            self, [model.time for model in models], self._series, until, dt, output, every
         )
-        is_empty = all(isinstance(model, Transport) and model.started_empty for model in models)
-        curves = record_curves(
-            outlets, partial(joint_outlets, models), steps, is_empty, len(models)
-        )
-        assert self._steps
-        self._steps.warn_if_unresolved(self._elapsed)
-        return curves
+        with self._depth.during_a_run():
+            return record_curves(outlets, partial(joint_outlets, models), steps, models)
 
     def new_series(self, path: Path) -> JointSeries:
         return JointSeries(self._meshes, path)

@@ -11,6 +11,7 @@ from ..errors import NetworkError
 from ..mesh.partition import cell_values
 from ..results.fluxes import Fluxes, WallFlow
 from .anchoring import FixedMean, anchored_components, describe_component, unanchored
+from .rock_depth import warn_if_shallow
 from .steady import SteadyEquation, SteadyPart
 
 #: Above this many unknowns, the bulk's own matrix is not kept beside the joint one.
@@ -74,7 +75,9 @@ class CoupledEquation(SteadyEquation):
         return self.state.joined([fluxes.through_flow() for fluxes in self.fluxes])
 
     def fluxes_with_exchange(self) -> list[Fluxes]:
-        add_exchange(self.fluxes, self._wall, self._wall.rates(self.state))
+        rates, rock = self._wall.rates(self.state), self.parts[0].forms
+        add_exchange(self.fluxes, self._wall, rates)
+        warn_if_shallow(self._wall, rock.kappa, rock.reaction, rates, self.fluxes[1].leaving)
         return self.fluxes
 
 

@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..aliases import Where
-from ..assembly.joint import stacked
-from ..assembly.unknowns import Unknowns
-from ..assembly.wall import jump_matrix, scaled
-from ..errors import NetworkError, warn
-from ..network.cutting import rims_on
+from ..assembly.carried import Carried, across_fractures, across_vessels
+from ..assembly.wall import Wall
+from ..errors import NetworkError
 from ..parallel import total
 from ..results.fluxes import WallFlow
+from ..results.places import JointPlaces
 from ..solvers.joint_stepper import JointStepper
 from ..solvers.linear import LinearSolver
 from ..solvers.stepper import Tableau
@@ -37,18 +35,20 @@ class CoupledSteps:
             [share.stepper for share in shares],
             wall,
             lambda has_changed: exchange.update(shares[0].kappa, has_changed),
-            _carried(shares, exchange.unknowns),
+            _carried(shares, wall),
             lambda: LinearSolver(wall.unknowns, *options),
         )
 
     def advance(self, shares: Sequence[Share], start: float, dt: float) -> float:
         """Returns what passed from the network into the bulk."""
-        stepper, passed = self.stepper, np.zeros(1)
+        stepper, wall = self.stepper, self.exchange.wall
+        diffused, carried = np.zeros(len(wall.conductances)), np.zeros(1)
         stepper.state.share()
         stepper.prepare(dt)
 
         def observe(span: float) -> None:
-            passed[:] += span * (stepper.rates().sum() + stepper.carried().sum())
+            diffused[:] += span * stepper.rates()
+            carried[:] += span * stepper.carried().sum()
             for share in shares:
                 share.observe(span)
 
@@ -57,36 +57,21 @@ class CoupledSteps:
             share.finish(start + dt)
         if any(share.fluxes for share in shares):
             fluxes = [share.fluxes() if share.fluxes else None for share in shares]
-            add_exchange(fluxes, self.exchange.wall, stepper.rates())
-        return total(stepper.state.comm, passed).item()
-
-    def warn_if_unresolved(self, duration: float) -> None:
-        """Whether the wall has filled the rock's nodes on it, which could pass nothing on."""
-        wall, bulk = self.exchange.wall, self.stepper.parts[0]
-        if wall.sides is None:
-            return
-        entering = wall.unknowns.split(wall.matrix.getDiagonal().array_r)[0]
-        held, onwards = (np.abs(m.getDiagonal().array_r) for m in (bulk.mass, bulk.operator))
-        is_stuck = (onwards * duration < held) & (held < entering * duration)
-        counts = np.array([is_stuck.sum(), np.count_nonzero(entering)])
-        stuck, on_wall = total(wall.unknowns.comm, counts)
-        if stuck > on_wall / 2:
-            warn(
-                f"In a time of {duration:.3g}, diffusion reaches less than a tenth of the way into "
-                "the cells beside the fractures. So their size sets what the rock takes up, and "
-                "that is too much. Mesh it with cells as small as √(D t), or set exchange=0."
-            )
+            add_exchange(fluxes, wall, stepper.rates())
+        #: What diffused at each of the wall's samples in the last step.
+        self.diffused = diffused
+        return total(stepper.state.comm, diffused.sum() + carried).item()
 
 
 def joint_outlets(models: Sequence[Evolution], where: Where) -> list[Outlet]:
     """Each Transport's part of a place."""
-    bulk, network = (model.mesh for model in models)
     facets: Sequence[np.ndarray | None] = None, None
-    if where is not None and network.given.dimension < bulk.given.dimension - 1:
-        facets = np.empty(0, dtype=int), network.places.select(where)
-    elif where is not None:
-        chosen = bulk.places.select(where)
-        facets = chosen, rims_on(bulk.given, chosen, network.fine)
+    if where is not None:
+        bulk = models[0]
+        claims = bulk.flow.fluxes.claims if isinstance(bulk, Transport) else []
+        places = JointPlaces(bulk.mesh, models[1].mesh, claims)
+        place = places.select(where, network_first=not places.has_fractures)
+        facets = place.in_bulk, np.flatnonzero(place.shares)
     return [
         model.outlet(own)
         for model, own in zip(models, facets, strict=True)
@@ -105,10 +90,7 @@ def _common_tableau(shares: Sequence[Share]) -> Tableau:
     return [*chosen, shares[0].tableau][0]
 
 
-def _carried(
-    shares: Sequence[Share], unknowns: tuple[Unknowns, Unknowns]
-) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-    """The fluid that passes the wall takes the concentration upstream with it."""
+def _carried(shares: Sequence[Share], wall: Wall) -> Carried | None:
     flow, other = (share.wall_flow for share in shares)
     if flow is None and other is None:
         return None
@@ -118,14 +100,5 @@ def _carried(
             "coupled flow: Transport(flow.bulk) and Transport(flow.network). A checkpoint does "
             "not keep the wall, so solve a loaded flow again."
         )
-    samples, rates = flow.samples, shares[0].volume * flow.rates
-    # Each model's flow is constant on a facet, and has a constant divergence in a cell. The
-    # exchange must be so too, or a uniform concentration would not stay uniform.
-    if flow.has_sides:
-        side = samples.sides()
-        rates = (np.bincount(side, rates) / np.bincount(side, samples.measures))[side]
-        rates = rates * samples.measures
-    bulk = samples.of_bulk(unknowns[0], means=not flow.has_sides)
-    network = samples.of_network(unknowns[1], means=not flow.has_sides)
-    upstream = stacked([[scaled(bulk, rates.clip(max=0)), scaled(network, rates.clip(min=0))]])
-    return jump_matrix(samples, *unknowns, means=not flow.has_sides), upstream
+    carry = across_fractures if flow.has_sides else across_vessels
+    return carry(wall, flow.samples, shares[0].volume * flow.rates)

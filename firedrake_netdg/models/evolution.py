@@ -44,6 +44,10 @@ class Share:
     ----------
     insists
         Whether no other tableau will do.
+    kappa, storage, reaction
+        The coefficients of its diffusion, of its rate and of its own losses.
+    leaving
+        Gives the size of what leaves it at the end, other than through the wall.
     wall_flow, volume
         The fluid that passes the wall, or True if some does but is not known; and its unit.
     observe, finish
@@ -59,6 +63,9 @@ class Share:
     kappa: Expr
     open_facets: np.ndarray
     finish: Callable[[float], None]
+    storage: Expr | None = None
+    reaction: Expr | None = None
+    leaving: Callable[[], float] = lambda: 0.0
     observe: Callable[[float], None] = lambda span: None
     wall_flow: WallFlow | bool | None = None
     volume: float = 1.0
@@ -68,6 +75,7 @@ class Share:
 class Evolution(Model, ABC):
     solver_parameters: SolverParameters
     options_prefix: str
+    _stepper: FormStepper
 
     FIXED = Model.FIXED | {
         "degree": _NEW_MODEL,
@@ -95,6 +103,7 @@ class Evolution(Model, ABC):
         self._layout = WholeLayout(mesh, degree, continuous=continuous)
         self.function = fd.Function(self._layout.space, name=name)
         self.function.interpolate(as_scalar(mesh, initial, "initial"))
+        self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
         self._series: dict[Path, ParaViewSeries] = {}
@@ -141,6 +150,11 @@ class Evolution(Model, ABC):
     @abstractmethod
     def mass(self) -> float:
         """What the model holds now."""
+
+    @property
+    def capacity(self) -> float:
+        """What it would hold at a value of 1."""
+        return self._stepper.mass.getRowSum().sum()
 
     def _march(
         self, until: float, dt: float, output: FilePath | None, every: int

@@ -1,72 +1,97 @@
 """Recording what leaves a network, step by step and across runs."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..aliases import Where
 from ..errors import NetworkError
 from ..parallel import total
-from ..results.breakthrough import Breakthrough, Record
+from ..results.breakthrough import Breakthrough, Holdings, Record
+from ..solvers.stepper import Tableau
+from .evolution import Evolution
 from .solute import Solute
 
 
 class Outlet:
-    """The fluid and the solute that leave at some fine facets, or at all.
+    """The fluid and the solute that leave at some fine facets, or at all, with the flow's sinks.
 
     Attributes
     ----------
     flow, whole_flow
         The fluid that leaves there, and all that leaves.
     history
-        The time, the fluid and the solute at each step so far.
+        At the start and after each step: the time, the flow and the solute's rate; the solute
+        that left in the step, and its moment about the step's start in steps; that which the
+        model was given, and by how many steps the stepper takes it to come early.
     is_whole
         Whether that reaches back to the model's start.
+    is_exact
+        Whether no limiter has changed a step.
     """
 
-    def __init__(self, solute: Solute, facets: np.ndarray | None, is_whole: bool) -> None:
-        self._facets, self.is_whole = facets, is_whole
-        self.history: list[tuple[float, float, float]] = []
+    def __init__(
+        self, solute: Solute, facets: np.ndarray | None, is_whole: bool, time: float
+    ) -> None:
+        self._facets, self.is_whole, self.is_exact = facets, is_whole, True
         self.attach(solute)
+        self.history = [(time, self.flow, self._rate(), 0.0, 0.0, 0.0, 0.0)]
+        self.begin_step()
 
     def attach(self, solute: Solute) -> None:
         """Go on with a model that has been built again."""
         forms, layout, mesh = solute.forms, solute.layout, solute.forms.mesh
-        here = 1
+        sinks = layout.vector(lambda c: forms.advection.sinks(c, 1, forms.degree))
+        whole = layout.vector(forms.outflow) + sinks
+        here, own, self._sinks = 1, whole, sinks
         if self._facets is not None:
             here = mesh.functions.on_facets(mesh.places.mask(self._facets))
+            own, self._sinks = layout.vector(lambda v: forms.outflow(here * v)), 0 * sinks
         self._solute, self._version = solute, -1
         self._exits = layout.repeated_vector(lambda c: forms.exits(c, here))
         self._bypass = layout.repeated_vector(lambda v: forms.bypass(here * v))
-        self.flow = layout.vector(lambda v: forms.outflow(here * v)).sum()
-        self.whole_flow = layout.vector(forms.outflow).sum()
+        self.flow, self.whole_flow = own.sum(), whole.sum()
+        ours, all_of_it = (solute.by_cell(flow.array_r) for flow in (own, whole))
+        self._share_of_cell = ours / np.where(all_of_it, all_of_it, 1)
 
-    def rate(self) -> float:
+    def _rate(self) -> float:
         """The solute that leaves for each unit of time."""
         solute = self._solute
         if self._version != solute.stepper.version:
-            self._weights, self._version = self._exits(), solute.stepper.version
+            self._weights, self._version = self._exits() + self._sinks, solute.stepper.version
         return self._weights.dot(solute.state.rest) + self._bypass().sum()
 
-    def note(self, time: float) -> None:
-        self.history.append((time, self.flow, self.rate()))
+    def begin_step(self) -> None:
+        self._stages: list[float] = []
+        self._limited = 0.0
 
-    def inside(self) -> np.ndarray:
-        """The solute that the model gains for each unit of time, and that which it holds."""
-        solute = self._solute
-        added, left, decayed = solute.rates().sum(axis=1)
-        own = [added - left - decayed, solute.capacities @ solute.state.rest.array_r]
-        return total(solute.forms.mesh.comm, np.array(own))
+    def observe(self, span: float) -> None:
+        self._stages.append(span * self._rate())
+
+    def correct(self, by_cell: np.ndarray) -> None:
+        """Take this outlet's part of what a limiter has added to the solute that left."""
+        comm = self._solute.forms.mesh.comm
+        self._limited, self.is_exact = total(comm, self._share_of_cell @ by_cell).item(), False
+
+    def end_step(self, time: float, tableau: Tableau, added: float) -> None:
+        # At these times the stages give the moment that stepping its own equation would.
+        weights = np.asarray(tableau.b, dtype=float)
+        centres = 1 - weights @ np.asarray(tableau.A, dtype=float) / weights
+        passed = sum(self._stages) + self._limited
+        moment = centres @ self._stages + self._limited / 2
+        given = max(added, 0.0)
+        early = given * (0.5 - centres @ weights)
+        self.history.append((time, self.flow, self._rate(), passed, moment, given, early))
 
 
 def record_curves(
     places: Where | Mapping[Hashable, Where],
     outlets_at: Callable[[Where], Sequence[Outlet]],
-    steps: Iterable[float],
-    started_empty: bool,
-    models: int = 1,
+    steps: Iterable[None],
+    models: Sequence[Evolution],
 ) -> Breakthrough | dict[Hashable, Breakthrough]:
-    """The curve at a place, or at each in a dict, over `steps`, which yields the time at each.
+    """The curve at a place, or at each in a dict, over `steps`, which pauses at each time.
 
     `outlets_at` gives a place's outlet in each of the `models` that has a flow.
     """
@@ -75,31 +100,43 @@ def record_curves(
         outlets[name] = outlets_at(where)
         if where is not None and not sum(outlet.flow for outlet in outlets[name]) > 0:
             raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
-    times = list(steps)
-    curves = {
-        name: _curve(own, times, started_empty, hold_all=len(own) == models)
-        for name, own in outlets.items()
-    }
+    times, masses = np.array(
+        [(float(models[0].time), sum(model.mass for model in models)) for _ in steps]
+    ).T
+    capacity = sum(model.capacity for model in models)
+    held = Holdings(times, masses, capacity, False, all(model.started_empty for model in models))
+    curves = {name: _curve(own, held) for name, own in outlets.items()}
     return curves if named is places else curves[None]
 
 
-def _curve(
-    outlets: Sequence[Outlet], times: list[float], started_empty: bool, hold_all: bool
-) -> Breakthrough:
-    """The flow-weighted concentration at one place of one or two models, at their last `times`.
-
-    `hold_all` says that no other model has a share in the solute.
-    """
+def _curve(outlets: Sequence[Outlet], held: Holdings) -> Breakthrough:
+    """The flow-weighted concentration at one place of some models, at the times of `held`."""
+    run = slice(-len(held.times), None)
     if not outlets:
-        return Breakthrough(np.array(times), np.zeros(len(times)))
+        return Breakthrough(held.times.copy(), np.zeros(len(held.times)))
     count = min(len(outlet.history) for outlet in outlets)
     histories = np.array([outlet.history[-count:] for outlet in outlets])
-    t, (flows, rates) = histories[0, :, 0], histories.sum(axis=0).T[1:]
-    t[-len(times) :], c = times, rates / np.where(flows, flows, 1)
-    filling, waiting = np.sum([outlet.inside() for outlet in outlets], axis=0) / (
-        flows[-1] or np.inf
+    t, (flows, rates, passed, moments, given, early) = histories[0, :, 0], histories.sum(0).T[1:]
+    t[run], flows = held.times, np.where(flows, flows, np.inf)
+    t, c, dt = t - t[0], rates / flows, np.diff(t)
+    passed, moments, given = (passed / flows)[1:], (moments / flows)[1:], given[1:]
+    entry = delay = 0.0
+    if held.started_empty and given.any():
+        entry, delay = given @ (t[:-1] + dt / 2) / given.sum(), early[1:] @ dt / given.sum()
+    held = replace(
+        held,
+        masses=held.masses / flows[-1],
+        capacity=held.capacity / flows[-1],
+        has_one_outlet=flows[-1] > (1 - 1e-9) * sum(outlet.whole_flow for outlet in outlets),
     )
-    covers_all = hold_all and flows[-1] > (1 - 1e-9) * sum(each.whole_flow for each in outlets)
-    known = (filling, waiting * started_empty) if covers_all else ()
-    record = Record(t, c, all(outlet.is_whole for outlet in outlets), *known)
-    return Breakthrough(t[-len(times) :].copy(), c[-len(times) :].copy(), record=record)
+    record = Record(
+        t,
+        c,
+        passed,
+        passed * (t[:-1] + delay) + moments * dt,
+        is_whole=all(outlet.is_whole for outlet in outlets),
+        is_exact=all(outlet.is_exact for outlet in outlets),
+        entry=entry,
+        holdings=held,
+    )
+    return Breakthrough(held.times.copy(), c[run].copy(), record=record)

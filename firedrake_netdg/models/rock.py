@@ -12,15 +12,19 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
-from ..errors import NetworkError
+from ..errors import NetworkError, warn
 from ..forms.boundary import as_conditions
-from ..forms.coefficients import as_coefficient, as_scalar, at_centres, require_positive
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive, sample
+from ..forms.mirror import copy_numbers, frozen
+from ..forms.scheme import Continuous
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
-from ..mesh.partition import cell_values
+from ..network import geometry
 from ..network.bulk import Bulk
 from ..network.conditions import Condition, Inflow, Robin
+from ..network.crossings import Crossings, Filling
 from ..network.cutting import rims_on
+from ..parallel import total
 from .diffusion import Diffusion
 from .inputs import Model
 
@@ -56,35 +60,61 @@ class StandardModel(Model):
             raise NetworkError(
                 f"The fractures have no data {aperture!r}. Give aperture= (--aperture)."
             )
-        self._aperture = a = as_coefficient(mesh, aperture, "aperture", default=None)
-        k = a**2 / 12
-        if fracture_permeability is not None:
-            k = as_coefficient(mesh, fracture_permeability, "fracture_permeability", default=None)
         if not isinstance(viscosity, Real | fd.Constant):
             raise NetworkError(f"The viscosity is {viscosity!r}. Give a number or a Constant.")
         self._viscosity = viscosity if isinstance(viscosity, Expr) else fd.Constant(viscosity)
-        mobility = 1 / self._viscosity
-        kappa = mobility * as_coefficient(bulk, permeability, "permeability", default=None)
-        self._k, self._ties = mobility * k, fd.Function(mesh.functions.side_space)
+        self._given = [(bulk, permeability, "permeability"), (mesh, aperture, "aperture")]
+        if fracture_permeability is not None:
+            self._given.append((mesh, fracture_permeability, "fracture_permeability"))
+        self._coefficients = [as_coefficient(*given, default=None) for given in self._given]
+        rock_k, a, *own_k = self._coefficients
+        self._aperture = a = as_scalar(mesh, a, "aperture")
+        self._k = k = own_k[0] if own_k else a**2 / 12
+        self._crossings, self._ties = Crossings(mesh.fine), fd.Function(mesh.functions.side_space)
         self._ends: list[Condition] = []
         self._list: list[Condition] = []
-        self.rock = Diffusion(bulk, degree, kappa, bcs=as_conditions(bcs), **options)
+        mobility, conditions = 1 / self._viscosity, bcs if type(bcs) is list else as_conditions(bcs)
+        self.rock = Diffusion(bulk, degree, mobility * rock_k, bcs=conditions, **options)
+        kappa = a * (mobility * k)
         self.fractures = Diffusion(
-            mesh, degree, a * self._k, bcs=self._list, layout=layout, junction_exchange=self._ties
+            mesh, degree, kappa, bcs=self._list, layout=layout, junction_exchange=self._ties
         )
-        self.exchange = 2 * self._k / a
+        self._across = _across(mesh, k)
+        self.exchange = 2 * (mobility * self._across) / a
         self.follow()
 
     def follow(self) -> None:
         mesh = self._network
         mesh.refresh()
+        for given, coefficient in zip(self._given, self._coefficients, strict=True):
+            if not copy_numbers(as_coefficient(*given, default=None), coefficient):
+                raise NetworkError(f"The {given[2]} has changed its kind. Make a new model.")
         if not 0 < (viscosity := float(self._viscosity)) < np.inf:
             raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
         require_positive(mesh, self._aperture, "The aperture")
-        require_positive(mesh, self._k, "The fractures' permeability")
-        self._ties.assign(_crossings(mesh, self._aperture, self._k))
+        require_positive(mesh, self._across, "The fractures' permeability")
+        if self.fractures.junction_exchange is self._ties:
+            self._tie_junctions(viscosity)
         if self.fractures.bcs is self._list:  # the user has not put their own in its place
             self._read_inputs()
+
+    def present_aperture(self) -> Expr:
+        return frozen(self._aperture)
+
+    def _tie_junctions(self, viscosity: float) -> None:
+        mesh, partition = self._network, self._network.partition
+        filling = Filling(*(_by_fine_cell(mesh, each) for each in (self._aperture, self._k)))
+        ties = self._crossings.conductances(filling)
+        local = np.take_along_axis(ties[partition.cell_ids], partition.side_order(), axis=1)
+        self._ties.dat.data_wo[:] = mesh.functions.on_sides(local / viscosity).dat.data_ro
+        cut = np.flatnonzero(np.isfinite(ties).any(axis=1))
+        if cut.size and isinstance(self.rock.scheme, Continuous):
+            warn(
+                f"A filled fracture cuts another, among {mesh.given.describe_cells(cut)}, but "
+                "continuous rock has one value in each corner there, which is a short cut. Flow "
+                "through the filling may come out too high, by up to the cells' size over its "
+                "thickness. Take the default scheme."
+            )
 
     def _inputs(self) -> list[object]:
         return [self.rock.bcs]
@@ -96,15 +126,26 @@ class StandardModel(Model):
         self._list[:] = self._ends + added
 
 
-def _crossings(mesh: NetworkMesh, aperture: Expr, k: Expr) -> fd.Function:
-    """Each branch passes half of a crossing, which has the harmonic mean of the permeabilities."""
+def _across(mesh: NetworkMesh, k: Expr) -> Expr:
+    """The permeability at right angles to the fractures."""
+    if not k.ufl_shape:
+        return k
+    if k.ufl_shape != (space := mesh.whole.geometric_dimension, space):
+        raise NetworkError(
+            f"fracture_permeability has the shape {k.ufl_shape}. Give a scalar or a "
+            f"{space}×{space} tensor."
+        )
+    normal = mesh.functions.on_cells(geometry.normals(mesh.partition.corners()))
+    return ufl.dot(normal, k * normal)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        sums = cell_values(mesh.functions.sum_round_facets(values))
-        return sums / mesh.partition.at_sides(mesh.fine.topology.valence)
 
-    a = at_centres(mesh, aperture)[:, None]
-    return mesh.functions.on_sides(2 * a / mean(a) / mean(1 / at_centres(mesh, k)[:, None]))
+def _by_fine_cell(mesh: NetworkMesh, coefficient: Expr) -> np.ndarray:
+    """Its mean in each, on every rank."""
+    partition = mesh.partition
+    values = np.zeros((len(mesh.fine.cells), *coefficient.ufl_shape))
+    means = sample(mesh, coefficient).mean(axis=1)
+    values[partition.cell_ids[: partition.owned]] = means[: partition.owned]
+    return total(mesh.comm, values)
 
 
 def _at_fracture_ends(
@@ -116,7 +157,7 @@ def _at_fracture_ends(
     placed = zip(bcs, bulk.places.of_conditions(bcs), strict=True)
     taken = np.zeros(len(network.topology.facets), dtype=bool)
     for bc, facets in sorted(placed, key=lambda pair: isinstance(pair[0], Inflow | Robin)):
-        ends = rims_on(bulk.bulk, facets, network)
+        ends = np.unique(rims_on(bulk.bulk, facets, network)[0])
         if not (ends := ends[~taken[ends]]).size:
             continue
         taken[ends], tag = True, f"rock condition {len(result)}"

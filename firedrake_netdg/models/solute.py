@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +16,9 @@ from ..forms.mirror import Mirror
 from ..forms.transport import TransportForms
 from ..solvers.linear import LinearSolver
 from ..solvers.stepper import Dynamics, FormStepper, Tableau
+
+#: Called at each stage of a step, with the time that the stage stands for.
+Observer: TypeAlias = Callable[[float], None]
 
 
 @dataclass
@@ -85,19 +89,22 @@ class Solute:
         exits += self._bypass().array_r
         return np.array([self.stepper.load.array_r - lost + exits, exits + sinks, decay])
 
-    def advance(self, tableau: Tableau, start: float, dt: float) -> Ledger:
-        observe, close = self.open_ledger()
+    def advance(
+        self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda span: None
+    ) -> Ledger:
+        observe, close = self.open_ledger(watch)
         self.stepper.advance(tableau, start, dt, observe)
         return close()
 
-    def open_ledger(self) -> tuple[Callable[[float], None], Callable[[], Ledger]]:
-        """What to call at each stage of a step, and what after it."""
+    def open_ledger(self, watch: Observer) -> tuple[Observer, Callable[[], Ledger]]:
+        """What to call at each stage of a step, which calls `watch` too, and what after it."""
         c, stepper = self.state.rest, self.stepper
         moved = np.zeros((3, c.local_size))
         passed = np.zeros(self._links.count if self._links else 0)
         version, held, stored = stepper.version, self.capacities * c.array_r, np.zeros(c.local_size)
 
         def observe(span: float) -> None:
+            watch(span)
             moved[:] += span * self.rates()
             stored[:] += span * self.capacities * stepper.rate.array_r
             if self._links:

@@ -23,7 +23,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..network.conditions import Condition
 from ..network.laws import SECOMB_UNITS
-from ..parallel import total
+from ..parallel import anywhere, total
 from ..results.breakthrough import Breakthrough
 from ..results.fluxes import flux_at_corners
 from ..results.solution import Solution
@@ -57,7 +57,7 @@ class Transport(Evolution):
     degree
         That of c. Degree 0 takes backward Euler steps, and never overshoots.
     storage
-        A. By default π r² from the field "radius", or else "aperture", or else 1.
+        A. By default a vessel's π r² from the field "radius", a fracture's aperture, or else 1.
         In a bulk it is the porosity: by default that field, or else 1.
     diffusion, decay, source
         D, λ and f. D may be 0 in some cells or in all.
@@ -109,12 +109,40 @@ class Transport(Evolution):
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self.added = self.left = self.decayed = 0.0
-        self._advected: tuple[Solution, Advection] | None = None
+        self._advected: tuple[Solution, float, Advection] | None = None
+        self._shared_volume: float | None = None
         self._outlets: dict[bytes | None, Outlet] = {}
         self._limiter: Limiter | None = None
         self._has_stepped = False
         self._read_inputs()
-        self.started_empty = not self.mass
+
+    def _inputs(self) -> list[object]:
+        return [*super()._inputs(), self._shared_volume]
+
+    @property
+    def _volume(self) -> float:
+        return self._shared_volume or self.flow.fluxes.volume
+
+    @property
+    def _tableau(self) -> Tableau:
+        return _TWO_STAGES if self.degree else BACKWARD_EULER
+
+    def share_volume(self, blood: "Transport") -> None:
+        """Take the flow in the unit of volume of the vessels that this tissue is coupled to."""
+        ours, theirs = self.flow.fluxes, blood.flow.fluxes
+        if ours.volume != theirs.volume and self._shared_volume != theirs.volume:
+            if ours.volume != 1:
+                raise NetworkError(
+                    "The tissue's flow is in nl/min, but the vessels' is in cubed lengths. "
+                    "Take both from one Coupled, or solve the vessels with BloodFlow."
+                )
+            if anywhere(self.mesh.comm, ours.outflows.any()):
+                warn(
+                    "The blood's flow is in nl/min, so the tissue's is taken to be so too, though "
+                    "it was solved alone. Solving both in one Coupled, with exchange=0 for a "
+                    "sealed wall, says so."
+                )
+        self._shared_volume = None if ours.volume == theirs.volume else theirs.volume
 
     def _advection(self) -> Advection:
         mesh = self.mesh
@@ -123,13 +151,13 @@ class Transport(Evolution):
                 "The flow belongs to another mesh, or to this one before it was moved. "
                 "Solve the flow again on the model's mesh, and set it as the model's flow."
             )
-        if self._advected is None or self._advected[0] is not self.flow:
-            fluxes = self.flow.fluxes
-            outflows = fluxes.volume * balanced_outflows(mesh, fluxes)
-            sources, is_open = fluxes.volume * fluxes.sources, mesh.places.mask(fluxes.open_facets)
+        if self._advected is None or self._advected[:2] != (self.flow, self._volume):
+            fluxes, volume = self.flow.fluxes, self._volume
+            outflows = volume * balanced_outflows(mesh, fluxes)
+            sources, is_open = volume * fluxes.sources, mesh.places.mask(fluxes.open_facets)
             flux = flux_at_corners(mesh, outflows)
-            self._advected = self.flow, Advection(mesh, outflows, flux, sources, is_open)
-        return self._advected[1]
+            self._advected = self.flow, volume, Advection(mesh, outflows, flux, sources, is_open)
+        return self._advected[2]
 
     def _build(self) -> None:
         mesh, mirror, advection = self.mesh, Mirror(), self._advection()
@@ -159,7 +187,7 @@ class Transport(Evolution):
         self._solute = solute(
             self._state, self._layout, self.solver_parameters, self.options_prefix
         )
-        self._limiter, self._safe = None, self._solute
+        self._stepper, self._limiter, self._safe = self._solute.stepper, None, self._solute
         if self._bounds and links:
             layout = WholeLayout(mesh, 0)
             state = Levelled(mesh, layout.unknowns)
@@ -218,28 +246,37 @@ class Transport(Evolution):
         self._read_state()
         if not self._has_stepped:
             self.outlet(None)
+        for outlet in self._outlets.values():
+            outlet.begin_step()
+
+    def _watch(self, span: float) -> None:
+        for outlet in self._outlets.values():
+            outlet.observe(span)
+
+    def _leaving(self) -> float:
+        return total(self.mesh.comm, np.abs(self._solute.rates()[1:].sum(axis=1)).sum()).item()
 
     def share_step(self) -> Share:
         self._read_inputs()
         if self._bounds:
             raise NetworkError("Coupled transport takes no bounds. Degree 0 never overshoots.")
         self._begin_step()
-        (observe, close), forms, fluxes = (
-            self._solute.open_ledger(),
-            self._solute.forms,
-            self.flow.fluxes,
-        )
+        observe, close = self._solute.open_ledger(self._watch)
+        forms, fluxes = self._solute.forms, self.flow.fluxes
         return Share(
-            self._solute.stepper,
-            _TWO_STAGES if self.degree else BACKWARD_EULER,
+            self._stepper,
+            self._tableau,
             insists=True,
             is_symmetric=False,
             kappa=forms.kappa,
+            storage=forms.storage,
+            reaction=forms.reaction,
             open_facets=np.flatnonzero(forms.open.chosen),
+            leaving=self._leaving,
             finish=lambda time: self._book(close(), time),
             observe=observe,
             wall_flow=None if fluxes.gains is None else fluxes.wall or True,
-            volume=fluxes.volume,
+            volume=self._volume,
         )
 
     def residual(self, v: Expr) -> ufl.Form:
@@ -258,16 +295,18 @@ class Transport(Evolution):
         self.decayed += decayed
         self._has_stepped = True
         for outlet in self._outlets.values():
-            outlet.note(time)
+            outlet.end_step(time, self._tableau, added)
 
     def _take_step(self, start: float, dt: float) -> Ledger:
-        tableau, limiter = _TWO_STAGES if self.degree else BACKWARD_EULER, self._limiter
+        tableau, limiter = self._tableau, self._limiter
         if not self._bounds:
-            return self._solute.advance(tableau, start, dt)
+            return self._solute.advance(tableau, start, dt, self._watch)
         means = self._safe.state.rest
         if limiter:
             means.array = limiter.means()
-        safe_ledger = self._safe.advance(_SAFE_STEP if limiter else tableau, start, dt)
+            safe_ledger = self._safe.advance(_SAFE_STEP, start, dt)
+        else:
+            safe_ledger = self._safe.advance(tableau, start, dt, self._watch)
         fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
         enters = fluid > 1e-9 * max(self.mesh.comm.allgather(fluid.max(initial=0)))
         self._bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
@@ -275,8 +314,11 @@ class Transport(Evolution):
         means.array = self._bounds.clip(means.array_r)
         if not limiter:
             return safe_ledger
-        ledger = self._solute.advance(tableau, start, dt)
+        ledger = self._solute.advance(tableau, start, dt, self._watch)
+        unlimited = ledger.left.copy()
         limiter.correct(ledger, means.array_r, safe_ledger)
+        for outlet in self._outlets.values():
+            outlet.correct(ledger.left - unlimited)
         return ledger
 
     def outlet(self, facets: np.ndarray | None) -> Outlet:
@@ -285,8 +327,8 @@ class Transport(Evolution):
         self._read_state()
         key = None if facets is None else np.unique(facets).tobytes()
         if key not in self._outlets:
-            self._outlets[key] = outlet = Outlet(self._solute, facets, not self._has_stepped)
-            outlet.note(float(self.time))
+            is_whole = not self._has_stepped
+            self._outlets[key] = Outlet(self._solute, facets, is_whole, float(self.time))
         return self._outlets[key]
 
     def run(
@@ -307,8 +349,7 @@ class Transport(Evolution):
         def outlets_at(where: Where) -> list[Outlet]:
             return [self.outlet(None if where is None else self.mesh.places.select(where))]
 
-        steps = (float(self.time) for _ in self._march(until, dt, output, every))
-        return record_curves(outlets, outlets_at, steps, self.started_empty)
+        return record_curves(outlets, outlets_at, self._march(until, dt, output, every), [self])
 
 
 def _mesh_of(flow: Solution) -> BaseMesh:
@@ -327,7 +368,16 @@ def _cross_section(flow: Solution) -> Coefficient:
     fields = {*mesh.given.cell_data, *mesh.given.point_data}
     if isinstance(mesh, BulkMesh):
         return "porosity" if "porosity" in fields else 1
-    if mesh.given.dimension == 1 and "radius" in fields:
+    if flow.fluxes.aperture is not None:
+        return flow.fluxes.aperture
+    is_cut_into_rock = flow.fluxes.wall and flow.fluxes.wall.has_sides
+    are_fractures = mesh.given.dimension == 2 or "fracture" in fields or is_cut_into_rock
+    if not are_fractures and "radius" in fields:
+        if "aperture" in fields:
+            warn(
+                "The network has both a radius and an aperture, and is taken for tubes. "
+                "Give storage='aperture' for fractures, or storage=pi * radius**2 to confirm."
+            )
         if mesh.given.units == SECOMB_UNITS and flow.fluxes.volume == 1:
             warn(
                 "The default storage is in µm², but this file's flows are in nl/min. Give "

@@ -30,12 +30,14 @@ def coinciding(candidates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(gaps <= noise + 1e-4 * shortest[nearest], nearest, -1)
 
 
-def rims_on(rock: Simplices, facets: np.ndarray, network: Simplices | Refinement) -> np.ndarray:
-    """The facets of a fracture network that lie in some facets of the rock, all by number."""
+def rims_on(
+    rock: Simplices, facets: np.ndarray, network: Simplices | Refinement
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each facet of a fracture network that lies in one of the rock's `facets`, and that one."""
     ridges = rock.topology.facets[facets][:, FACET_CORNERS[rock.dimension]]
     ridges = ridges.reshape(-1, rock.dimension - 1)
-    found = coinciding(network.points[network.topology.facets], rock.points[ridges])
-    return np.flatnonzero(found >= 0)
+    found = coinciding(rock.points[ridges], network.points[network.topology.facets])
+    return found[found >= 0], np.repeat(facets, rock.dimension)[found >= 0]
 
 
 @dataclass

@@ -20,10 +20,10 @@ def measures(corners: np.ndarray) -> np.ndarray:
     if corners.shape[1] == 2:
         return norms(edges[:, 0])
     edges = in_space(edges) if edges.shape[2] < 3 else edges
-    normals = np.cross(edges[:, 0], edges[:, 1])
+    across = np.cross(edges[:, 0], edges[:, 1])
     if corners.shape[1] == 3:
-        return norms(normals) / 2
-    return np.abs(np.einsum("cx,cx->c", normals, edges[:, 2])) / 6
+        return norms(across) / 2
+    return np.abs(np.einsum("cx,cx->c", across, edges[:, 2])) / 6
 
 
 def edge_lengths(corners: np.ndarray) -> np.ndarray:
@@ -64,6 +64,15 @@ def perpendicular(directions: np.ndarray) -> np.ndarray:
     normal[:, 0], normal[:, 1] = -directions[:, 1], directions[:, 0]
     normal[norms(normal) < 1e-100, 0] = 1
     return normal / norms(normal)[:, None]
+
+
+def normals(corners: np.ndarray) -> np.ndarray:
+    """A unit normal of each segment in the plane, or of each triangle in space."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[1] == 2:
+        return perpendicular(edges[:, 0] / norms(edges))
+    across = np.cross(edges[:, 0], edges[:, 1])
+    return across / norms(across)[:, None]
 
 
 def in_space(points: np.ndarray, dimension: int = 3) -> np.ndarray:

@@ -6,10 +6,33 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..errors import NetworkError
+from ..errors import NetworkError, warn
 
 #: The part of a transit time that a curve's missing end may be worth.
 UNCERTAINTY = 0.01
+#: The part that one step may be worth, or the pulse's own duration.
+COARSE = 0.1
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What all models held during one run, over the curve's flow.
+
+    Attributes
+    ----------
+    times, masses
+    capacity
+        Their volume, which over the flow bounds the transit time.
+    has_one_outlet
+        Whether the curve is that of all the fluid that leaves.
+    started_empty
+    """
+
+    times: np.ndarray
+    masses: np.ndarray
+    capacity: float
+    has_one_outlet: bool
+    started_empty: bool
 
 
 @dataclass(frozen=True)
@@ -19,19 +42,31 @@ class Record:
     Attributes
     ----------
     times, concentrations
-        The curve over this run and those before it.
+        The curve over this run and those before it, in the time since its start.
+    passed, moments
+        ∫ c dt and ∫ t c dt over each step.
     is_whole
-        Whether that reaches back to the model's start.
-    filling, waiting
-        At the end, the solute that the network gains per unit of time, and that which it holds,
-        over the curve's flow. They are 0 where other outlets or the initial state share in them.
+        Whether the curve reaches back to the model's start.
+    is_exact
+        Whether the integrals are those of linear steps, which have the right mean at any size.
+    entry
+        The mean time at which the solute was added.
     """
 
     times: np.ndarray
     concentrations: np.ndarray
-    is_whole: bool
-    filling: float = 0.0
-    waiting: float = 0.0
+    passed: np.ndarray
+    moments: np.ndarray
+    is_whole: bool = True
+    is_exact: bool = False
+    entry: float = 0.0
+    holdings: Holdings | None = None
+
+    @classmethod
+    def by_trapezoids(cls, times: np.ndarray, concentrations: np.ndarray) -> Record:
+        t, c = np.asarray(times, dtype=float), np.asarray(concentrations, dtype=float)
+        t = t - t[:1]
+        return cls(t, c, *(np.diff(t) * (y[1:] + y[:-1]) / 2 for y in (c, t * c)))
 
 
 @dataclass(frozen=True)
@@ -48,8 +83,8 @@ class Breakthrough:
         The curve of a later run counts from the model's start. One that is incomplete, or of
         the other kind, is refused.
         """
-        record = self.record or Record(self.times, self.concentrations, True)
-        t, c = np.asarray(record.times, dtype=float), np.asarray(record.concentrations, dtype=float)
+        record = self.record or Record.by_trapezoids(self.times, self.concentrations)
+        c = record.concentrations
         if (
             response not in ("step", "pulse")
             or len(c) < 3
@@ -60,17 +95,18 @@ class Breakthrough:
             )
         if not record.is_whole:
             raise NetworkError(
-                f"This curve starts at t = {t[0]:g}, after the model did, and a transit time "
-                "needs all of it. Give every run the same outlets, and take no steps between runs."
+                f"This curve starts at t = {self.times[-1] - record.times[-1]:g}, after the model "
+                "did, and a transit time needs all of it. Give every run the same outlets, and "
+                "take no steps between runs."
             )
         if response == "pulse":
-            return _of_pulse(t - t[0], c, record.waiting)
+            return _of_pulse(record)
         if self.record is None and abs(c[0]) > 1e-3 * np.abs(c).max():
             raise NetworkError(
                 f"The curve starts at {c[0]:.3g}, so its beginning may be missing. Join it to the "
                 "curves before it, or subtract the background."
             )
-        return _of_step(t - t[0], c - c[0], record.filling)
+        return _of_step(record)
 
 
 def _late(t: np.ndarray) -> slice:
@@ -82,33 +118,88 @@ def _incomplete(state: str) -> NetworkError:
     return NetworkError(f"The curve is incomplete: {state}. Run for longer.")
 
 
-def _of_step(t: np.ndarray, c: np.ndarray, filling: float) -> float:
+def _of_step(record: Record) -> float:
+    t, held, background = record.times, record.holdings, record.concentrations[0]
+    c = record.concentrations - background
     peak = c[np.abs(c).argmax()]
     if c[-1] / peak < 0.5:
         raise NetworkError(
             f"The curve falls from its peak to {c[-1] / peak:.0%} of it, so it is no response to "
             "a step. Use mean_transit_time('pulse')."
         )
-    mean = float(np.trapezoid(1 - c / c[-1], t))
-    drift = max(np.ptp(c[_late(t)]), abs(filling)) / abs(c[-1])
-    if not drift * t[-1] <= UNCERTAINTY * mean:
+    mean = float(t[-1] - (record.passed.sum() - background * t[-1]) / c[-1])
+    drift, is_balanced = np.ptp(c[_late(t)]), bool(held and held.has_one_outlet)
+    if held and is_balanced:
+        drift = max(drift, abs(np.diff(held.masses)[-1] / np.diff(held.times)[-1]))
+    if not (drift := drift / abs(c[-1])) * t[-1] <= UNCERTAINTY * mean:
         raise _incomplete(f"it has yet to level off, by about {min(drift, 1):.1%} of its height")
+    if not (record.is_exact or is_balanced):
+        _warn_if_coarse(t, np.diff(c) / c[-1], mean)
+    if held:
+        missing = _tail(held.times, held.masses)[0]
+        if not is_balanced:
+            missing = min(missing, np.prod(_tail(t, record.concentrations)))
+        _warn_of_tail(mean, missing / abs(c[-1]), held.capacity)
     return mean
 
 
-def _of_pulse(t: np.ndarray, c: np.ndarray, waiting: float) -> float:
+def _of_pulse(record: Record) -> float:
+    t, c, held = record.times, record.concentrations, record.holdings
     late = c[_late(t)]
     if np.ptp(late) < 0.01 * abs(c[-1]) and abs(c[-1]) > 0.5 * np.abs(c).max():
         raise NetworkError(
             f"The curve levels off at {c[-1]:.3g}, so it is no response to a pulse. "
             "Use mean_transit_time('step')."
         )
-    passed, moment = np.trapezoid(c, t), np.trapezoid(t * c, t)
+    passed, moment = record.passed.sum(), record.moments.sum()
     # What is missing if the tail goes on falling as it does, or else for as long again.
     fall, span = abs(late[0]) / (abs(late[-1]) or 1), t[-1] - t[_late(t)][0]
     duration = min(span / np.log(fall), t[-1]) if fall > 1 else t[-1]
-    missing = max(np.abs(late[-2:]).mean() * duration, abs(waiting))
+    missing = np.abs(late[-2:]).mean() * duration
+    if held and held.has_one_outlet and held.started_empty:
+        missing = max(missing, abs(held.masses[-1]))
     if not missing * (t[-1] + duration) <= UNCERTAINTY * abs(moment):
         share = missing / (missing + abs(passed))
         raise _incomplete(f"about {share:.1%} of the pulse has yet to leave")
-    return float(moment / passed)
+    mean = float(moment / passed)
+    if not record.is_exact:
+        _warn_if_coarse(t, record.passed / passed, mean - record.entry)
+    if record.entry > COARSE * mean:
+        warn(
+            f"The pulse itself entered at a mean time of {record.entry:.3g}, which is part of the "
+            f"mean of {mean:.3g}. Subtract it, or give a shorter pulse."
+        )
+    if held:
+        missing, lasting = _tail(held.times, held.masses, abs(passed))
+        if not held.has_one_outlet:
+            missing = min(missing, np.prod(_tail(t, c)))
+        _warn_of_tail(mean, missing and missing * lasting / abs(passed), held.capacity)
+    return mean
+
+
+def _tail(t: np.ndarray, y: np.ndarray, size: float = 0.0) -> tuple[float, float]:
+    """How far y has yet to move, and in what time, if it slows down as over its last two steps."""
+    moves, spans = np.diff(y[-3:]), np.diff(t[-3:])
+    if len(moves) < 2 or abs(moves[1]) < 1e-9 * max(np.abs(y).max(), size) or moves.prod() <= 0:
+        return 0.0, 0.0
+    before, now = np.abs(moves) / spans
+    lasting = spans.mean() / np.log(before / now) if before > now else np.inf
+    return now * lasting, lasting
+
+
+def _warn_of_tail(mean: float, missing: float, most: float) -> None:
+    if (missing := min(missing, most - mean)) > UNCERTAINTY * mean:
+        warn(
+            f"The curve looks complete, but a slow part of the model still gains or loses solute. "
+            f"That would raise the mean transit time from {mean:.3g} to about {mean + missing:.3g}."
+            " Run for much longer, with longer steps."
+        )
+
+
+def _warn_if_coarse(t: np.ndarray, shares: np.ndarray, mean: float) -> None:
+    """`shares` are the parts of the solute that arrive in each step, at an unknown time in it."""
+    if (unknown := (np.abs(shares) * np.diff(t)).max() / 2) > COARSE * mean:
+        warn(
+            f"The steps are too long to show when the solute arrives, so the mean transit time of "
+            f"{mean:.3g} may be wrong by {unknown:.2g}. Take shorter steps."
+        )

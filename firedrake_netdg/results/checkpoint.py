@@ -76,6 +76,9 @@ def _describe(group: h5py.Group, solution: Stored) -> None:
     if fluxes:
         group["open_facets"] = fluxes.open_facets
         group.attrs["volume"] = fluxes.volume
+        if fluxes.gains is not None and fluxes.held:
+            group["held_facets"] = np.concatenate(fluxes.held)
+            group["held_counts"] = [len(facets) for facets in fluxes.held]
     for name, values in solution.cell_results.items():
         group[f"results/{name}"] = values
 
@@ -153,6 +156,8 @@ def _restore_part(file: fd.CheckpointFile, stored: Group) -> Stored:
         outflows = np.take_along_axis(numbers("outflows")[:, 0], partition.side_order(), axis=1)
         fluxes = Fluxes(mesh, stored["open_facets"], outflows, numbers("sources")[:, 0])
         fluxes.volume = float(stored.get("volume", 1))
+        if "held_facets" in stored:
+            fluxes.held = np.split(stored["held_facets"], np.cumsum(stored["held_counts"])[:-1])
         fluxes.gains = numbers("gains")[:, 0] if stored.get("has_gains") else None
     return Stored(
         mesh,

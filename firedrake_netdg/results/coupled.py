@@ -11,9 +11,9 @@ from mpi4py.MPI import Comm
 
 from ..aliases import FilePath, Where
 from ..mesh.base import BaseMesh
-from ..network.cutting import rims_on
 from . import checkpoint
 from .paraview import JointSeries, part_paths
+from .places import JointPlace, JointPlaces
 from .slices import plot_slice
 from .solution import Solution
 
@@ -40,17 +40,23 @@ class CoupledSolution:
         self.exchange = float(exchange_by_cell.sum())
         self.iterations, self.solver = bulk.iterations, bulk.solver
 
+    @property
+    def _places(self) -> JointPlaces:
+        return JointPlaces(self.bulk.mesh, self.network.mesh, self.bulk.fluxes.claims)
+
     def flux(self, where: Where = None) -> float:
-        """What leaves at a place on the bulk's boundary, with the fractures that end there."""
-        return self.through(self.bulk.mesh.places.select(where))
+        """What leaves at a place on the bulk's boundary, with the fractures that end there.
+
+        A place that the bulk does not have is the network's.
+        """
+        return self._leaving(self._places.select(where))
 
     def through(self, facets: np.ndarray) -> float:
-        rock, network = self.bulk.mesh, self.network.mesh
-        leaving = self.bulk.fluxes.through(facets)
-        if network.given.dimension < rock.given.dimension - 1:
-            return leaving
-        ends = rims_on(rock.given, facets, network.fine)
-        return leaving + self.network.fluxes.through(ends)
+        return self._leaving(self._places.with_ends(facets))
+
+    def _leaving(self, place: JointPlace) -> float:
+        from_network = self.network.fluxes.by_facet() @ place.shares
+        return self.bulk.fluxes.through(place.in_bulk) + float(from_network)
 
     @property
     def balance(self) -> dict[str, float]:

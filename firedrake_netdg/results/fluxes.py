@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
+from ufl.core.expr import Expr
 
 from ..aliases import Where
 from ..assembly.levelled import Levelled
@@ -54,7 +55,9 @@ class FluxMeter:
         outflows, sources = cell_values(sides), cell_values(cells)[:, 0]
         if moving < 1e-13 * supplied:  # the reaction takes up the source, and this is its rounding
             outflows[:], sources[:] = 0, 0
-        return Fluxes(forms.mesh, forms.open_facets, outflows, sources)
+        fluxes = Fluxes(forms.mesh, forms.open_facets, outflows, sources)
+        fluxes.held = [facets for facets, _ in forms.boundary.dirichlet_parts]
+        return fluxes
 
 
 class WallFlow(NamedTuple):
@@ -72,6 +75,8 @@ class Fluxes:
     ----------
     open_facets
         The fine facets with a condition or a source.
+    held
+        Those of each Dirichlet condition.
     outflows, sources
         A (cells, facets) array, and the net source in each cell, for all cells on this rank.
     gains, wall
@@ -81,6 +86,8 @@ class Fluxes:
         The mesh's count of moves when these were measured.
     volume
         Their unit of volume, in the mesh's unit of length cubed.
+    aperture
+        That of fractures, as the flow was solved with it, if it is known.
     """
 
     def __init__(
@@ -91,6 +98,13 @@ class Fluxes:
         self.gains: np.ndarray | None = None
         self.wall: WallFlow | None = None
         self.volume = 1.0
+        self.held: list[np.ndarray] = []
+        self.aperture: Expr | None = None
+
+    @property
+    def claims(self) -> list[np.ndarray]:
+        """The open facets, in groups by which condition a fracture that ends in several takes."""
+        return [*self.held, self.open_facets]
 
     def through_flow(self) -> np.ndarray:
         """For each component, the mean of all that enters and all that leaves."""
@@ -144,6 +158,11 @@ class Fluxes:
         owned = self.sources[: mesh.partition.owned]
         sources = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
         return [abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum()), *sources]
+
+    def leaving(self) -> float:
+        """The lesser of what enters and what leaves, with sources and sinks: what passes by."""
+        inflow, outflow, sources, gross = self.totals()
+        return min(inflow + (gross + sources) / 2, outflow + (gross - sources) / 2)
 
     def balance(self, stored: float = 0.0, gross_stored: float = 0.0) -> dict[str, float]:
         inflow, outflow, sources, gross = self.totals()

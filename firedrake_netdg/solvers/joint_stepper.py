@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..assembly.carried import Carried
 from ..assembly.joint import JointState, block_diagonal
 from ..assembly.wall import Wall, times
 from .linear import LinearSolver
@@ -19,7 +20,7 @@ class JointStepper(Stepper):
     follow
         Updates the wall, is told whether the bulk's coefficients changed, and says if it did.
     carried
-        The matrices L and R for which fluid that passes the wall adds Lᵀ R u, if any does.
+        The term of the fluid that passes the wall, if any does.
     """
 
     state: JointState
@@ -29,7 +30,7 @@ class JointStepper(Stepper):
         parts: Sequence[FormStepper],
         wall: Wall,
         follow: Callable[[bool], bool],
-        carried: tuple[PETSc.Mat, PETSc.Mat] | None,
+        carried: Carried | None,
         new_solver: Callable[[], LinearSolver],
     ) -> None:
         follow(True)
@@ -49,7 +50,7 @@ class JointStepper(Stepper):
         other = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         self.operator.axpy(1, self._wall.matrix, other)
         if self._carried:
-            self.operator.axpy(1, self._carried[0].transposeMatMult(self._carried[1]), other)
+            self.operator.axpy(1, self._carried.term, other)
         self._joined_for = [part.version for part in self.parts]
         self.version += 1
         self.forget_stages()
@@ -77,13 +78,14 @@ class JointStepper(Stepper):
 
     def carried(self) -> np.ndarray:
         """The same with the fluid, at the samples of its own wall."""
-        return times(self._carried[1], self.state.rest.array_r) if self._carried else np.zeros(0)
+        carried, values = self._carried, self.state.rest.array_r
+        return times(carried.passing, values) if carried else np.zeros(0)
 
     def residual(self) -> PETSc.Vec:
         residual = self.state.unknowns.vector([part.residual().array_r for part in self.parts])
         residual.array -= self._wall.losses(self.rates())
         if self._carried:
-            residual.array -= times(self._carried[0], self.carried(), transposed=True)
+            residual.array -= times(self._carried.term, self.state.rest.array_r)
         return residual
 
     def through_flow(self, span: float) -> np.ndarray:

@@ -281,10 +281,13 @@ def _require_all_meshed(
 
 
 def _without_point_contacts(network: Network) -> Network:
-    """Give planes that touch in a single point a node each, as no flow passes through a point."""
+    """Give planes that touch in a single point a node each, as no flow passes through a point.
+
+    Nodes and cells are then labelled by their index, as the mesher's numbers mean nothing.
+    """
+    cells, unnamed = network.cells, {"node_labels": None, "cell_labels": None}
     if network.dimension == 1:
-        return network
-    cells = network.cells
+        return network.derive(network.points, cells, np.arange(len(cells)), **unnamed)
     corner = 3 * np.arange(len(cells))[:, None, None] + FACET_CORNERS[3]
     corner = np.take_along_axis(corner, cells.ravel()[corner].argsort(axis=2), axis=2)
     first = np.empty((len(network.topology.facets), 2), dtype=int)
@@ -292,9 +295,7 @@ def _without_point_contacts(network: Network) -> Network:
     fans = join(cells.size, corner.ravel(), first[network.topology.cell_facets].ravel())
     points = np.empty((fans.max() + 1, 3))
     points[fans] = network.points[cells.ravel()]
-    return network.derive(
-        points, fans.reshape(-1, 3), np.arange(len(cells)), node_labels=None, cell_labels=None
-    )
+    return network.derive(points, fans.reshape(-1, 3), np.arange(len(cells)), **unnamed)
 
 
 def _side_tags(network: Network, tolerance: float) -> dict[Hashable, np.ndarray]:

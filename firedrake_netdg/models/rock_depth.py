@@ -1,0 +1,139 @@
+"""Whether the rock's cells can show how little way diffusion gets from a fracture.
+
+A half-space takes up √(κ q) for each area and each unit of u at its face. q is the reaction, plus
+the storage over the time that the uptake has had. That is q times the depth δ = √(κ / q). Elements
+cannot fill less than a layer ℓ of the first cell, and so take up about q √(δ² + ℓ²).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..assembly.wall import Wall
+from ..errors import warn
+from ..forms.coefficients import is_zero, sample
+from ..network import geometry
+from ..parallel import total
+from .evolution import Share
+
+#: The part of all that the fractures carry which the rock may take up in excess.
+TOLERATED = 0.1
+
+
+class Skin:
+    """The cells of rock on each side of this rank's fractures, with their coefficients."""
+
+    def __init__(self, wall: Wall, kappa: Expr, reaction: Expr, storage: Expr | None) -> None:
+        assert wall.sides
+        self._wall, samples = wall, wall.samples
+        self._side, rock = samples.sides(), samples.bulk.given
+        first = np.flatnonzero(np.diff(self._side, prepend=-1))
+
+        def by_side(coefficient: Expr | None) -> np.ndarray:
+            if coefficient is None or is_zero(coefficient):
+                return np.zeros(len(first))
+            return samples.in_bulk(sample(samples.bulk, coefficient).mean(axis=1))[first]
+
+        self._cells, self._areas = samples.cells[first], self.sums(samples.measures)
+        self._kappa, self._reaction, self._storage = map(by_side, (kappa, reaction, storage))
+        if self._kappa.ndim > 1:
+            normals = geometry.normals(rock.points[rock.topology.facets[wall.sides.own()[1]]])
+            self._kappa = np.einsum("sx,sxy,sy->s", normals, self._kappa, normals)
+        d, unknowns = rock.dimension, wall.unknowns.parts[0]
+        volumes = geometry.measures(rock.points[rock.cells[samples.bulk_cells[first]]])
+        self._heights, p = d * volumes / self._areas, unknowns.lowest_degree
+        # The least ∫ u² over a cell for u = 1 on its face; and the same for a chain of cells.
+        self._layers = self._heights / (
+            np.sqrt(3) * p * (p + 1) if unknowns.is_continuous else (p + 1) * (p + d)
+        )
+
+    def sums(self, by_sample: np.ndarray) -> np.ndarray:
+        return np.bincount(self._side, by_sample).astype(float)
+
+    def excess(self, uptake: np.ndarray, others: float, ages: np.ndarray | float) -> str | None:
+        """In words, if the rock takes too much beside the `others` that the fractures lose."""
+        loss = self._reaction.clip(min=0) + self._storage / ages
+        true = np.sqrt(self._kappa * loss)
+        meshed, beta = np.hypot(true, loss * self._layers), self.sums(self._wall.conductances)
+        true, meshed = (y * self._areas / (beta + y * self._areas + 1e-300) for y in (true, meshed))
+        wrong = uptake * (1 - true / np.where(meshed, meshed, 1)) * (meshed > 0)
+        network = self._wall.samples.network
+        too_much, taken = total(network.comm, np.array([wrong.sum(), uptake.sum()]))
+        if not too_much > TOLERATED * (taken + others):
+            return None
+        depths = np.sqrt(self._kappa / np.where(loss, loss, np.inf))
+        facts = wrong, depths, self._heights, network.partition.parents[self._cells]
+        worst = [tuple(fact[k] for fact in facts) for k in np.argsort(wrong)[-1:]]
+        _, depth, height, cell = max(each for own in network.comm.allgather(worst) for each in own)
+        factor = taken / max(taken - too_much, 1e-3 * taken)
+        return (
+            f"diffusion reaches about {depth:.2g} into the rock, but the cells beside "
+            f"{network.given.describe_cells(np.array([cell]))} are {height:.2g} thick. So the rock "
+            f"takes up {'over 1,000' if factor > 999 else f'about {factor:.2g}'} times as much as "
+            f"it should, and {too_much / (taken + others):.0%} of what the fractures carry is lost "
+            "to that. Make the cells at the fractures as thin as that depth, or set exchange=0."
+        )
+
+
+def warn_if_shallow(
+    wall: Wall, kappa: Expr, reaction: Expr, rates: np.ndarray, leaving: Callable[[], float]
+) -> None:
+    """For a steady problem, in which a reaction sets the depth."""
+    if wall.sides and not is_zero(reaction):
+        skin = Skin(wall, kappa, reaction, None)
+        if finding := skin.excess(np.abs(skin.sums(rates)), leaving(), np.inf):
+            warn(f"Against its reaction, {finding}")
+
+
+class DepthWatch:
+    """Follows the steps of a Coupled, and warns once."""
+
+    def __init__(self) -> None:
+        self._skin: tuple[tuple[object, ...], Skin] | None = None
+        self._taken = self._most_taken = np.zeros(1)
+        self._elapsed, self._is_running, self._has_warned = 0.0, False, False
+        self._finding: str | None = None
+
+    def note(
+        self, wall: Wall, shares: Sequence[Share], passed: np.ndarray, time: float, dt: float
+    ) -> None:
+        """After a step, in which `passed` diffused through the wall at each sample."""
+        if self._has_warned or not wall.sides:
+            return
+        rock, fractures = shares
+        made_for = wall, rock.stepper, rock.stepper.version
+        if self._skin is None or self._skin[0] != made_for:
+            self._skin = made_for, Skin(wall, rock.kappa, rock.reaction, rock.storage)
+        passed, self._elapsed = self._skin[1].sums(passed), self._elapsed + dt
+        self._taken = self._taken + passed
+        self._most_taken = np.maximum(self._most_taken, np.abs(self._taken))
+        uptake, self._finding = np.abs(passed) / dt, None
+        # What a half-space has taken, over its present rate, is twice the time that it has had.
+        ages = np.clip(self._most_taken / (uptake + 1e-300), dt, 2 * self._elapsed)
+        if not self._skin[1].excess(uptake, 0, ages):  # which spares measuring the flow
+            return
+        leaving = fractures.leaving()
+        stored = (fractures.stepper.mass @ fractures.stepper.rate).array_r
+        stored, taken = total(wall.unknowns.comm, np.array([np.abs(stored).sum(), uptake.sum()]))
+        # Storage that the wall itself draws on is no other loss.
+        if finding := self._skin[1].excess(uptake, leaving + max(stored - taken, 0), ages):
+            self._finding = f"At t = {time:.3g}, {finding}"
+            if not self._is_running or leaving > 0.01 * taken:
+                self._warn()
+
+    @contextmanager
+    def during_a_run(self) -> Iterator[None]:
+        """Early steps then count only if solute leaves, as the user sees just the curve of them."""
+        self._is_running = True
+        try:
+            yield
+        finally:
+            self._is_running = False
+        self._warn()
+
+    def _warn(self) -> None:
+        if self._finding and not self._has_warned:
+            self._has_warned = True
+            warn(self._finding)
