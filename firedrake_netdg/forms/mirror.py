@@ -68,7 +68,7 @@ def copy_numbers(source: Expr, target: Expr) -> bool:
     )
     if [leaf.ufl_shape for leaf in theirs] != [leaf.ufl_shape for leaf in ours]:
         return False
-    if not ufl.replace(source, dict(zip(theirs, ours, strict=True))).equals(target):
+    if repr(ufl.replace(source, dict(zip(theirs, ours, strict=True)))) != repr(target):
         return False
     for new, old in zip(theirs, ours, strict=True):
         old.dat.data_wo[...] = new.dat.data_ro
