@@ -1,6 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from references import capillary_bed, star_or_sheets
 from scipy.special import erfc
 
@@ -56,12 +57,12 @@ def test_mass_balances_at_every_step(dimension, diffusion, bounds):
     )
     for _ in range(12):
         transport.step(transit / 6)
-        assert transport.mass / (
-            transport.added - transport.left - transport.decayed
-        ) == pytest.approx(1, abs=1e-10)
+        assert transport.mass / (transport.added - transport.left - transport.decayed) == approx(
+            1, abs=1e-10
+        )
     assert min(transport.left, transport.decayed) > 0.05 * transport.added
     if not diffusion:
-        assert transport.added / (-flow.flux(inlet) * 2 * transit) == pytest.approx(1)
+        assert transport.added / (-flow.flux(inlet) * 2 * transit) == approx(1)
 
 
 @both_kinds
@@ -70,9 +71,7 @@ def test_two_inflows_give_their_flow_weighted_mean(dimension):
         mixing_flow(dimension), bcs=[nd.Dirichlet(2, "tip0"), nd.Dirichlet(10, "tip1")]
     )
     curves = transport.run(40, 1, outlets={"short": "tip2", "long": "tip3"})
-    assert [curve.concentrations[-1] for curve in curves.values()] == pytest.approx(
-        [8, 8], abs=1e-9
-    )
+    assert [curve.concentrations[-1] for curve in curves.values()] == approx([8, 8], abs=1e-9)
     with pytest.raises(nd.NetworkError, match="No fluid leaves at 'tip0'"):
         transport.run(50, 1, outlets="tip0")
 
@@ -82,7 +81,7 @@ def test_fluid_that_joins_or_leaves_at_a_junction_or_along_the_way():
     bcs = [nd.Inflow(1, "tip0"), nd.Inflow(3, "hub"), nd.Dirichlet(0, "tip2")]
     flow = nd.Diffusion(mesh, source={0: 1, 2: -2}, bcs=bcs, layout="whole").solve()
     transport = nd.Transport(flow, bcs=[nd.Dirichlet(2, "tip0"), nd.Dirichlet(6, "hub")])
-    assert transport.run(40, 1).concentrations[-1] == pytest.approx((1 * 2 + 1 * 0 + 3 * 6) / 5)
+    assert transport.run(40, 1).concentrations[-1] == approx((1 * 2 + 1 * 0 + 3 * 6) / 5)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -104,12 +103,12 @@ def test_ogata_banks(degree):
         )
         transport.run(1, dt=cells ** -((degree + 1) / 2))  # as the steps are of second order
         errors.append(fd.norm(transport.c - end))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.2)
+    assert np.log2(errors[0] / errors[1]) == approx(degree + 1, abs=0.2)
 
 
 def test_decay_and_solute_inflow_reach_their_steady_profile():
     transport = nd.Transport(rod_flow(40), storage=2, decay=0.5, bcs=[nd.Inflow(6, [0])])
-    assert transport.run(40, 1).concentrations[-1] == pytest.approx(3 * np.exp(-2), rel=1e-4)
+    assert transport.run(40, 1).concentrations[-1] == approx(3 * np.exp(-2), rel=1e-4)
 
 
 @both_kinds
@@ -123,7 +122,7 @@ def test_bounds_hold_where_the_plain_scheme_overshoots(dimension, dt):
             transport.step(dt)
             corners = fd.Function(transport.c.function_space().reconstruct(variant="equispaced"))
             worst = max(worst, np.abs(corners.interpolate(transport.c).dat.data - 0.5).max() - 0.5)
-            assert transport.mass == pytest.approx(transport.added - transport.left, rel=1e-10)
+            assert transport.mass == approx(transport.added - transport.left, rel=1e-10)
         overshoots[bounds] = worst
     assert overshoots[0, 1] < 1e-13 and 1e-3 < overshoots[None] < 0.7
 
@@ -136,7 +135,7 @@ def test_bounds_keep_a_front_sharp_and_in_place():
     values = fd.PointEvaluator(transport.mesh.whole, [(1.7, 0), (2, 0), (2.3, 0)]).evaluate(
         transport.c
     )
-    assert values == pytest.approx([1, 0.5, 0], abs=0.1) and transport.c.dat.data.min() >= -1e-14
+    assert values == approx([1, 0.5, 0], abs=0.1) and transport.c.dat.data.min() >= -1e-14
 
 
 def test_data_outside_the_bounds_is_refused():
@@ -149,7 +148,7 @@ def test_data_outside_the_bounds_is_refused():
 def test_mean_transit_time_is_volume_over_flow():
     flow, inlet, transit = rough_flow(1)
     curve = nd.Transport(flow, bcs=[nd.Dirichlet(1, inlet)]).run(100 * transit, transit / 10)
-    assert curve.mean_transit_time() == pytest.approx(transit, rel=0.01)
+    assert curve.mean_transit_time() == approx(transit, rel=0.01)
 
 
 def test_a_step_factors_a_matrix_only_after_a_coefficient_changes(monkeypatch):
@@ -160,9 +159,9 @@ def test_a_step_factors_a_matrix_only_after_a_coefficient_changes(monkeypatch):
     transport.step(0.5)
     calls, set_matrix = [], LinearSolver.set_matrix
     monkeypatch.setattr(LinearSolver, "set_matrix", lambda *a: calls.append(1) or set_matrix(*a))
-    assert transport.run(40, 0.5).concentrations[-1] == pytest.approx(1) and not calls
+    assert transport.run(40, 0.5).concentrations[-1] == approx(1) and not calls
     decay.assign(0.25)
-    assert transport.run(80, 0.5).concentrations[-1] == pytest.approx(np.exp(-1), rel=1e-4)
+    assert transport.run(80, 0.5).concentrations[-1] == approx(np.exp(-1), rel=1e-4)
     assert len(calls) == 1
 
 
@@ -175,7 +174,7 @@ def forked_flow(dimension):
 
 def at_outlets(transport):
     curves = transport.run(400, 10, outlets={tip: tip for tip in ("tip1", "tip2")})
-    assert transport.mass == pytest.approx(transport.added - transport.left, rel=1e-9)
+    assert transport.mass == approx(transport.added - transport.left, rel=1e-9)
     return [curve.concentrations[-1] for curve in curves.values()]
 
 
@@ -188,7 +187,7 @@ def test_solute_added_at_a_junction_mixes_into_the_flow(
     dimension, degree, diffusion, condition, expected
 ):
     transport = nd.Transport(forked_flow(dimension), degree, diffusion=diffusion, bcs=[condition])
-    assert at_outlets(transport) == pytest.approx([expected] * 2, abs=1e-5)
+    assert at_outlets(transport) == approx([expected] * 2, abs=1e-5)
     assert transport.c.dat.data_ro.max() < expected * 1.001
 
 
@@ -198,7 +197,7 @@ def test_a_concentration_at_an_inner_node_holds_downstream(dimension, diffusion)
     transport = nd.Transport(
         forked_flow(dimension), diffusion=diffusion, bcs=[nd.Dirichlet(1, "hub")]
     )
-    assert at_outlets(transport) == pytest.approx([1, 1], abs=1e-6)
+    assert at_outlets(transport) == approx([1, 1], abs=1e-6)
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
@@ -213,20 +212,20 @@ def test_a_point_source_with_diffusion_converges_at_the_full_rate(degree):
         transport.run(1e4, 1e3)
         exact = fd.exp(2 * fd.min_value(fd.SpatialCoordinate(mesh.whole)[0], 0))
         errors.append(fd.norm(transport.c - exact))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.15)
+    assert np.log2(errors[0] / errors[1]) == approx(degree + 1, abs=0.15)
 
 
 def test_solute_added_at_an_outlet_leaves_at_once():
     transport = nd.Transport(rod_flow(8), bcs=[nd.Inflow(3, [1])])
-    assert transport.run(2, 1).concentrations[-1] == pytest.approx(1.5)
-    assert (transport.mass, transport.added, transport.left) == pytest.approx((0, 6, 6))
+    assert transport.run(2, 1).concentrations[-1] == approx(1.5)
+    assert (transport.mass, transport.added, transport.left) == approx((0, 6, 6))
 
 
 def test_solute_added_where_nothing_carries_it_is_reported():
     with pytest.warns(nd.NetworkWarning, match="no fluid passes.*node 4"):
         transport = nd.Transport(forked_flow(1), bcs=[nd.Inflow(3, "tip3")])
     transport.run(2, 1)
-    assert transport.mass == pytest.approx(6)
+    assert transport.mass == approx(6)
 
 
 @pytest.mark.parametrize("courant", [0.3, 4, 20])
@@ -239,8 +238,8 @@ def test_bounds_leave_the_background_ahead_of_a_front_alone(courant):
         transport.run(0.6, courant / 100)
         points = [(x, 0) for x in np.linspace(2.5, 3.9, 30)]
         states.append(fd.PointEvaluator(transport.mesh.whole, points).evaluate(transport.c))
-        assert transport.mass == pytest.approx(1.6 + 0.6 * 2 * 0.8)
-    assert states[1] == pytest.approx(0.2, abs=1e-6 + 2 * np.abs(states[0] - 0.2).max())
+        assert transport.mass == approx(1.6 + 0.6 * 2 * 0.8)
+    assert states[1] == approx(0.2, abs=1e-6 + 2 * np.abs(states[0] - 0.2).max())
 
 
 @pytest.mark.parametrize("degree", [0, 1])
@@ -249,7 +248,7 @@ def test_data_that_must_break_the_bounds_is_an_error(degree):
     transport = nd.Transport(still, degree, source=1, bounds=(0, 1))
     with pytest.raises(nd.NetworkError, match=r"At t = 1.*outside the bounds \(0, 1\) in 1 cell"):
         transport.run(2, 0.25)
-    assert (float(transport.time), transport.mass, transport.left) == pytest.approx((1, 4, 0))
+    assert (float(transport.time), transport.mass, transport.left) == approx((1, 4, 0))
 
 
 @both_kinds
@@ -259,7 +258,7 @@ def test_degree_0_never_overshoots_and_is_backward_euler(dimension):
         transport.step(dt)
         assert np.abs(transport.c.dat.data_ro - 0.5).max() <= 0.5 + 1e-13
     tank = nd.Transport(rod_flow(1), 0, bcs=[nd.Dirichlet(1, [0])])
-    assert tank.run(3, 1).concentrations == pytest.approx(1 - (2 / 3) ** np.arange(4))
+    assert tank.run(3, 1).concentrations == approx(1 - (2 / 3) ** np.arange(4))
 
 
 def test_degree_0_does_not_diffuse_on_triangles():
@@ -272,8 +271,8 @@ def test_storage_may_depend_on_time(bounds):
     t, still = fd.Constant(0), nd.Diffusion(rod_flow(4).mesh, mean=0, layout="whole").solve()
     transport = nd.Transport(still, storage=1 + t, source=1, time=t, bounds=bounds)
     transport.run(1, 0.05)
-    assert transport.node_values == pytest.approx(np.log(2), rel=1e-4)
-    assert [transport.mass, transport.added] == pytest.approx([8 * np.log(2)] * 2, rel=1e-4)
+    assert transport.node_values == approx(np.log(2), rel=1e-4)
+    assert [transport.mass, transport.added] == approx([8 * np.log(2)] * 2, rel=1e-4)
 
 
 def pulse(length=0.3, **options):
@@ -287,7 +286,7 @@ def test_a_pulse_that_ends_with_a_step_is_delivered_whole(options):
     transport = pulse(**options)
     for _ in range(6):
         transport.step(0.1)
-    assert transport.added == pytest.approx(2 * 0.3, rel=1e-12)
+    assert transport.added == approx(2 * 0.3, rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -322,9 +321,7 @@ def test_a_second_run_continues_the_transit_time(length, response, expected):
     transport.step(0.1)
     transport.run(3.9, 0.1)
     late = transport.run(20, 0.1)
-    assert late.times[0] == 3.9 and late.mean_transit_time(response) == pytest.approx(
-        expected, 1e-3
-    )
+    assert late.times[0] == 3.9 and late.mean_transit_time(response) == approx(expected, 1e-3)
     transport = pulse(length)
     transport.run(3.9, 0.1)
     with pytest.raises(nd.NetworkError, match="starts at t = 3.9"):
@@ -333,4 +330,4 @@ def test_a_second_run_continues_the_transit_time(length, response, expected):
 
 def test_a_step_on_a_background():
     transport = nd.Transport(rod_flow(40), storage=2, initial=0.2, bcs=[nd.Dirichlet(1, [0])])
-    assert transport.run(20, 0.1).mean_transit_time() == pytest.approx(4, rel=1e-3)
+    assert transport.run(20, 0.1).mean_transit_time() == approx(4, rel=1e-3)

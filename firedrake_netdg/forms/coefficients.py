@@ -17,6 +17,7 @@ from ..errors import NetworkError, counted, listing
 from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
 from ..mesh.partition import cell_values
+from .mirror import leaves
 
 
 def is_zero(value: object) -> bool:
@@ -67,6 +68,31 @@ def as_scalar(mesh: BaseMesh, value: Coefficient, name: str) -> Expr:
     if coefficient.ufl_shape:
         raise NetworkError(f"{name} must be a scalar, but has the shape {coefficient.ufl_shape}.")
     return coefficient
+
+
+class Followed:
+    """A coefficient whose `expression` stays the same object as its array or its dict is edited."""
+
+    def __init__(self, mesh: BaseMesh, value: Coefficient, name: str) -> None:
+        self._given, self._kind = (mesh, value, name), _kind_of(value)
+        self.expression = as_coefficient(*self._given, default=None)
+
+    def update(self) -> None:
+        _, value, name = self._given
+        if _kind_of(value) != self._kind:
+            raise NetworkError(f"{name} has changed in more than its numbers. Make a new model.")
+        new, old = leaves(as_coefficient(*self._given, default=None)), leaves(self.expression)
+        for source, target in zip(new, old, strict=True):
+            if source is not target:
+                target.dat.data_wo[...] = source.dat.data_ro
+
+
+def _kind_of(value: Coefficient) -> object:
+    if isinstance(value, Mapping):
+        return [(key, _kind_of(item)) for key, item in value.items()]
+    if isinstance(value, ufl.classes.Expr):
+        return id(value)
+    return value if isinstance(value, str) else np.shape(np.array(value, dtype=object))
 
 
 def as_numbers(value: object, name: str) -> np.ndarray:

@@ -60,21 +60,6 @@ def _copy(leaf: Leaf) -> Leaf:
     return leaf.copy(deepcopy=True)
 
 
-def copy_numbers(source: Expr, target: Expr) -> bool:
-    """Give `target` the values of `source`, if they differ in their own leaves alone."""
-    theirs, ours = (
-        [leaf for leaf in leaves(a) if leaf not in set(leaves(b))]
-        for a, b in ((source, target), (target, source))
-    )
-    if [leaf.ufl_shape for leaf in theirs] != [leaf.ufl_shape for leaf in ours]:
-        return False
-    if repr(ufl.replace(source, dict(zip(theirs, ours, strict=True)))) != repr(target):
-        return False
-    for new, old in zip(theirs, ours, strict=True):
-        old.dat.data_wo[...] = new.dat.data_ro
-    return True
-
-
 def frozen(expression: Expr) -> Expr:
     """The expression as it is now. Later changes pass it by."""
     return Mirror()(expression)

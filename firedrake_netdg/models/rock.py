@@ -14,8 +14,8 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient
 from ..errors import NetworkError, warn
 from ..forms.boundary import as_conditions
-from ..forms.coefficients import as_coefficient, as_scalar, require_positive, sample
-from ..forms.mirror import copy_numbers, frozen
+from ..forms.coefficients import Followed, as_scalar, require_positive, sample
+from ..forms.mirror import frozen
 from ..forms.scheme import Continuous
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
@@ -63,11 +63,13 @@ class StandardModel(Model):
         if not isinstance(viscosity, Real | fd.Constant):
             raise NetworkError(f"The viscosity is {viscosity!r}. Give a number or a Constant.")
         self._viscosity = viscosity if isinstance(viscosity, Expr) else fd.Constant(viscosity)
-        self._given = [(bulk, permeability, "permeability"), (mesh, aperture, "aperture")]
+        self._given = [
+            Followed(bulk, permeability, "permeability"),
+            Followed(mesh, aperture, "aperture"),
+        ]
         if fracture_permeability is not None:
-            self._given.append((mesh, fracture_permeability, "fracture_permeability"))
-        self._coefficients = [as_coefficient(*given, default=None) for given in self._given]
-        rock_k, a, *own_k = self._coefficients
+            self._given.append(Followed(mesh, fracture_permeability, "fracture_permeability"))
+        rock_k, a, *own_k = (given.expression for given in self._given)
         self._aperture = a = as_scalar(mesh, a, "aperture")
         self._k = k = own_k[0] if own_k else a**2 / 12
         self._crossings, self._ties = Crossings(mesh.fine), fd.Function(mesh.functions.side_space)
@@ -86,9 +88,8 @@ class StandardModel(Model):
     def follow(self) -> None:
         mesh = self._network
         mesh.refresh()
-        for given, coefficient in zip(self._given, self._coefficients, strict=True):
-            if not copy_numbers(as_coefficient(*given, default=None), coefficient):
-                raise NetworkError(f"The {given[2]} has changed its kind. Make a new model.")
+        for given in self._given:
+            given.update()
         if not 0 < (viscosity := float(self._viscosity)) < np.inf:
             raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
         require_positive(mesh, self._aperture, "The aperture")

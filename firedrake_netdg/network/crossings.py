@@ -67,7 +67,12 @@ class Crossings:
 
         depth, slit = a[other] / 2, a[own] / np.abs(sine)
         stretch = np.sqrt(along / across)[other]  # which makes the filling isotropic
-        spreading = _slit_resistance(slit / (depth * stretch)) / (across[other] * stretch)
+        width = slit / (depth * stretch)
+        # An oblique fracture leaves the filling to one side of where it entered.
+        aside = np.pi / 2 * np.sqrt(1 - sine.clip(-1, 1) ** 2) / (np.abs(sine) * stretch)
+        aside *= aside / (aside + np.pi * width / 8)
+        detour = (np.logaddexp(aside, -aside) - np.log(2)) / np.pi
+        spreading = (_slit_resistance(width) + detour) / (across[other] * stretch)
         # The branch's own cells count that depth already, at their own permeability.
         added = spreading - depth / (np.abs(sine) * (a * along)[own])
         added[across[other] >= along[own]] = 0

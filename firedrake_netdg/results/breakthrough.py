@@ -136,9 +136,9 @@ def _of_step(record: Record) -> float:
     if not (record.is_exact or is_balanced):
         _warn_if_coarse(t, np.diff(c) / c[-1], mean)
     if held:
-        missing = _tail(held.times, held.masses)[0]
+        missing = _tail(held.times, held.masses, 1e-9 * np.abs(held.masses).max())[0]
         if not is_balanced:
-            missing = min(missing, np.prod(_tail(t, record.concentrations)))
+            missing = min(missing, np.prod(_tail(t, c, 1e-13 * abs(peak + background))))
         _warn_of_tail(mean, missing / abs(c[-1]), held.capacity)
     return mean
 
@@ -170,17 +170,17 @@ def _of_pulse(record: Record) -> float:
             f"mean of {mean:.3g}. Subtract it, or give a shorter pulse."
         )
     if held:
-        missing, lasting = _tail(held.times, held.masses, abs(passed))
+        missing, lasting = _tail(held.times, held.masses, 1e-9 * abs(passed))
         if not held.has_one_outlet:
-            missing = min(missing, np.prod(_tail(t, c)))
+            missing = min(missing, np.prod(_tail(t, c, 1e-13 * np.abs(c).max())))
         _warn_of_tail(mean, missing and missing * lasting / abs(passed), held.capacity)
     return mean
 
 
-def _tail(t: np.ndarray, y: np.ndarray, size: float = 0.0) -> tuple[float, float]:
+def _tail(t: np.ndarray, y: np.ndarray, noise: float) -> tuple[float, float]:
     """How far y has yet to move, and in what time, if it slows down as over its last two steps."""
     moves, spans = np.diff(y[-3:]), np.diff(t[-3:])
-    if len(moves) < 2 or abs(moves[1]) < 1e-9 * max(np.abs(y).max(), size) or moves.prod() <= 0:
+    if len(moves) < 2 or abs(moves[1]) <= noise or moves.prod() <= 0:
         return 0.0, 0.0
     before, now = np.abs(moves) / spans
     lasting = spans.mean() / np.log(before / now) if before > now else np.inf
