@@ -6,6 +6,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from comparisons import approx
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
@@ -48,9 +49,9 @@ def bed(order=None, seed=0):
 def test_one_vessel_has_the_viscosity_of_the_law(diameter, haematocrit, published):
     mesh = vessels([[0, 0], [300, 0]], [[0, 1]], [diameter])
     flow = nd.BloodFlow(mesh, [nd.Dirichlet([1e5 + 50, 1e5], [0, 1])], haematocrit, **HUMAN).solve()
-    assert flow.viscosity == pytest.approx([published * 1e-3], rel=1e-6)
+    assert flow.viscosity == approx([published * 1e-3], rel=1e-6)
     expected = 50 * np.pi * (diameter * 1e-6) ** 4 / (128 * published * 1e-3 * 300e-6)
-    assert flow.edge_flows / expected == pytest.approx(1, rel=1e-6)
+    assert flow.edge_flows / expected == approx(1, rel=1e-6)
 
 
 def test_the_laws_at_their_singular_and_their_well_known_points():
@@ -58,7 +59,7 @@ def test_the_laws_at_their_singular_and_their_well_known_points():
     assert np.abs(np.diff(relative_viscosity(d, np.array(0.3), "in vivo"))).max() < 2e-6
     d = np.geomspace(3, 1000, 500)
     glass = relative_viscosity(d, np.array(0.45), "in vitro")
-    assert 6 < d[glass.argmin()] < 7.5 and glass[-1] == pytest.approx(3.2, rel=0.01)
+    assert 6 < d[glass.argmin()] < 7.5 and glass[-1] == approx(3.2, rel=0.01)
     mesh = fan([10, 8, 1.1])
     with pytest.warns(nd.NetworkWarning, match="singular in 1 vessel.*edge 2"):
         flow = nd.BloodFlow(mesh, [nd.Dirichlet([1, 0, 0], [0, 2, 3])], **HUMAN).solve()
@@ -70,16 +71,16 @@ def test_red_cells_part_at_a_bifurcation(fraction, published):
     bcs = [nd.Dirichlet(0, [0]), nd.Inflow([-1e-12 * fraction, 1e-12 * (fraction - 1)], [2, 3])]
     blood = nd.BloodFlow(fan([15, 8, 12]), bcs)
     shares = blood.solve().haematocrit / 0.45 * [1, fraction, 1 - fraction]
-    assert shares == pytest.approx([1, published, 1 - published], abs=1e-6)
+    assert shares == approx([1, published, 1 - published], abs=1e-6)
     blood.phase_separation = False
-    assert blood.solve().haematocrit == pytest.approx(0.45)
+    assert blood.solve().haematocrit == approx(0.45)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_red_cells_balance_whatever_the_numbering(seed):
     flow, order = bed(seed=seed).solve(), np.random.default_rng(1).permutation(61)
     other = bed(order, seed).solve()
-    assert other.haematocrit == pytest.approx(flow.haematocrit[order], abs=1e-8)
+    assert other.haematocrit == approx(flow.haematocrit[order], abs=1e-8)
     cells, carried = flow.mesh.network.cells, flow.edge_flows * flow.haematocrit
     net = np.bincount(cells[:, 0], carried, 37) - np.bincount(cells[:, 1], carried, 37)
     assert np.abs(np.delete(net, [0, 5, 20, 35])).max() < 1e-9 * np.abs(carried).max()
@@ -90,17 +91,17 @@ def test_a_solution_keeps_its_results_and_feeds_other_models(in_tmp):
     flow = bed().solve()
     for name in ("blood.h5", "blood.vtu", "blood.csv"):
         flow.write(name)
-    assert nd.load("blood.h5").haematocrit == pytest.approx(flow.haematocrit)
-    assert meshio.read("blood.vtu").cell_data["viscosity"][0] == pytest.approx(flow.viscosity)
+    assert nd.load("blood.h5").haematocrit == approx(flow.haematocrit)
+    assert meshio.read("blood.vtu").cell_data["viscosity"][0] == approx(flow.viscosity)
     assert "haematocrit" in (in_tmp / "blood_edges.csv").read_text()
     tracer = nd.Transport(flow, 0, bcs=[nd.Dirichlet(1, [0, 5])])
-    assert tracer.run(2000, 100).concentrations[-1] == pytest.approx(1, abs=1e-3)
+    assert tracer.run(2000, 100).concentrations[-1] == approx(1, abs=1e-3)
     block = nd.BulkMesh(nd.Bulk.around(flow.mesh.network, 100e-6))
     tissue = nd.Diffusion(block, kappa=1e-15, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
     leak = nd.Coupled(tissue, flow, exchange=1e-18).solve()
     walls = 2 * np.pi * flow.mesh.network.cell_data["radius"] * flow.mesh.network.measures
     pressures = flow.node_values[flow.mesh.network.cells].mean(axis=1)
-    assert leak.exchange_by_cell / (1e-18 * walls * pressures) == pytest.approx(1, rel=1e-4)
+    assert leak.exchange_by_cell / (1e-18 * walls * pressures) == approx(1, rel=1e-4)
 
 
 def test_a_secomb_files_blood_carries_solute_in_microns_and_minutes(in_tmp):
@@ -111,18 +112,18 @@ def test_a_secomb_files_blood_carries_solute_in_microns_and_minutes(in_tmp):
     nanolitres = 1e-6 * np.pi * network.cell_data["radius"] ** 2 @ network.measures
     minutes = nanolitres / flow.balance["inflow"]
     curve = nd.Transport(flow, bcs=inlet).run(20 * minutes, minutes / 10)
-    assert curve.mean_transit_time() == pytest.approx(minutes, rel=0.01)
+    assert curve.mean_transit_time() == approx(minutes, rel=0.01)
     with pytest.warns(nd.NetworkWarning, match="nl/min"):
         nd.Transport(blood.solve().problem.solve())
 
     block = nd.BulkMesh(nd.Bulk.around(network, network.size / 3))
     tissue = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
     leak = nd.Coupled(tissue, blood, exchange=1e-7).solve()
-    assert leak.network.haematocrit == pytest.approx(flow.haematocrit)
+    assert leak.network.haematocrit == approx(flow.haematocrit)
     full = nd.Transport(leak.network, bcs=inlet, initial=1)
     drug = nd.Coupled(nd.Transport(leak.bulk, storage=0.2), full, exchange=0)
     drug.step(minutes)
-    assert drug.exchanged == pytest.approx(1e6 * leak.exchange * minutes)
+    assert drug.exchanged == approx(1e6 * leak.exchange * minutes)
 
 
 def test_the_command_line(in_tmp, capsys):

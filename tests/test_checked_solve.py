@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import LAYOUTS, WIDTHS, lattice, star_flows, star_mesh_reduction, star_or_sheets
@@ -30,7 +31,7 @@ def assert_is_right(solution, kappa, offset=0.0, drop=1.0):
     drop = (offset + drop) - offset
     assert np.abs((solution.node_values - offset) / drop - u).max() < 1e-6
     ends = [-solution.flux([0]), solution.flux([len(u) - 1])]
-    assert np.array(ends) / (conductance * drop) == pytest.approx(1, abs=1e-5)
+    assert np.array(ends) / (conductance * drop) == approx(1, abs=1e-5)
     assert solution.balance["imbalance"] < 1e-6
 
 
@@ -77,8 +78,8 @@ def test_a_sheet_between_two_faults(layout, preset):
     mesh = nd.NetworkMesh(trace.refine(h=0.2).extrude(2, 8))
     bcs = [nd.Dirichlet(3e7 + 1, "in"), nd.Dirichlet(fd.Constant(3e7), "out")]
     flow = nd.Diffusion(mesh, kappa="k", bcs=bcs, layout=layout).solve(preset)
-    assert flow.node_values[6] - 3e7 == pytest.approx(0.8, abs=1e-6)
-    assert np.array([-flow.flux("in"), flow.flux("out")]) / (2 / 2.5e11) == pytest.approx(1)
+    assert flow.node_values[6] - 3e7 == approx(0.8, abs=1e-6)
+    assert np.array([-flow.flux("in"), flow.flux("out")]) / (2 / 2.5e11) == approx(1)
 
 
 @pytest.mark.parametrize("preset", ["direct", "two-level"])
@@ -98,8 +99,8 @@ def test_a_level_that_no_dirichlet_value_gives(dimension, anchor):
         "mean": {"bcs": bcs, "mean": 3e7},
     }[anchor]
     flow = nd.Diffusion(nd.NetworkMesh(star_or_sheets(dimension)), layout="whole", **data).solve()
-    assert flow.node_values == pytest.approx(3e7, abs=1e-4)
-    assert flow.flux("hub", domain=0) / 1e-6 == pytest.approx(1, abs=1e-6)
+    assert flow.node_values == approx(3e7, abs=1e-4)
+    assert flow.flux("hub", domain=0) / 1e-6 == approx(1, abs=1e-6)
 
 
 def test_each_component_balances_against_its_own_flow():
@@ -109,7 +110,7 @@ def test_each_component_balances_against_its_own_flow():
     )
     bcs = [nd.Dirichlet([1, 0, 1e-9, 0], [0, 63, 64, 127])]
     flow = nd.Diffusion(nd.NetworkMesh(both), bcs=bcs, layout="whole").solve("two-level")
-    assert flow.flux([127]) / flow.flux([63]) / 1e-9 == pytest.approx(1, abs=1e-6)
+    assert flow.flux([127]) / flow.flux([63]) / 1e-9 == approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -152,7 +153,7 @@ def test_a_tolerance_that_the_user_set_is_respected():
         solution = problem.solve({"pc_type": "python"} | loose)
         assert solution.iterations <= strict.iterations / 2
         assert np.abs(solution.node_values - strict.node_values).max() > 1e-6
-        assert solution.flux("tip0") == pytest.approx(exact, rel=0.5)
+        assert solution.flux("tip0") == approx(exact, rel=0.5)
     network = lattice(9)
     with pytest.warns(nd.NetworkWarning, match="less exact than the tolerance of 1e-08"):
         problem = across(network, two_values(network, 1e-12), layout="whole")

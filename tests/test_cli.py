@@ -7,6 +7,7 @@ import termios
 from pathlib import Path
 
 import pytest
+from comparisons import approx
 from references import graph_laplacian
 
 import firedrake_netdg as nd
@@ -97,8 +98,8 @@ def test_it_uses_the_files_conditions(netdg):
         0,
         {0: 1.5},
     )
-    assert result["range"] == pytest.approx([exact.min(), exact.max()])
-    assert list(result["fluxes"].values()) == pytest.approx([1.5, -1.5])
+    assert result["range"] == approx([exact.min(), exact.max()])
+    assert list(result["fluxes"].values()) == approx([1.5, -1.5])
     assert (
         result["unknowns"] == 3 * result["cells"] == 48 and result["balance"]["imbalance"] < 1e-10
     )
@@ -109,7 +110,7 @@ def test_conditions_by_tag_node_and_side(netdg, tmp_path):
     outputs = " ".join(f"-o {tmp_path}/a.{suffix}" for suffix in ("pvd", "csv", "png", "h5"))
     result = solved(netdg, "fork.dgf", f"{options} {outputs}")
     lost = 0.1 * nd.read(SAMPLES / "fork.dgf").measures.sum()
-    assert result["fluxes"] == pytest.approx({"7": -2, "node:3": 2 - lost, "ymax": 0})
+    assert result["fluxes"] == approx({"7": -2, "node:3": 2 - lost, "ymax": 0})
     assert {p.name for p in tmp_path.iterdir()} == {
         "a",
         "a.pvd",
@@ -122,7 +123,7 @@ def test_conditions_by_tag_node_and_side(netdg, tmp_path):
 
 def test_fractures(netdg):
     options = "--h 0.3 --kappa transmissivity --dirichlet xmin=3 --dirichlet xmax=0 --keep-anchored"
-    assert solved(netdg, "cross.fab", options)["fluxes"]["xmax"] / 2.5e-7 == pytest.approx(2)
+    assert solved(netdg, "cross.fab", options)["fluxes"]["xmax"] / 2.5e-7 == approx(2)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +175,7 @@ def test_a_solver_failure_has_no_traceback(options, message):
 def test_under_mpiexec():
     mpiexec = ["mpiexec", "-n", "2"]
     result = json.loads(run("solve", SAMPLES / "fork.dat", "--json", prefix=mpiexec).stdout)
-    assert result["ranks"] == 2 and list(result["fluxes"].values()) == pytest.approx([1.5, -1.5])
+    assert result["ranks"] == 2 and list(result["fluxes"].values()) == approx([1.5, -1.5])
     failed = run("solve", SAMPLES / "none.dat", prefix=mpiexec)
     assert (
         failed.returncode
@@ -216,21 +217,21 @@ def test_it_says_what_a_file_was_read_as(netdg):
 
 def test_poiseuille_works_in_a_secomb_files_units(netdg):
     result = solved(netdg, "cases/secomb_units.dat", "--kappa poiseuille --viscosity 3")
-    assert result["range"] == pytest.approx([10, 10.1528], abs=5e-5)
+    assert result["range"] == approx([10, 10.1528], abs=5e-5)
 
 
 def test_whole_sides(netdg):
     options = "--dirichlet xmin=1 --dirichlet xmax=0"
     assert "Side('xmin') or --whole-sides" in netdg("solve", "cases/partial_nodes.csv", options)[2]
     result = solved(netdg, "cases/partial_nodes.csv", f"{options} --whole-sides")
-    assert result["fluxes"]["xmax"] == pytest.approx(1.5)
+    assert result["fluxes"]["xmax"] == approx(1.5)
 
 
 def test_solve_warns_of_findings_that_change_its_answer(netdg):
     options = "--dirichlet xmin=1 --dirichlet xmax=0 --json"
     assert "coincident nodes (2)" in netdg("solve", "cases/two_paths.vtk", options)[2]
     _, output, errors = netdg("solve", "cases/two_paths.vtk", f"{options} --weld")
-    assert json.loads(output)["fluxes"]["xmax"] == pytest.approx(0.08) and "warning" not in errors
+    assert json.loads(output)["fluxes"]["xmax"] == approx(0.08) and "warning" not in errors
 
 
 def test_options_that_say_how_to_read(netdg):
@@ -242,6 +243,6 @@ def test_options_that_say_how_to_read(netdg):
         ("rock_and_fracture.msh", "--group rock --aperture 3", 3),
     ]:
         result = solved(netdg, f"cases/{sample}", f"{options} {reading}")
-        assert result["fluxes"]["xmax"] == pytest.approx(flux)
+        assert result["fluxes"]["xmax"] == approx(flux)
     errors = netdg("solve", "cases/detached_soma.swc", "--dirichlet soma=1")[2]
     assert "error: The tag 'soma' selects nothing: it has no segment" in errors

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from references import (
     LAYOUTS,
     WIDTHS,
@@ -36,9 +37,9 @@ def test_every_way_to_give_kappa_agrees():
     expected = graph_laplacian(mesh.network, np.array(kappa), {1: 1, 2: 0, 3: 0, 4: 0})
     for way in ways:
         bcs = [nd.Dirichlet(0), nd.Dirichlet(1, [1])]
-        assert nd.Diffusion(
-            mesh, 1, way, bcs=bcs, layout="whole"
-        ).solve().node_values == pytest.approx(expected)
+        assert nd.Diffusion(mesh, 1, way, bcs=bcs, layout="whole").solve().node_values == approx(
+            expected
+        )
 
 
 def test_kappa_that_varies_steeply_within_cells():
@@ -55,7 +56,7 @@ def test_kappa_that_jumps_at_a_facet():
     mesh = rod()
     kappa = fd.conditional(fd.SpatialCoordinate(mesh.whole)[0] < 0.5, 1, 100)
     solution = nd.Diffusion(mesh, 1, kappa, bcs=ENDS, layout="whole").solve()
-    assert solution.flux([1]) == pytest.approx(1 / (0.5 + 0.005), rel=1e-11)
+    assert solution.flux([1]) == approx(1 / (0.5 + 0.005), rel=1e-11)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -70,16 +71,16 @@ def test_tensor_kappa_on_a_folded_sheet(layout):
         mesh, 1, tensor, bcs=[nd.Dirichlet(x + y + 2 * z)], layout=layout
     ).solve()
     assert solution.error(x + y + 2 * z) < 1e-11
-    assert solution.flux("ymax") == pytest.approx(-(50 + 2 * 3))
-    assert solution.flux("zmin") == pytest.approx(2 * (3 + 2 * 0.5))
+    assert solution.flux("ymax") == approx(-(50 + 2 * 3))
+    assert solution.flux("zmin") == approx(2 * (3 + 2 * 0.5))
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_reaction_anchors_a_star_that_is_fed_at_its_hub(dimension):
     mesh = nd.NetworkMesh(star_or_sheets(dimension, 8))
     solution = nd.Diffusion(mesh, 2, reaction=1, bcs=[nd.Inflow(1, "hub")], layout="whole").solve()
-    assert solution.node_values[0] == pytest.approx(1 / np.tanh(WIDTHS).sum(), rel=1e-3)
-    assert solution.balance == pytest.approx(
+    assert solution.node_values[0] == approx(1 / np.tanh(WIDTHS).sum(), rel=1e-3)
+    assert solution.balance == approx(
         {"inflow": 1, "outflow": 0, "sources": -1, "imbalance": 0}, abs=1e-9
     )
 
@@ -92,7 +93,7 @@ def test_inflow_and_robin(dimension, layout):
     solution = nd.Diffusion(mesh, bcs=bcs, layout=layout).solve()
     hub, r = 5 + 2 / 4 + 2 * WIDTHS[1], distance_from_hub(mesh)
     assert solution.error({0: hub + 2 * r, 1: hub - 2 * r, 2: hub, 3: hub}) < 1e-10
-    assert [solution.flux(f"tip{k}") for k in range(3)] == pytest.approx([-2, 2, 0])
+    assert [solution.flux(f"tip{k}") for k in range(3)] == approx([-2, 2, 0])
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -105,17 +106,17 @@ def test_values_and_inflows_at_inner_nodes(layout, penalty):
     solution = nd.Diffusion(
         nd.NetworkMesh(network), 2, 1, 1, bcs=bcs, scheme=scheme, layout=layout
     ).solve()
-    assert solution.node_values == pytest.approx(
+    assert solution.node_values == approx(
         graph_laplacian(network, 1, {1: 2, 5: -1}, 1, {2: 4, 6: 1})
     )
-    assert solution.flux([1, 5]) == pytest.approx(5 + network.measures.sum())
+    assert solution.flux([1, 5]) == approx(5 + network.measures.sum())
 
 
 def test_robin_at_a_junction():
     bcs = [nd.Dirichlet(1), nd.Robin(-2, [0], coefficient=3)]
     solution = nd.Diffusion(nd.NetworkMesh(star()), bcs=bcs, layout="whole").solve()
     conductance = (1 / WIDTHS).sum()
-    assert solution.node_values[0] == pytest.approx((conductance - 6) / (conductance + 3))
+    assert solution.node_values[0] == approx((conductance - 6) / (conductance + 3))
 
 
 def two_components():
@@ -140,7 +141,7 @@ def test_mean_fixes_only_the_floating_components(preset, layout):
     bcs = [nd.Dirichlet(7, ["a"]), nd.Inflow([1, -1], ["c", "e"])]
     problem = nd.Diffusion(two_components(), bcs=bcs, mean=10, layout=layout)
     solution = problem.solve(preset)
-    assert solution.node_values == pytest.approx([7, 7, 11.5, 10.5, 8.5])
+    assert solution.node_values == approx([7, 7, 11.5, 10.5, 8.5])
     assert solution.error(problem.solve_continuous()) < 1e-8
 
 
@@ -157,8 +158,8 @@ def test_predicates_see_three_coordinates_and_may_take_one_point():
     leaves = mesh.network.topology.facets[mesh.network.topology.boundary, 0]
     low = leaves[(mesh.network.points[leaves, 2] < 0) & (mesh.network.points[leaves, 0] < 9)]
     solution = nd.Diffusion(mesh, 2, 1, 1, bcs=[nd.Dirichlet(0)], layout="whole").solve()
-    assert solution.flux(lambda x: x[2] < 0) == pytest.approx(solution.flux(low))
-    assert solution.flux(lambda x: x[2] < 0 and x[0] < 9) == pytest.approx(solution.flux(low))
+    assert solution.flux(lambda x: x[2] < 0) == approx(solution.flux(low))
+    assert solution.flux(lambda x: x[2] < 0 and x[0] < 9) == approx(solution.flux(low))
 
 
 @pytest.mark.parametrize(

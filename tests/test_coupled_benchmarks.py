@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import rock_cases as cases
+from comparisons import approx
 from test_tissue import leaky, meshes
 from tissue_cases import krogh, masri
 
@@ -85,7 +86,7 @@ def test_berre_single_fracture(table):
     outflux = model.run(1e9, 1e7).concentrations[-1] * flow.flux("out")
     assert beside(model.network.mass, table("berre3d/case1/spread_mass_fracture.csv"))
     assert beside(outflux, table("berre3d/case1/spread_outflux.csv"))
-    assert model.mass == pytest.approx(model.bulk.added - model.bulk.left, rel=1e-10)
+    assert model.mass == approx(model.bulk.added - model.bulk.left, rel=1e-10)
 
 
 @slow
@@ -110,7 +111,7 @@ def test_berre_regular(table, case, k, porosity, most):
         inside = np.prod([fd.conditional(test, 1, 0) for test in tests])
         mean = fd.assemble(inside * model.bulk.c * fd.dx) / fd.assemble(inside * fd.dx)
         beside(mean, table(f"berre3d/case2/spread_c_cond_{case}_region_{block}.csv"))
-    assert model.mass == pytest.approx(model.bulk.added - model.bulk.left, rel=1e-10)
+    assert model.mass == approx(model.bulk.added - model.bulk.left, rel=1e-10)
 
 
 @slow
@@ -157,7 +158,7 @@ def test_berre_field(data, table):
 def test_other_codes_meshes(data, name, cells, fractures):
     rock = nd.read_bulk(data / f"fractures/{name}.msh")
     assert (rock.dimension, rock.network.dimension) == (cells, fractures)
-    assert rock.measures.sum() == pytest.approx(np.ptp(rock.box, axis=0).prod())
+    assert rock.measures.sum() == approx(np.ptp(rock.box, axis=0).prod())
     mesh = nd.BulkMesh(rock)
     x = fd.SpatialCoordinate(mesh.whole)
     linear = x[0] + x[1]
@@ -169,10 +170,10 @@ def test_netflows_mesentery(data, table):
     network = nd.read(data / "vascular/secomb_mesentery546.dat")
     flow = nd.BloodFlow(nd.NetworkMesh(network)).solve()
     _, flows, haematocrits, viscosities = table("rheology/mesentery546_segments.csv")
-    assert flow.edge_flows == pytest.approx(flows, rel=1e-6)
-    assert flow.haematocrit == pytest.approx(haematocrits, abs=1e-6)
-    assert flow.viscosity == pytest.approx(viscosities, rel=1e-6)
-    assert flow.node_values == pytest.approx(table("rheology/mesentery546_nodes.csv")[1], rel=1e-6)
+    assert flow.edge_flows == approx(flows, rel=1e-6)
+    assert flow.haematocrit == approx(haematocrits, abs=1e-6)
+    assert flow.viscosity == approx(viscosities, rel=1e-6)
+    assert flow.node_values == approx(table("rheology/mesentery546_nodes.csv")[1], rel=1e-6)
     net = np.zeros(len(network.points))
     np.add.at(net, network.cells, flow.end_fluxes * flow.haematocrit[:, None])
     assert np.abs(net[np.bincount(network.cells.ravel()) > 1]).max() < 1e-9 * flows.max()
@@ -246,7 +247,7 @@ def test_clearance_from_the_cortex(data):
         for until in (60, 150, 300):
             model.run(until, 7.5)
             masses.append(tissue.mass)
-        assert (model.mass + blood.left - blood.added) / 1.92e-15 == pytest.approx(1, rel=1e-10)
+        assert (model.mass + blood.left - blood.added) / 1.92e-15 == approx(1, rel=1e-10)
         print(f"{cells}³, near_field={near_field}: {masses}")
         return masses[-1]
 

@@ -10,6 +10,7 @@ import oxygen
 import pytest
 import root_uptake
 import vessel_bolus
+from comparisons import approx
 
 
 @pytest.fixture(autouse=True)
@@ -28,35 +29,35 @@ def test_the_neuron_matches_ralls_cylinder():
 
 def test_the_bolus_takes_volume_over_flow():
     measured, expected = vessel_bolus.main()
-    assert measured == pytest.approx(expected, rel=0.01)
+    assert measured == approx(expected, rel=0.01)
 
 
 def test_conductances_are_recovered():
-    assert inverse_conductance.main() == pytest.approx(inverse_conductance.TRUE_FACTORS, rel=1e-3)
+    assert inverse_conductance.main() == approx(inverse_conductance.TRUE_FACTORS, rel=1e-3)
 
 
 def test_fracture_flow_obeys_darcys_law():
     flow, permeability = fracture_flow.main(h=8)
     darcy = permeability / 1e-3 * 100**2 * 1e4 / 100
-    assert flow.flux("xmax") / darcy == pytest.approx(1) == -flow.flux("xmin") / darcy
+    assert flow.flux("xmax") / darcy == approx(1) == -flow.flux("xmin") / darcy
 
 
 def test_the_tracer_breaks_through():
     tracer, curve = fracture_tracer.main(h=8)
     assert 0 <= curve.concentrations[0] < 0.5 < curve.concentrations[-1] <= 1
-    assert tracer.mass == pytest.approx(tracer.added - tracer.left, rel=1e-10)
+    assert tracer.mass == approx(tracer.added - tracer.left, rel=1e-10)
 
 
 def test_a_single_root_draws_what_its_closed_form_does():
-    assert root_uptake.main() == pytest.approx(2.406878, abs=1e-6)
+    assert root_uptake.main() == approx(2.406878, abs=1e-6)
 
 
 def test_the_tissue_consumes_what_the_blood_delivers():
     delivered, consumed = oxygen.main(cells=10)
-    assert delivered / consumed == pytest.approx(1, rel=1e-8)
+    assert delivered / consumed == approx(1, rel=1e-8)
 
 
 def test_the_rock_keeps_the_tracer_that_has_not_left():
     flow, tracer = fractured_rock.main(h=6)
     assert flow.flux("xmax") > 1e-13 / 1e-3 * 60 * 1e5 / 100
-    assert tracer.mass == pytest.approx(tracer.bulk.added - tracer.bulk.left, rel=1e-10)
+    assert tracer.mass == approx(tracer.bulk.added - tracer.bulk.left, rel=1e-10)

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from comparisons import approx
 
 import firedrake_netdg as nd
 from firedrake_netdg.network.fractures import child, meshing
@@ -56,8 +57,8 @@ def test_hard_geometry(case, scale, shift):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0] if scale > 1 else np.eye(3)
     polygons = [np.array(polygon) @ turn * scale + shift for polygon in [FLOOR, *others]]
     network = nd.Network.from_polygons(polygons, h=0.3 * scale)
-    assert sizes(network) / scale**2 == pytest.approx([1, *areas], rel=1e-6)
-    assert {n: length / scale for n, length in junction_lengths(network).items()} == pytest.approx(
+    assert sizes(network) / scale**2 == approx([1, *areas], rel=1e-6)
+    assert {n: length / scale for n, length in junction_lengths(network).items()} == approx(
         junctions
     )
     assert len(network.check().components) == components and network.check().ok
@@ -67,7 +68,7 @@ def test_the_papers_cube_from_six_squares():
     squares = [rectangle(normal, level) for normal in range(3) for level in (1 / 3, 2 / 3)]
     network = nd.Network.from_polygons(squares, h=0.2)
     assert (network.num_domains, network.check().junctions) == (54, 36)
-    assert junction_lengths(network) == pytest.approx({4: 12})
+    assert junction_lengths(network) == approx({4: 12})
 
 
 def test_clipping_tags_and_data():
@@ -80,15 +81,13 @@ def test_clipping_tags_and_data():
             names=["a", "b", "far"],
             data={"aperture": [1, 2, 3]},
         )
-    assert network.measures @ network.cell_data["aperture"] == pytest.approx(0.6 + 2 * 0.42)
+    assert network.measures @ network.cell_data["aperture"] == approx(0.6 + 2 * 0.42)
     assert set(network.cell_data["fracture"][network.cell_data["aperture"] == 2]) == {"b"}
     lengths = {
         n: np.linalg.norm(np.diff(network.points[f], axis=1), axis=2).sum()
         for n, f in network.tags.items()
     }
-    assert lengths == pytest.approx(
-        {"xmin": 0.6, "xmax": 0.6, "ymin": 0.7, "ymax": 0.7, "zmin": 0.6}
-    )
+    assert lengths == approx({"xmin": 0.6, "xmax": 0.6, "ymin": 0.7, "ymax": 0.7, "zmin": 0.6})
 
 
 def test_cells_are_finer_near_intersections():
@@ -105,7 +104,7 @@ def test_a_slightly_warped_polygon_is_flattened_and_keeps_its_tags():
     warped = np.array(SLANT) + [(0, 0, 0.004), (0, 0, 0), (0, 0, 0), (0, 0, 0)]
     with pytest.warns(nd.NetworkWarning, match="Fracture 1 is not planar"):
         network = nd.Network.from_polygons([FLOOR, warped], 0.3, box=[(0, 0, -1), (1, 1, 2)])
-    assert sizes(network) == pytest.approx([1, 2**0.5], rel=2e-3)
+    assert sizes(network) == approx([1, 2**0.5], rel=2e-3)
     at_side = network.topology.facet_cell[network.topology.find(network.tags["xmin"])]
     assert set(network.cell_data["fracture"][at_side]) == {0, 1}
 
@@ -142,9 +141,9 @@ def test_a_piece_that_gmsh_loses_is_noticed(monkeypatch):
 def test_traces():
     traces = [[(-1, 0.5), (2, 0.5)], [(0.5, 0), (0.5, 1)], [(0.8, 0.5 + 1e-10), (0.8, 0.9)]]
     network = nd.Network.from_segments(traces, 0.1, box=[(0, 0), (1, 1)], h_intersections=0.02)
-    assert sizes(network) == pytest.approx([1, 1, 0.4])
+    assert sizes(network) == approx([1, 1, 0.4])
     assert {n: c for n, c in network.check().valence.items() if n != 2} == {1: 5, 3: 1, 4: 1}
-    assert network.points[network.tags["xmax"][0, 0]] == pytest.approx([1, 0.5])
+    assert network.points[network.tags["xmax"][0, 0]] == approx([1, 0.5])
     with pytest.raises(nd.NetworkError, match="0 and 3 overlap"):
         nd.Network.from_segments([*traces, [(0, 0.5), (0.2, 0.5)]], 0.1)
 
@@ -169,7 +168,7 @@ def test_isolated_clusters_are_named_and_can_be_removed():
         nd.Diffusion(nd.NetworkMesh(network), bcs=bcs).solve()
     kept = network.keep_anchored(bcs)
     assert "fracture island" in kept.repairs[0]
-    assert nd.Diffusion(nd.NetworkMesh(kept), bcs=bcs).solve().flux("xmax") == pytest.approx(1)
+    assert nd.Diffusion(nd.NetworkMesh(kept), bcs=bcs).solve().flux("xmax") == approx(1)
 
 
 def test_equivalent_permeability_of_parallel_plates():
@@ -185,10 +184,8 @@ def test_equivalent_permeability_of_parallel_plates():
     )
     mesh = nd.NetworkMesh(network)
     along = (apertures[:2] ** 3).sum() / 12 / 2
-    assert nd.equivalent_permeability(mesh, "x") / along == pytest.approx(1)
-    assert nd.equivalent_permeability(mesh, 1) / (along + 5e-4**3 / 12 * 1.3 / 8) == pytest.approx(
-        1
-    )
+    assert nd.equivalent_permeability(mesh, "x") / along == approx(1)
+    assert nd.equivalent_permeability(mesh, 1) / (along + 5e-4**3 / 12 * 1.3 / 8) == approx(1)
     with pytest.raises(nd.NetworkError, match="zmin.*selects nothing.*larger width"):
         nd.equivalent_permeability(mesh, "z")
     apart = nd.Network([(0, 0), (1, 1), (2, 0), (3, 1)], [(0, 1), (2, 3)])
@@ -197,9 +194,7 @@ def test_equivalent_permeability_of_parallel_plates():
 
 def test_equivalent_permeability_of_traces():
     network = nd.Network.from_segments([[(0, 0), (4, 3)]], 1, data={"aperture": [2.0]})
-    assert nd.equivalent_permeability(nd.NetworkMesh(network), "x") == pytest.approx(
-        8 / 12 / 5 * 4 / 3
-    )
+    assert nd.equivalent_permeability(nd.NetworkMesh(network), "x") == approx(8 / 12 / 5 * 4 / 3)
 
 
 def tee(seed, width):
@@ -214,7 +209,7 @@ def test_a_rounded_tee_joins_along_its_whole_length(decimals, width, tmp_path):
     for seed in range(12):
         np.savetxt(tmp_path / "a.csv", tee(seed, width).reshape(2, -1), f"%.{decimals}f", ",")
         network = nd.read(tmp_path / "a.csv", h=20)
-        assert junction_lengths(network) == pytest.approx({3: width}, abs=5 * 10.0**-decimals)
+        assert junction_lengths(network) == approx({3: width}, abs=5 * 10.0**-decimals)
         assert network.check().findings == [] and network.check().cell_size[0] > 1
 
 
@@ -227,7 +222,7 @@ def test_other_rounded_contacts(other, tmp_path):
         np.savetxt(tmp_path / "a.csv", rows, "%.6g", ",")
         network = nd.read(tmp_path / "a.csv", h=30)
         assert len(network.check().components) == 1
-        assert junction_lengths(network) == pytest.approx(dict.fromkeys(junctions, 100), abs=0.01)
+        assert junction_lengths(network) == approx(dict.fromkeys(junctions, 100), abs=0.01)
 
 
 def test_a_gap_that_was_typed_stays_open_and_is_reported(tmp_path):
@@ -236,7 +231,7 @@ def test_a_gap_that_was_typed_stays_open_and_is_reported(tmp_path):
     report = nd.read(tmp_path / "a.csv", h=0.3).check()
     assert len(report.components) == 2 and "0 and 1 (0.001 apart)" in str(report)
     joined = nd.read(tmp_path / "a.csv", h=0.3, tolerance=1e-3, aperture=2, h_intersections=0.1)
-    assert junction_lengths(joined) == pytest.approx({3: 1}) and not joined.near_misses
+    assert junction_lengths(joined) == approx({3: 1}) and not joined.near_misses
     assert "closed 1 gap" in joined.repairs[0] and (joined.cell_data["aperture"] == 2).all()
 
 
@@ -259,7 +254,7 @@ def test_polylines_against_shapely():
     noded = shapely.union_all([shapely.LineString(line) for line in lines]) & shapely.box(
         1, 1, 8, 8
     )
-    assert network.measures.sum() == pytest.approx(noded.length)
+    assert network.measures.sum() == approx(noded.length)
     ends = shapely.get_coordinates([shapely.get_point(p, k) for p in noded.geoms for k in (0, -1)])
     valence = np.unique(ends, axis=0, return_counts=True)[1]
     assert network.check().valence[4] == (valence == 4).sum() > 100
@@ -277,10 +272,10 @@ def test_a_tolerance_longer_than_a_polylines_pieces():
 def test_discs_and_ellipses():
     area = 16 * np.sin(np.pi / 16)
     discs = nd.Network.from_ellipses([(0, 0, 0)] * 2, [2, 1], [(0, 0, 3), (1, 1, 0)], 1, corners=32)
-    assert sizes(discs) == pytest.approx([4 * area, area])
-    assert junction_lengths(discs) == pytest.approx({4: 2})
+    assert sizes(discs) == approx([4 * area, area])
+    assert junction_lengths(discs) == approx({4: 2})
     ellipse = nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0), 1, major_axes=(0, 0, 1))
-    assert ellipse.box[1] == pytest.approx([0, 1, 3])
+    assert ellipse.box[1] == approx([0, 1, 3])
     with pytest.raises(nd.NetworkError, match="Ellipse 0 needs major_axes"):
         nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0))
 

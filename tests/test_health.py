@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from comparisons import approx
 
 import firedrake_netdg as nd
 
@@ -40,7 +41,7 @@ def test_check_finds_each_defect_and_gives_a_remedy():
 def test_collapse_removes_only_what_has_no_size(caplog):
     network = messy().collapse()
     assert network.check().ok and network.node_labels.tolist() == list("abdefgh")
-    assert network.measures.sum() == pytest.approx(messy().measures.sum())
+    assert network.measures.sum() == approx(messy().measures.sum())
     assert (
         "merged 1 node into others (node c" in caplog.text and "1 unused node" in network.repairs[0]
     )
@@ -75,7 +76,7 @@ def test_sheets_with_different_meshes_are_welded_along_their_edges():
     assert len(both.check().components) == 2
     report = both.weld().check()
     assert (report.findings, report.domains, report.valence[3]) == ([], 3, 6)
-    assert both.weld().measures.sum() == pytest.approx(3)
+    assert both.weld().measures.sum() == approx(3)
 
 
 def test_collapse_removes_flat_and_duplicate_triangles_and_leaves_no_gap():

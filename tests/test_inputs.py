@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from references import LAYOUTS, star, star_flows, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
@@ -47,9 +48,9 @@ def test_edits_of_the_networks_data(model):
             return problem.solve().flux([1]) if model == "steady" else steady_flux(heat)
 
         mesh.network.cell_data["k"] = np.array([3.0])
-        assert flux() == pytest.approx(3 * factor)
+        assert flux() == approx(3 * factor)
         mesh.network.cell_data["k"][0] = 5
-        assert flux() == pytest.approx(5 * factor)
+        assert flux() == approx(5 * factor)
 
 
 def test_edits_that_the_mesh_cannot_follow():
@@ -70,7 +71,7 @@ def test_edits_that_the_mesh_cannot_follow():
 def test_every_argument_of_a_transient_model():
     bcs, kappa = ends(), np.array([2.0])
     heat = nd.TransientDiffusion(rod(), bcs=bcs)
-    assert steady_flux(heat) == pytest.approx(1)
+    assert steady_flux(heat) == approx(1)
     for change, flux in [
         (lambda: setattr(heat, "kappa", kappa), 2),
         (lambda: kappa.fill(4), 4),
@@ -80,11 +81,11 @@ def test_every_argument_of_a_transient_model():
         (lambda: setattr(heat, "bcs", [nd.Inflow(5, [0]), nd.Robin(0, [1])]), 7),
     ]:
         change()
-        assert steady_flux(heat) == pytest.approx(flux)
+        assert steady_flux(heat) == approx(flux)
     heat.bcs, heat.storage = [], 4
     heat.u.assign(1)
     heat.step(3)
-    assert heat.node_values == pytest.approx(2.5)
+    assert heat.node_values == approx(2.5)
 
 
 def test_every_argument_of_a_transport():
@@ -102,8 +103,8 @@ def test_every_argument_of_a_transport():
     ]:
         setattr(tracer, name, value)
         curve = tracer.run(float(tracer.time) + 30, 1)
-        assert curve.concentrations[-1] == pytest.approx(outlet, rel=1e-5)
-        assert tracer.mass == pytest.approx(tracer.added - tracer.left - tracer.decayed)
+        assert curve.concentrations[-1] == approx(outlet, rel=1e-5)
+        assert tracer.mass == approx(tracer.added - tracer.left - tracer.decayed)
     tracer.flow = nd.Diffusion(rod(), bcs=ends(), layout="whole").solve()
     with pytest.raises(nd.NetworkError, match="another mesh"):
         tracer.step(1)
@@ -119,7 +120,7 @@ def test_what_cannot_be_replaced_says_what_to_do():
             setattr(model, name, 2)
     heat.u += 1
     heat.step(1)
-    assert heat.node_values == pytest.approx(1)
+    assert heat.node_values == approx(1)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -132,9 +133,9 @@ def test_scaled_coordinates(layout, dimension, solve_first, scheme):
     expected = star_flows(1, TIPS)[1][1]
     before = problem.solve() if solve_first else None
     mesh.whole.coordinates.dat.data[:] *= 1e-3
-    assert problem.solve().flux("tip1") == pytest.approx(expected * 1e3 ** (2 - dimension))
+    assert problem.solve().flux("tip1") == approx(expected * 1e3 ** (2 - dimension))
     if before:
-        assert before.flux("tip1") == pytest.approx(expected)
+        assert before.flux("tip1") == approx(expected)
         with pytest.raises(nd.NetworkError, match="before it was moved"):
             nd.Transport(before)
 
@@ -143,7 +144,7 @@ def test_a_mesh_that_moves_under_a_transient_model():
     heat = nd.TransientDiffusion(rod(), bcs=ends())
     heat.step(1)
     heat.mesh.whole.coordinates.dat.data[:] *= 4
-    assert steady_flux(heat) == pytest.approx(0.25)
+    assert steady_flux(heat) == approx(0.25)
     with pytest.warns(nd.NetworkWarning, match="predicate sees the network's own"):
         heat.flux(lambda x: x[0] > 0.5)
 

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
+from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import (
@@ -87,10 +88,10 @@ def test_sheets_give_the_closed_form_in_any_numbering(layout, variant, seed):
     network = shuffled(star_or_sheets(2), seed)
     solution, flows = sheet_flows(network, layout, nd.InteriorPenalty(variant))
     hub, expected = star_flows(KAPPA, TIPS)
-    assert flows == pytest.approx(expected, rel=1e-10)
+    assert flows == approx(expected, rel=1e-10)
     sheet = network.cell_data["sheet"][:, None]
     along = np.linalg.norm(network.points[network.cells, :2], axis=2) / WIDTHS[sheet]
-    assert solution.node_values[network.cells] == pytest.approx(
+    assert solution.node_values[network.cells] == approx(
         hub + along * (TIPS[sheet] - hub), abs=1e-11
     )
 
@@ -106,9 +107,7 @@ def test_sheets_carry_nothing_without_the_junction_terms(layout, monkeypatch):
         return ufl.Form([integral.reconstruct(integrand=ordinary * integral.integrand())])
 
     monkeypatch.setattr(DiffusionForms, "pairs", away_from_junctions)
-    assert sheet_flows(shuffled(star_or_sheets(2), 0), layout)[1] == pytest.approx(
-        [0] * 4, abs=1e-9
-    )
+    assert sheet_flows(shuffled(star_or_sheets(2), 0), layout)[1] == approx([0] * 4, abs=1e-9)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -120,9 +119,9 @@ def test_junction_source_and_junction_fluxes(dimension, layout):
         mesh, 1, kappa, junction_source=5, bcs=tip_conditions(TIPS), layout=layout
     ).solve()
     expected = star_flows(KAPPA, TIPS, injected=5)[1]
-    assert [-solution.flux("junctions", domain=k) for k in range(4)] == pytest.approx(expected)
-    assert solution.flux("junctions") == pytest.approx(-5)
-    assert solution.flux() == pytest.approx(5)
+    assert [-solution.flux("junctions", domain=k) for k in range(4)] == approx(expected)
+    assert solution.flux("junctions") == approx(-5)
+    assert solution.flux() == approx(5)
 
 
 def test_the_papers_penalty_is_exactly_as_printed():
@@ -133,9 +132,9 @@ def test_the_papers_penalty_is_exactly_as_printed():
     for power in (1, 2):
         scheme = nd.InteriorPenalty(penalty=7, overpenalise=power == 2)
         energy = fd.assemble(nd.interior_penalty(u, u, mesh, kappa=123, scheme=scheme))
-        assert energy == pytest.approx(7 / WIDTHS.max() ** power * jumps)
+        assert energy == approx(7 / WIDTHS.max() ** power * jumps)
     boundary = np.arange(4) ** 2 @ (1 / WIDTHS)
-    assert nd.dg_norm(u, mesh, 7) ** 2 == pytest.approx(7 / WIDTHS.max() * jumps + 7 * boundary)
+    assert nd.dg_norm(u, mesh, 7) ** 2 == approx(7 / WIDTHS.max() * jumps + 7 * boundary)
 
 
 def test_the_weighted_matrix_is_positive_definite_at_any_contrast():
@@ -150,7 +149,7 @@ def test_the_weighted_matrix_is_positive_definite_at_any_contrast():
     )
     matrix = fd.assemble(fd.lhs(form)).M.values
     scaled = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    assert scaled == pytest.approx(scaled.T, abs=1e-12)
+    assert scaled == approx(scaled.T, abs=1e-12)
     assert np.linalg.eigvalsh(scaled).min() > 0
 
 
@@ -159,16 +158,14 @@ def test_kinks_parallel_edges_loops_and_true_lengths(layout):
     points = [(0, 0, 0), (1, 0, 0), (1, 1, 1), (3, 1, 1)]
     cells, lengths = [(0, 1), (1, 2), (2, 1), (2, 2), (2, 3)], np.array([1.5, 2**0.5, 4, 3, np.nan])
     network = nd.Network(points, cells, cell_data={"length": lengths})
-    assert network.measures == pytest.approx([1.5, 2**0.5, 4, 3, 2])
+    assert network.measures == approx([1.5, 2**0.5, 4, 3, 2])
     mesh = nd.NetworkMesh(network, h=0.7)
-    assert fd.assemble(1 * fd.dx(mesh.whole)) == pytest.approx(network.measures.sum())
+    assert fd.assemble(1 * fd.dx(mesh.whole)) == approx(network.measures.sum())
     solution = nd.Diffusion(
         mesh, 2, source=1, bcs=[nd.Dirichlet([1, 0], [0, 3])], layout=layout
     ).solve()
-    assert solution.node_values == pytest.approx(
-        graph_laplacian(network, 1, {0: 1, 3: 0}, source=1)
-    )
-    assert solution.end_fluxes[3] == pytest.approx([1.5, 1.5])
+    assert solution.node_values == approx(graph_laplacian(network, 1, {0: 1, 3: 0}, source=1))
+    assert solution.end_fluxes[3] == approx([1.5, 1.5])
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -194,6 +191,6 @@ def test_enriching_map_averages_over_cells_and_vanishes_on_the_boundary(dimensio
         corners
     )
     evaluate = fd.PointEvaluator(mesh.whole, network.points).evaluate
-    assert evaluate(nd.enrich(u, zero_on_boundary=False)) == pytest.approx(expected)
+    assert evaluate(nd.enrich(u, zero_on_boundary=False)) == approx(expected)
     expected[network.topology.facets[network.topology.boundary]] = 0
-    assert evaluate(nd.enrich(u)) == pytest.approx(expected, abs=1e-12)
+    assert evaluate(nd.enrich(u)) == approx(expected, abs=1e-12)

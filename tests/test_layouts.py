@@ -1,6 +1,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from firedrake.petsc import PETSc
 from pyop2 import global_kernel
 from references import distance_from_hub, star, star_or_sheets
@@ -39,7 +40,7 @@ def test_mixed_solution_lives_on_one_mesh_for_each_domain(layout):
         here = fd.conditional(
             fd.eq(mesh.field("domain"), k), fd.SpatialCoordinate(mesh.whole)[0], 0
         )
-        assert moment == pytest.approx(fd.assemble(here * solution.u * fd.dx))
+        assert moment == approx(fd.assemble(here * solution.u * fd.dx))
 
 
 def test_the_domains_layout_assembles_on_the_domains_own_meshes():
@@ -47,7 +48,7 @@ def test_the_domains_layout_assembles_on_the_domains_own_meshes():
     mesh = nd.NetworkMesh(star([1.0, 1.0, 1.0]))
     mesh.domains[0].coordinates.dat.data[:] *= 3
     solution = nd.Diffusion(mesh, bcs=[nd.Dirichlet([1, 0, 0], [1, 2, 3])]).solve()
-    assert solution.node_values[0] == pytest.approx((1 / 3) / (1 / 3 + 2))
+    assert solution.node_values[0] == approx((1 / 3) / (1 / 3 + 2))
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -60,7 +61,7 @@ def test_degrees_may_differ_by_domain(dimension):
     solution = nd.Diffusion(mesh, {0: 2, 1: 1, 2: 1, 3: 2}, source={0: 2}, bcs=bcs).solve()
     assert solution.error(exact) < 1e-11
     assert [part.ufl_element().degree() for part in solution.mixed.subfunctions] == [2, 1, 1, 2]
-    assert solution.flux("tip0") == pytest.approx(-1)
+    assert solution.flux("tip0") == approx(-1)
 
 
 @pytest.fixture
@@ -112,4 +113,4 @@ def test_solving_again_reuses_the_matrix_and_compiles_nothing(layout, kernels, m
     third = problem.solve()
     assert kernels == compiled and len(made) == 1
     assert made[0].getInfo(PETSc.Mat.InfoType.LOCAL)["mallocs"] == 0
-    assert [s.flux("tip1") for s in (first, second, third)] == pytest.approx([1 / 3, 10 / 3, 3])
+    assert [s.flux("tip1") for s in (first, second, third)] == approx([1 / 3, 10 / 3, 3])

@@ -7,6 +7,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from comparisons import approx
 
 import firedrake_netdg as nd
 
@@ -56,7 +57,7 @@ def edges(network):
 def test_cells_and_size(name, cells, size):
     network = nd.read(CASES / name)
     assert len(network.cells) == (cells or len(network.cells))
-    assert network.measures.sum() == pytest.approx(size)
+    assert network.measures.sum() == approx(size)
     assert len(network.check().components) == 1 + ("two_graphs" in name)
 
 
@@ -79,7 +80,7 @@ def test_cells_and_size(name, cells, size):
 )
 def test_radii(name, radii):
     network = nd.read(SAMPLES / name)
-    assert network.cell_data["radius"] == pytest.approx(radii, nan_ok=True)
+    assert network.cell_data["radius"] == approx(radii, nan_ok=True)
     assert any(note.startswith("radius from") for note in network.reading)
 
 
@@ -96,14 +97,14 @@ def test_radii(name, radii):
 def test_doubts_are_said(name, message, size):
     with pytest.warns(nd.NetworkWarning, match=message):
         network = nd.read(CASES / name)
-    assert network.measures.sum() == pytest.approx(size)
+    assert network.measures.sum() == approx(size)
     assert not any(isinstance(bc, nd.Inflow) and bc.where == [3] for bc in network.bcs)
 
 
 def test_gmsh_keeps_order_tags_and_all_groups():
     assert nd.read(CASES / "gmsh41_elementdata.msh").cells.tolist() == [[0, 1], [2, 3], [1, 2]]
     network = nd.read(CASES / "gmsh41_nodedata.msh")
-    assert network.point_data["xcoord"] == pytest.approx(network.points[:, 0])
+    assert network.point_data["xcoord"] == approx(network.points[:, 0])
     for name in ("gmsh22_two_groups.msh", "gmsh41_two_groups.msh"):
         assert nd.read(CASES / name).cell_data["artery"].tolist() == [True, False]
         assert len(nd.read(CASES / name, group="artery").cells) == 1
@@ -133,9 +134,9 @@ def test_a_fractured_block_as_gmsh_writes_it(version, binary, tmp_path):
     gmsh.write(str(path))
     gmsh.finalize()
     network = nd.read(path)
-    assert network.measures.sum() == pytest.approx(1) and network.cell_data["crack"].all()
+    assert network.measures.sum() == approx(1) and network.cell_data["crack"].all()
     assert network.box.tolist() == [[0, 0, 0], [2, 1, 1]]
-    assert nd.read(path, group="surfaces").measures.sum() == pytest.approx(11)
+    assert nd.read(path, group="surfaces").measures.sum() == approx(11)
     with pytest.raises(nd.NetworkError, match="no group 'rock'.*groups surfaces, crack"):
         nd.read(path, group="rock")
 
@@ -147,7 +148,7 @@ def test_one_dimension_of_a_mixed_mesh():
         ({"dimension": 2}, 1),
         ({"group": 1}, 2**0.5),
     ]:
-        assert nd.read(path, **options).measures.sum() == pytest.approx(size)
+        assert nd.read(path, **options).measures.sum() == approx(size)
 
 
 def test_quadrilaterals_and_polygons(tmp_path):
@@ -155,13 +156,13 @@ def test_quadrilaterals_and_polygons(tmp_path):
     points = [(0, 0, 0), (2, 1, 0), (4, 0, 0), (2, 3, 0), (0, 3, 1), (-2, 0, 1)]
     meshio.write(tmp_path / "a.vtu", meshio.Mesh(points, [("quad", [(0, 1, 2, 3), (0, 3, 4, 5)])]))
     network = nd.read(tmp_path / "a.vtu")
-    assert network.measures[network.cell_labels == 0].sum() == pytest.approx(4)
+    assert network.measures[network.cell_labels == 0].sum() == approx(4)
     cross = [(0, 0, 1), (2, 0, 1), (2, 1, 1), (0, 1, 1), (1, 0, 0), (1, 1, 0), (1, 1, 2), (1, 0, 2)]
     faces = [("polygon", np.arange(8).reshape(2, 4))]
     meshio.write(tmp_path / "b.vtu", meshio.Mesh(cross, faces, cell_data={"aperture": [[1.0, 2]]}))
     network = nd.read(tmp_path / "b.vtu", h=0.5)
     assert network.check().junctions == 1
-    assert network.measures @ network.cell_data["aperture"] == pytest.approx(6)
+    assert network.measures @ network.cell_data["aperture"] == approx(6)
 
 
 def test_graphml_keeps_its_edges_as_they_are():
@@ -187,18 +188,18 @@ def test_units(read_text, tmp_path):
     assert nd.read(CASES / "units_nodes.csv").refine().units == {"length": "mm"}
     (tmp_path / "a_nodes.csv").write_text("id,x,y\n1,0,0\n2,0.001,0\n")
     network = read_text("a_edges.csv", "from,to,length_mm,diam (micron)\n1,2,1.5,8\n")
-    assert (network.measures[0], network.cell_data["radius"][0]) == pytest.approx((1.5e-3, 4e-6))
+    assert (network.measures[0], network.cell_data["radius"][0]) == approx((1.5e-3, 4e-6))
     for column, message in [("radius", "radii"), ("length", "lengths")]:
         with pytest.warns(nd.NetworkWarning, match=f"{message} that cannot fit the coordinates"):
             read_text("a_edges.csv", f"from,to,{column}\n1,2,5\n")
     traces = read_text("a.csv", "x0 [m],y0 [m],x1 [m],y1 [cm],aperture [mm]\n0,0,3,400,2\n")
-    assert (traces.measures.sum(), traces.cell_data["aperture"][0]) == pytest.approx((5, 0.002))
+    assert (traces.measures.sum(), traces.cell_data["aperture"][0]) == approx((5, 0.002))
 
 
 def test_inflows_are_balanced_only_within_their_rounding(read_text):
     text = (CASES / "secomb_units.dat").read_text().replace("1 2 1 ", "1 2 1.001 ")
     network = read_text("a.dat", text.replace("3 0 10", "3 2 -1"))
-    assert network.bcs[0].value == pytest.approx([1.0005, -1.0005]) and network.repairs
+    assert network.bcs[0].value == approx([1.0005, -1.0005]) and network.repairs
     assert read_text("a.dat", text.replace("3 0 10", "3 2 -0.998")).bcs[0].value[0] == 1.001
 
 
@@ -213,7 +214,7 @@ def test_columns_can_be_named(read_text, tmp_path):
     network = read_text("n.csv", "a,b\n0,0\n3,4\n", edges=tmp_path / "e.csv", columns=columns)
     assert edges(network) == [[1, 2]] and network.cell_data["radius"] == [0.25]
     network = read_text("a.csv", "0.5,1,2,4,6\n", columns=["aperture", "x0", "y0", "x1", "y1"])
-    assert network.measures @ network.cell_data["aperture"] == pytest.approx(2.5)
+    assert network.measures @ network.cell_data["aperture"] == approx(2.5)
 
 
 @pytest.mark.parametrize(
@@ -280,7 +281,7 @@ def test_cut_short_is_said_only_when_it_is(name, old, new, read_text):
 
 def test_porepys_ellipses_turn_about_z_and_then_dip_about_the_strike(read_text):
     network = read_text("a.csv", f"1,2,3,4,2,{np.pi / 2},0,{np.pi / 6}\n")
-    assert network.box[1] == pytest.approx([1 + 2, 2 + 4 * 3**0.5 / 2, 3 + 2])
+    assert network.box[1] == approx([1 + 2, 2 + 4 * 3**0.5 / 2, 3 + 2])
     assert network.points[network.points[:, 2].argmax(), 1] > 2
 
 
@@ -289,8 +290,8 @@ def test_roots_pores_and_neurons():
     assert roots.cells.tolist() == [[0, 1], [1, 2], [1, 3], [3, 4]]
     assert [roots.tags[name].ravel().tolist() for name in ("collar", "tips")] == [[0], [2, 4]]
     pack = nd.read(SAMPLES / "pack_node1.dat")
-    assert pack.measures == pytest.approx([5e-4, 2.5e-3, 1e-3])
-    assert nd.equivalent_permeability(nd.NetworkMesh(pack), "x", 1) == pytest.approx(1 / 2e-6)
+    assert pack.measures == approx([5e-4, 2.5e-3, 1e-3])
+    assert nd.equivalent_permeability(nd.NetworkMesh(pack), "x", 1) == approx(1 / 2e-6)
     table = nd.read(SAMPLES / "openpnm.csv")
     assert table.cells.tolist() == [[0, 1], [2, 1]] and table.measures.tolist() == [1, 2]
     neuron = nd.read(SAMPLES / "cell.asc")
@@ -315,7 +316,7 @@ def test_maps(read_text, tmp_path):
         file.line([[(0, 2), (6, 2)], [(7, 0), (8, 0)]]), file.record(0.001)
     (tmp_path / "a.prj").write_text('PROJCS["a",GEOGCS["b",UNIT["Degree",1]],UNIT["Meter",1.0]]')
     for network in (nd.read(SAMPLES / "map.geojson"), nd.read(tmp_path / "a.shp")):
-        assert network.measures @ network.cell_data["aperture"] == pytest.approx(0.027)
+        assert network.measures @ network.cell_data["aperture"] == approx(0.027)
         assert network.check().valence[4] == 2
     assert network.units == {"length": "m"}
     (tmp_path / "a.prj").write_text('GEOGCS["b",UNIT["Degree",1]]')

@@ -3,6 +3,7 @@ import pickle
 import networkx as nx
 import numpy as np
 import pytest
+from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import star, star_or_sheets
@@ -38,7 +39,7 @@ def test_the_papers_geometries(network, cells, domains, valence, size):
     report = network.check()
     assert (report.cells, report.domains, report.findings) == (cells, domains, [])
     assert {n: count for n, count in report.valence.items() if n > 2} == valence
-    assert network.measures.sum() == pytest.approx(size)
+    assert network.measures.sum() == approx(size)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -46,7 +47,7 @@ def test_the_vessel_tree_obeys_murrays_law(dimension):
     tree = nd.vessel_tree(5, radius=2.0, dimension=dimension)
     cubes = tree.cell_data["radius"] ** 3
     daughters = np.bincount(tree.cells[:, 0], cubes, len(tree.points))
-    assert daughters[tree.cells[:15, 1]] == pytest.approx(cubes[:15])
+    assert daughters[tree.cells[:15, 1]] == approx(cubes[:15])
     assert (
         cubes[0] == 8 and len(tree.tags["outlets"]) == 16 and tree.points.shape == (32, dimension)
     )
@@ -60,13 +61,13 @@ def test_refinement_keeps_geometry_tags_and_data(dimension, h):
     coarse.point_data["x"], coarse.cell_data["arm"] = coarse.points[:, 0], coarse.domains
     fine = coarse.refine(h=h)
     assert geometry.edge_lengths(fine.points[fine.cells]).max() <= h * (1 + 1e-9)
-    assert np.bincount(fine.domains, fine.measures) == pytest.approx([1, 2, 0.5, 1.5])
+    assert np.bincount(fine.domains, fine.measures) == approx([1, 2, 0.5, 1.5])
     assert (fine.cell_data["arm"] == fine.domains).all()
-    assert fine.point_data["x"] == pytest.approx(fine.points[:, 0])
+    assert fine.point_data["x"] == approx(fine.points[:, 0])
     hub = fine.topology.find(fine.tags["hub"])
     assert hub.tolist() == np.flatnonzero(fine.topology.valence == 4).tolist()
     boundary = geometry.measures(fine.points[fine.topology.facets[fine.topology.boundary]]).sum()
-    assert boundary == pytest.approx(4 if dimension == 1 else 14)  # more would mean hanging nodes
+    assert boundary == approx(4 if dimension == 1 else 14)  # more would mean hanging nodes
 
 
 def test_uniform_refinement_keeps_labels_and_shapes():
@@ -79,7 +80,7 @@ def test_uniform_refinement_keeps_labels_and_shapes():
         (1, 2),
         31,
     ]
-    assert nd.cube_network().refine().check().quality == pytest.approx((3**0.5 / 2,) * 3)
+    assert nd.cube_network().refine().check().quality == approx((3**0.5 / 2,) * 3)
 
 
 def test_where_takes_tags_labels_and_sides():

@@ -7,6 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from firedrake.adjoint import pyadjoint
 from references import (
     LAYOUTS,
@@ -44,14 +45,12 @@ def test_measures_visit_every_pair(dimension):
     one, dS, hub = fd.Constant(1), fd.dS(domain=mesh.whole), mesh.markers["hub"]
     differences = sum((i - j) ** 2 for i in range(4) for j in range(i))
     for measure in (mesh.dJ, mesh.dJ("hub"), mesh.dJ(degree=3), dS(hub)):
-        assert fd.assemble(one * measure) == pytest.approx(6)
-        assert fd.assemble(nd.jump(mesh.field("domain")) ** 2 * measure) == pytest.approx(
-            differences
-        )
-    assert fd.assemble(mesh.valence("+") * mesh.dJ) == pytest.approx(24)
+        assert fd.assemble(one * measure) == approx(6)
+        assert fd.assemble(nd.jump(mesh.field("domain")) ** 2 * measure) == approx(differences)
+    assert fd.assemble(mesh.valence("+") * mesh.dJ) == approx(24)
     together = fd.assemble(one * dS + 10 * one * dS(hub) + 100 * one * mesh.dJ)
-    assert together == pytest.approx(fd.assemble(one * dS) + 660)
-    assert fd.assemble(one * fd.ds(mesh.markers["tip1"], domain=mesh.whole)) == pytest.approx(1)
+    assert together == approx(fd.assemble(one * dS) + 660)
+    assert fd.assemble(one * fd.ds(mesh.markers["tip1"], domain=mesh.whole)) == approx(1)
     with pytest.raises(nd.NetworkError, match="no junction there"):
         mesh.dJ("tip0")
 
@@ -65,8 +64,8 @@ def test_dj_by_tag_leaves_out_other_junctions():
         fd.assemble(fd.Constant(1) * m)
         for m in (mesh.dJ, mesh.dJ(8), mesh.dJ("right"), mesh.dJ([1]))
     ]
-    assert counts == pytest.approx([19, 6, 10, 3])
-    assert fd.assemble(fd.Constant(1) * fd.dS(8, domain=mesh.whole)) == pytest.approx(6)
+    assert counts == approx([19, 6, 10, 3])
+    assert fd.assemble(fd.Constant(1) * fd.dS(8, domain=mesh.whole)) == approx(6)
 
 
 @both_kinds
@@ -85,10 +84,10 @@ def test_ordinary_meshes_are_unaffected():
     x = fd.SpatialCoordinate(square)
     u = fd.Function(fd.FunctionSpace(square, "DG", 1)).interpolate(x[0] + 2 * x[1])
     assert type(square.interior_facets) is fd.mesh._Facets
-    assert fd.assemble(fd.Constant(1) * fd.dS(domain=square)) == pytest.approx(6 + 4 * 2**0.5)
+    assert fd.assemble(fd.Constant(1) * fd.dS(domain=square)) == approx(6 + 4 * 2**0.5)
     assert fd.assemble(fd.jump(u) ** 2 * fd.dS) < 1e-25
     with pytest.warns(FutureWarning):
-        assert u.at(0.3, 0.1) == pytest.approx(0.5)
+        assert u.at(0.3, 0.1) == approx(0.5)
 
 
 @both_kinds
@@ -144,7 +143,7 @@ def test_irksome_reaches_the_order_of_its_method(dimension):
             stepper.advance()
             t.assign(float(t) + float(dt))
         errors.append(fd.norm(u - shape * np.exp(-1)))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)
+    assert np.log2(errors[0] / errors[1]) == approx(3, abs=0.1)
 
 
 @both_kinds
@@ -165,7 +164,7 @@ def test_pyadjoint_through_kappa_and_the_penalty(dimension):
         finally:
             pyadjoint.pause_annotation()
         functional = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(kappa))
-        assert pyadjoint.taylor_test(functional, kappa, direction) == pytest.approx(2, abs=0.05)
+        assert pyadjoint.taylor_test(functional, kappa, direction) == approx(2, abs=0.05)
 
 
 @both_kinds
@@ -198,11 +197,9 @@ def test_point_evaluation_finds_the_right_one_of_close_branches(dimension):
     )
     points = network.points[network.cells].mean(axis=1) * 0.9
     expected = 10 * network.domains + points[:, 0]
-    assert fd.PointEvaluator(mesh.whole, points).evaluate(u) == pytest.approx(expected)
-    assert u.at(points) == pytest.approx(expected) and u.at(*points[1]) == pytest.approx(
-        expected[1]
-    )
-    assert u(tuple(points[2])) == pytest.approx(expected[2])
+    assert fd.PointEvaluator(mesh.whole, points).evaluate(u) == approx(expected)
+    assert u.at(points) == approx(expected) and u.at(*points[1]) == approx(expected[1])
+    assert u(tuple(points[2])) == approx(expected[2])
     assert u.at(points[0] + 5, dont_raise=True) is None
     with pytest.raises(fd.PointNotInDomainError):
         u.at(points[0] + 5)
@@ -211,7 +208,7 @@ def test_point_evaluation_finds_the_right_one_of_close_branches(dimension):
 def test_a_domain_is_an_ordinary_mesh():
     mesh, _, _ = setting(2)
     areas = [fd.assemble(fd.Constant(1) * fd.dx(domain=domain)) for domain in mesh.domains]
-    assert areas == pytest.approx(WIDTHS)
+    assert areas == approx(WIDTHS)
 
 
 def test_what_cannot_work_says_so():
@@ -269,7 +266,7 @@ def test_coefficients_in_the_real_space(dimension, layout):
     two = fd.Function(fd.FunctionSpace(mesh.whole, "R", 0), val=2.0)
     bcs = [nd.Dirichlet(two * tip, f"tip{k}") for k, tip in enumerate(TIPS)]
     flow = nd.Diffusion(mesh, kappa=two, junction_source=two, bcs=bcs, layout=layout).solve()
-    assert flow.flux("tip1") == pytest.approx(star_flows(2, 2 * TIPS, injected=2)[1][1])
+    assert flow.flux("tip1") == approx(star_flows(2, 2 * TIPS, injected=2)[1][1])
 
 
 @pytest.mark.parametrize("name", ["enrich", "solve_continuous"])
@@ -286,8 +283,8 @@ def test_pyadjoint_refuses_what_it_cannot_see_into(name):
         finally:
             pyadjoint.pause_annotation()
         beside = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(other))
-        assert beside(other) == pytest.approx(objective)
-        assert beside.derivative().dat.data_ro.sum() == pytest.approx(objective / 3)
+        assert beside(other) == approx(objective)
+        assert beside.derivative().dat.data_ro.sum() == approx(objective / 3)
         through = pyadjoint.ReducedFunctional(objective, pyadjoint.Control(u))
         for call in (through.derivative, lambda: through(other)):
             with pytest.raises(nd.NetworkError, match=f"cannot differentiate or replay {name}"):
@@ -318,7 +315,7 @@ def test_point_evaluation_on_meshes_derived_from_a_network(dimension, has_juncti
     for mesh in (loaded, fd.MeshHierarchy(whole, 1)[1]):
         y = fd.Function(fd.FunctionSpace(mesh, "DG", 1)).interpolate(fd.SpatialCoordinate(mesh)[1])
         found = fd.PointEvaluator(mesh, where[:, : dimension + 1]).evaluate(y)
-        assert found == pytest.approx(where[:, 1])
+        assert found == approx(where[:, 1])
 
 
 def test_a_solve_leaves_subnormal_numbers_alone():

@@ -8,6 +8,7 @@ import paper_4_vascular as vascular
 import paper_5_cube as cube
 import pytest
 from common import rates
+from comparisons import approx
 
 import firedrake_netdg as nd
 
@@ -16,8 +17,8 @@ VARIANTS = ["SIPG", "IIPG", "NIPG"]
 
 
 def assert_optimal(errors, degree):
-    assert np.log2(errors["DG"][-2] / errors["DG"][-1]) == pytest.approx(degree, abs=0.15)
-    assert np.log2(errors["L2"][-2] / errors["L2"][-1]) == pytest.approx(degree + 1, abs=0.2)
+    assert np.log2(errors["DG"][-2] / errors["DG"][-1]) == approx(degree, abs=0.15)
+    assert np.log2(errors["L2"][-2] / errors["L2"][-1]) == approx(degree + 1, abs=0.2)
 
 
 @pytest.mark.parametrize("degree, l2_error", [(1, 1.443e-3), (2, 7.42e-6), (3, 5.07e-8)])
@@ -25,7 +26,7 @@ def test_edge_network_converges_optimally(degree, l2_error, in_tmp):
     table = edges.main(cells=(32, 64), degrees=[degree])
     for variant in VARIANTS:
         assert_optimal(table[f"{variant} p={degree}"], degree)
-    assert table[f"SIPG p={degree}"]["L2"][-1] == pytest.approx(l2_error, rel=2e-3)
+    assert table[f"SIPG p={degree}"]["L2"][-1] == approx(l2_error, rel=2e-3)
     assert (in_tmp / "example-output/edge_network.png").exists()
 
 
@@ -59,7 +60,7 @@ def test_nipg_needs_overpenalisation_for_the_l2_rate():
             mesh, 2, source=-edges.laplacian(u, mesh), bcs=[nd.Dirichlet(u)], scheme=scheme
         )
         errors.append(problem.solve().error(u))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+    assert np.log2(errors[0] / errors[1]) == approx(2, abs=0.1)
 
 
 def test_low_regularity_rates_fall_towards_s():
@@ -67,7 +68,7 @@ def test_low_regularity_rates_fall_towards_s():
     for s, expected in [(0.25, 0.26), (0.5, 0.53), (0.75, 0.85)]:
         earlier, last = rates([4, 2, 1], table[f"s={s}"]["DG"])
         assert s < last < earlier
-        assert last == pytest.approx(expected, abs=0.02)
+        assert last == approx(expected, abs=0.02)
 
 
 def test_low_regularity_needs_its_junction_source():
@@ -76,21 +77,21 @@ def test_low_regularity_needs_its_junction_source():
 
 def test_vascular_network_converges_at_second_order():
     orders, iterations = vascular.main(levels=3)
-    assert orders == pytest.approx(2, abs=0.1)
+    assert orders == approx(2, abs=0.1)
     assert max(iterations) <= 15
 
 
 def test_vascular_experiment_on_a_measured_network(data):
     orders, iterations = vascular.main(nd.read(data / "vascular/secomb_mesentery546.dat"), levels=2)
-    assert orders == pytest.approx(2, abs=0.1)
+    assert orders == approx(2, abs=0.1)
     assert max(iterations) <= 15
 
 
 def test_cube_matches_the_fourier_series_and_the_paper():
     _, unknowns, fourier, continuous, paper, iterations = cube.main().T
     assert unknowns.tolist() == [1296, 5184, 20736, 82944]
-    assert fourier == pytest.approx([6.33e-2, 1.72e-2, 4.47e-3, 1.14e-3], rel=5e-3)
+    assert fourier == approx([6.33e-2, 1.72e-2, 4.47e-3, 1.14e-3], rel=5e-3)
     # On the last mesh, the reference's own error is a quarter of the figure.
-    assert continuous[:3] == pytest.approx(paper[:3], rel=0.03)
+    assert continuous[:3] == approx(paper[:3], rel=0.03)
     assert 0.5 * fourier[3] < continuous[3] < fourier[3]
     assert iterations.max() <= 25

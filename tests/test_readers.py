@@ -8,6 +8,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -69,7 +70,7 @@ def test_tables(name):
     network = nd.read(SAMPLES / name)
     assert network.node_labels.tolist() == ["inlet", "fork", 17, "Süd"]
     assert network.cell_labels.tolist() == list("abcd")
-    assert network.measures == pytest.approx([1.5, 2.25, 2**0.5, 3.5])
+    assert network.measures == approx([1.5, 2.25, 2**0.5, 3.5])
     assert network.cell_data["radius"].tolist() == [0.5, 0.25, 0.125, 0.125]
     assert network.point_data["région"][0] == "artère"
 
@@ -155,7 +156,7 @@ def test_other_triangle_meshes(suffix, kind, tmp_path):
         path, meshio.Mesh(cube.points, [("triangle", cube.cells)], **data), file_format=kind
     )
     network = nd.read(path)
-    assert network.num_domains == 54 and network.measures.sum() == pytest.approx(6)
+    assert network.num_domains == 54 and network.measures.sum() == approx(6)
     assert (network.cell_data["aperture"] == cube.domains + 0.5).all()
 
 
@@ -171,7 +172,7 @@ def test_other_triangle_meshes(suffix, kind, tmp_path):
 def test_fracture_files(name, sizes):
     network = nd.read(SAMPLES / name, h=0.3)
     fracture = network.cell_data["fracture"]
-    assert {k: network.measures[fracture == k].sum() for k in set(fracture)} == pytest.approx(sizes)
+    assert {k: network.measures[fracture == k].sum() for k in set(fracture)} == approx(sizes)
     assert network.check().junctions == 1
     if name == "cross.fab":
         assert (

@@ -4,6 +4,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from comparisons import approx
 from references import graph_laplacian
 
 import firedrake_netdg as nd
@@ -72,8 +73,8 @@ def test_dumux_pressures(data):
         < 1
     )
     flow = problem.solve()
-    assert fd.assemble(flow.u * fd.dx) / network.measures.sum() == pytest.approx(145_281, rel=0.01)
-    assert flow.flux("xmin") == pytest.approx(-flow.flux("xmax"), rel=1e-8)
+    assert fd.assemble(flow.u * fd.dx) / network.measures.sum() == approx(145_281, rel=0.01)
+    assert flow.flux("xmin") == approx(-flow.flux("xmax"), rel=1e-8)
 
 
 def test_dfnworks_areas_and_intersections(data):
@@ -96,7 +97,7 @@ def test_dfnworks_areas_and_intersections(data):
     steps = np.ceil(2 * ours / 0.1)
     dropped = np.rint(steps * (1 - listed[:, 5] / ours))
     assert dropped[dropped != 0].tolist() == [3, 5, 3, 5]
-    assert ours * (1 - dropped / steps) == pytest.approx(listed[:, 5], rel=1e-9)
+    assert ours * (1 - dropped / steps) == approx(listed[:, 5], rel=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
@@ -120,7 +121,7 @@ def test_benchmark_fractures(data, name, axis):
 
 
 def test_berre_case4_has_its_published_area(data):
-    assert nd.read(data / "fractures/berre_case4.csv").measures.sum() == pytest.approx(
+    assert nd.read(data / "fractures/berre_case4.csv").measures.sum() == approx(
         6_074_075.005, abs=1e-3
     )
 
@@ -133,7 +134,7 @@ def test_a_thousand_fractures(data):
     flow = nd.Diffusion(
         nd.NetworkMesh(network.keep_anchored(bcs)), kappa="transmissivity", bcs=bcs
     ).solve()
-    assert flow.flux("xmax") / -flow.flux("xmin") == pytest.approx(1, rel=1e-7)
+    assert flow.flux("xmax") / -flow.flux("xmin") == approx(1, rel=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
@@ -165,16 +166,16 @@ def test_a_thousand_fractures(data):
 def test_files_of_other_codes_are_read_whole_and_solve(data, name, options, cells, size):
     network = nd.read(data / name, **options)
     assert len(network.cells) == (cells or len(network.cells))
-    assert network.measures.sum() == pytest.approx(size or network.measures.sum(), rel=1e-7)
+    assert network.measures.sum() == approx(size or network.measures.sum(), rel=1e-7)
     solution = nd.Diffusion(nd.NetworkMesh(network), source=1, reaction=1, layout="whole").solve()
-    assert solution.node_values[network.cells] == pytest.approx(1)
+    assert solution.node_values[network.cells] == approx(1)
 
 
 def test_flows_that_balance_to_their_rounding(data):
     network = nd.read(data / "vascular/secomb_tumor1998.dat")
     assert "rounding" in network.repairs[0]
     flow = nd.Diffusion(nd.NetworkMesh(network), bcs=network.bcs, mean=0).solve()
-    assert flow.balance["imbalance"] < 1e-10 and flow.balance["inflow"] == pytest.approx(30, 1e-4)
+    assert flow.balance["imbalance"] < 1e-10 and flow.balance["inflow"] == approx(30, 1e-4)
 
 
 def test_welding_vmtks_paths_leaves_one_trunk(data):
@@ -187,4 +188,4 @@ def test_a_lupins_water_potential(data):
 
     head, uptake = root_uptake.solve(nd.read(data / "benchmarks/roots/m32_lupin.rsml"))
     reference = np.loadtxt(data / "benchmarks/roots/m32a_reference.csv", delimiter=",")[1]
-    assert np.abs(head - reference).max() < 1e-3 and uptake == pytest.approx(1.363622, abs=1e-6)
+    assert np.abs(head - reference).max() < 1e-3 and uptake == approx(1.363622, abs=1e-6)

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from references import star_or_sheets
 
 import firedrake_netdg as nd
@@ -28,8 +29,8 @@ def check_refinements(dimension, layout, path):
     mesh = nd.NetworkMesh(network, refinements=2)
     ours, before = solve(mesh, layout), solve(nd.NetworkMesh(network.refine(2)))
     assert mesh.num_cells == len(before.mesh.network.cells)
-    assert ours.node_values == pytest.approx(before.node_values[: len(network.points)], rel=1e-9)
-    assert ours.norm() == pytest.approx(before.norm(), rel=1e-9)
+    assert ours.node_values == approx(before.node_values[: len(network.points)], rel=1e-9)
+    assert ours.norm() == approx(before.norm(), rel=1e-9)
     places = ["tip0", "tip1", "tip2"]
     fluxes = [before.flux(place) for place in places] + [before.flux("junctions", domain=1)]
 
@@ -38,12 +39,12 @@ def check_refinements(dimension, layout, path):
         ends = [one * fd.ds(m, domain=mesh.whole) for m in ("everywhere", mesh.markers["tip1"])]
         return [fd.assemble(form) for form in [*ends, one * mesh.dJ, one * fd.dS(mesh.whole)]]
 
-    assert measures(mesh) == pytest.approx(measures(before.mesh))
+    assert measures(mesh) == approx(measures(before.mesh))
     ours.write(path / "flow.h5")
     for each in (ours, nd.load(path / "flow.h5")):
         found = [each.flux(place) for place in places] + [each.flux("junctions", domain=1)]
-        assert found == pytest.approx(fluxes, rel=1e-8)
-        assert each.node_values == pytest.approx(ours.node_values)
+        assert found == approx(fluxes, rel=1e-8)
+        assert each.node_values == approx(ours.node_values)
         assert each.balance["imbalance"] < 1e-10
     ours.write(path / "flow.pvd")
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
@@ -65,7 +66,7 @@ def test_flows_refer_to_the_networks_own_edges():
     tree = nd.vessel_tree(4)
     bcs = [nd.Dirichlet(1, "inlet"), nd.Dirichlet(0, "outlets")]
     coarse, fine = (nd.Diffusion(nd.NetworkMesh(tree, refinements=k), bcs=bcs) for k in (0, 3))
-    assert fine.solve().edge_flows == pytest.approx(coarse.solve().edge_flows)
+    assert fine.solve().edge_flows == approx(coarse.solve().edge_flows)
 
 
 @both_kinds
@@ -76,7 +77,7 @@ def test_transport(dimension):
         flow = nd.Diffusion(mesh, kappa="k", bcs=bcs, layout="whole").solve()
         transport = nd.Transport(flow, storage=1, diffusion=0.01, bcs=bcs[:1])
         curves.append(transport.run(2, 0.25).concentrations)
-    assert curves[0] == pytest.approx(curves[1], abs=1e-9) and curves[0][-1] > 0.1
+    assert curves[0] == approx(curves[1], abs=1e-9) and curves[0][-1] > 0.1
 
 
 def test_a_predicate_that_ends_within_an_edge_is_refused():

@@ -11,6 +11,7 @@ import meshio
 import networkx as nx
 import numpy as np
 import pytest
+from comparisons import approx
 from references import WIDTHS, star, star_flows, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
@@ -35,13 +36,13 @@ def test_paraview_files_hold_value_flux_radius_and_domain(dimension, degree, tmp
     (entry,) = ElementTree.parse(tmp_path / "new" / "r&d.pvd").iter("DataSet")
     written = nd.read(tmp_path / "new" / entry.get("file"))  # by VTK itself
     arm = written.cell_data["domain"]
-    assert np.bincount(arm, written.measures) == pytest.approx(WIDTHS)
+    assert np.bincount(arm, written.measures) == approx(WIDTHS)
     assert (written.cell_data["radius"] == arm + 1).all() and 'a<b>&"µ"\ufffd' in written.cell_data
     across = written.points[written.cells] * [1, 1, 0]
     r = np.linalg.norm(across, axis=2)
-    assert written.point_data["u"][written.cells] == pytest.approx(HUB - FLOWS[arm, None] * r)
+    assert written.point_data["u"][written.cells] == approx(HUB - FLOWS[arm, None] * r)
     outward = across.sum(axis=1) / r.sum(axis=1, keepdims=True)
-    assert written.point_data["flux"][written.cells[:, 0]] == pytest.approx(
+    assert written.point_data["flux"][written.cells[:, 0]] == approx(
         FLOWS[arm, None] * outward, abs=1e-9
     )
 
@@ -63,10 +64,10 @@ def test_tables_keep_labels_as_text(tmp_path):
     ):
         nodes, edges = list(csv.DictReader(a)), list(csv.DictReader(b))
     assert [row["id"] for row in nodes] == ["hub", "'=1+1", "'@SUM(A1)", 'a,"b"\nc', "-4"]
-    assert [float(row["u"]) for row in nodes] == pytest.approx([HUB, *TIPS])
-    assert [float(row["flow"]) for row in edges] == pytest.approx(FLOWS)
+    assert [float(row["u"]) for row in nodes] == approx([HUB, *TIPS])
+    assert [float(row["flow"]) for row in edges] == approx(FLOWS)
     assert (edges[0]["id"], edges[0]["'=A1"], edges[0]["input_flow"]) == ("'+x", "'-", "9")
-    assert nd.read(tmp_path / "out_nodes.csv").cell_data["flow"] == pytest.approx(FLOWS)
+    assert nd.read(tmp_path / "out_nodes.csv").cell_data["flow"] == approx(FLOWS)
 
 
 @pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])
@@ -81,9 +82,9 @@ def test_results_go_back_onto_the_graph(kind):
     ).solve()
     assert solution.to_networkx(graph) is graph
     for result in (graph, solution.to_networkx()):
-        assert dict(result.nodes(data="u")) == pytest.approx({"a": 2, "b": 1, "c": 0})
+        assert dict(result.nodes(data="u")) == approx({"a": 2, "b": 1, "c": 0})
         for *_, edge in result.edges(data=True):
-            assert edge["flow"] == pytest.approx(edge["k"] * (-1 if edge["from"] == "c" else 1))
+            assert edge["flow"] == approx(edge["k"] * (-1 if edge["from"] == "c" else 1))
     with pytest.raises(nd.NetworkError, match="no edge"):
         solution.to_networkx(kind())
 
@@ -109,12 +110,12 @@ def test_a_failed_write_leaves_the_old_files_whole(name, tmp_path, monkeypatch):
 
 
 def assert_is_the_star(loaded):
-    assert [loaded.flux(f"tip{k}") for k in range(4)] == pytest.approx(FLOWS)
-    assert loaded.node_values[0] == pytest.approx(HUB)
-    assert fd.assemble(fd.Constant(1) * loaded.mesh.dJ) == pytest.approx(6)
+    assert [loaded.flux(f"tip{k}") for k in range(4)] == approx(FLOWS)
+    assert loaded.node_values[0] == approx(HUB)
+    assert fd.assemble(fd.Constant(1) * loaded.mesh.dJ) == approx(6)
     assert fd.assemble(
         fd.Constant(1) * fd.dS(loaded.mesh.markers["hub"], domain=loaded.mesh.whole)
-    ) == pytest.approx(6)
+    ) == approx(6)
     for layout in ("whole", "domains"):
         again = nd.Diffusion(loaded.mesh, bcs=tip_conditions(TIPS), layout=layout).solve()
         assert again.error(loaded.u) < 1e-11
@@ -127,7 +128,7 @@ def test_a_checkpoint_has_its_junctions_again(dimension, tmp_path):
     nd.load(tmp_path / "a.h5").write(tmp_path / "b.h5")
     loaded = nd.load(tmp_path / "b.h5")
     assert_is_the_star(loaded)
-    assert loaded.node_values == pytest.approx(solution.node_values)
+    assert loaded.node_values == approx(solution.node_values)
     assert (loaded.mesh.network.cell_data[NASTY] == solution.mesh.network.domains).all()
 
 
@@ -140,8 +141,8 @@ def test_a_checkpoint_of_format_1_opens():
         and network.point_data["région"][2] == "veine"
     )
     bcs = [nd.Inflow(2, ["inlet"]), nd.Dirichlet(1, [17])]
-    assert loaded.edge_flows == pytest.approx([2, 2, 0, 0], abs=1e-10)
-    assert loaded.node_values == pytest.approx([8.5, 5.5, 1, 5.5])
+    assert loaded.edge_flows == approx([2, 2, 0, 0], abs=1e-10)
+    assert loaded.node_values == approx([8.5, 5.5, 1, 5.5])
     assert nd.Diffusion(loaded.mesh, bcs=bcs).solve().error(loaded.u) < 1e-11
 
 
@@ -160,7 +161,7 @@ def test_a_solutions_picture(dimension, projection, tmp_path):
     axes = solved(dimension).plot(save=tmp_path / "u.png")
     (drawn,) = axes.collections
     assert axes.name == projection and drawn.colorbar.ax.get_ylabel() == "u"
-    assert drawn.get_clim() == pytest.approx((-1, 7), abs=0.15)
+    assert drawn.get_clim() == approx((-1, 7), abs=0.15)
     assert plt.imread(tmp_path / "u.png").std() > 0.05
     plt.close()
 
@@ -171,7 +172,7 @@ def test_a_networks_picture_has_widths_by_radius(dimension):
     tree.cell_data["$\\bad$"] = tree.cell_data["generation"]
     axes = tree.plot("$\\bad$")
     widths = np.array(axes.collections[0].get_linewidths())
-    assert widths / widths[0] == pytest.approx(tree.cell_data["radius"])
+    assert widths / widths[0] == approx(tree.cell_data["radius"])
     axes.figure.canvas.draw()
     plt.close()
     with pytest.raises(nd.NetworkError, match="no field 'speed'"):

@@ -5,6 +5,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from comparisons import approx
 from references import LAYOUTS, capillary_bed, graph_laplacian, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
@@ -24,7 +25,7 @@ def sheets(layout="whole", cells=4, degree=1, **options):
 
 
 def assert_same(solution, reference):
-    assert solution.u.dat.data == pytest.approx(reference.u.dat.data, abs=1e-7)
+    assert solution.u.dat.data == approx(reference.u.dat.data, abs=1e-7)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -44,7 +45,7 @@ def test_the_default_is_direct_only_where_that_is_faster():
     assert sheets(cells=24).solve().solver == "cg with firedrake_netdg.TwoLevelPC"
     for network, solver in [(nd.vessel_tree(13), "preonly with lu"), (capillary_bed(14), "cg")]:
         solution = nd.Diffusion(nd.NetworkMesh(network), bcs=[nd.Dirichlet(2, "inlet")]).solve()
-        assert solution.solver.startswith(solver) and solution.node_values == pytest.approx(2)
+        assert solution.solver.startswith(solver) and solution.node_values == approx(2)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -100,9 +101,9 @@ def test_metres_behave_as_microns(preset):
         mesh = nd.NetworkMesh(nd.Network(metres.points * unit, metres.cells), h=20e-6 * unit)
         bcs = [nd.Dirichlet(1, [0]), nd.Inflow(1e4 * kappa.max() / unit, [26])]
         solution = nd.Diffusion(mesh, 2, kappa, bcs=bcs, layout="whole").solve(preset)
-        assert solution.node_values == pytest.approx(expected, rel=1e-7)
+        assert solution.node_values == approx(expected, rel=1e-7)
         iterations.append(solution.iterations)
-    assert iterations[0] == pytest.approx(iterations[1], rel=0.05, abs=1)
+    assert iterations[0] == approx(iterations[1], rel=0.05, abs=1)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-23])
@@ -120,7 +121,7 @@ def test_two_level_in_a_users_own_solve(scale, smoother):
     for factor in (1, 50):
         kappa.assign(scale * factor), u.assign(0)
         solver.solve()
-        assert u.dat.data == pytest.approx(reference.u.dat.data, abs=1e-7)
+        assert u.dat.data == approx(reference.u.dat.data, abs=1e-7)
         assert solver.snes.ksp.getIterationNumber() <= 15
 
 

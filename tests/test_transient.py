@@ -5,6 +5,7 @@ import irksome
 import meshio
 import numpy as np
 import pytest
+from comparisons import approx
 from firedrake.adjoint import pyadjoint
 from references import WIDTHS, distance_from_hub, star_flows, star_or_sheets, tip_conditions
 from scipy.optimize import brentq
@@ -31,11 +32,11 @@ def test_an_eigenmode_of_a_star_decays_at_its_rate(dimension, tmp_path):
         float(s.get("timestep")): s.get("file")
         for s in ElementTree.parse(tmp_path / "mode.pvd").iter("DataSet")
     }
-    assert list(series) == pytest.approx([0, 5 / 24, 10 / 24, 0.5])
+    assert list(series) == approx([0, 5 / 24, 10 / 24, 0.5])
     first, *_, last = (
         meshio.read(tmp_path / name).point_data["u"].max() for name in series.values()
     )
-    assert last / first == pytest.approx(decay, rel=1e-3)
+    assert last / first == approx(decay, rel=1e-3)
 
 
 def test_a_later_run_continues_its_series(tmp_path):
@@ -44,7 +45,7 @@ def test_a_later_run_continues_its_series(tmp_path):
         model.run(until, dt=1, output=tmp_path / "u.pvd")
     series = list(ElementTree.parse(tmp_path / "u.pvd").iter("DataSet"))
     values = [meshio.read(tmp_path / s.get("file")).point_data["u"].mean() for s in series]
-    assert [float(s.get("timestep")) for s in series] == [0, 1, 2, 3] == pytest.approx(values)
+    assert [float(s.get("timestep")) for s in series] == [0, 1, 2, 3] == approx(values)
 
 
 @pytest.mark.parametrize("preset", [None, "two-level"])
@@ -58,7 +59,7 @@ def test_data_may_depend_on_time_in_any_units(preset):
         bcs=[nd.Inflow(1e-20 * t, "hub")],
         solver_parameters=preset,
     )
-    assert fd.assemble(model.run(3, dt=0.5) * fd.dx) == pytest.approx((3**2 - 1) / 2)
+    assert fd.assemble(model.run(3, dt=0.5) * fd.dx) == approx((3**2 - 1) / 2)
     assert float(t) == 3
 
 
@@ -87,7 +88,7 @@ def test_options_under_any_prefix_give_the_same_answer(tableau, petsc_options):
     expected = heated_star(cells=30, tableau=tableau).run(1, 0.25).dat.data_ro
     petsc_options(heat_pc_type="jacobi")
     heat = heated_star(cells=30, tableau=tableau, options_prefix="heat")
-    assert heat.run(1, 0.25).dat.data_ro == pytest.approx(expected, abs=1e-6)
+    assert heat.run(1, 0.25).dat.data_ro == approx(expected, abs=1e-6)
     heat.solver_parameters = {"ksp_type": "preonly"}
     with pytest.raises(fd.ConvergenceError):
         heat.step(100)
@@ -100,7 +101,7 @@ def test_tiny_coefficients_on_many_unknowns(preset):
         for unit in (1, 1e-20)
     ]
     assert states[0].function_space().dim() > 20_000
-    assert states[1].dat.data_ro == pytest.approx(states[0].dat.data_ro, abs=1e-7)
+    assert states[1].dat.data_ro == approx(states[0].dat.data_ro, abs=1e-7)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -113,8 +114,8 @@ def test_flux_and_balance(dimension):
         t.assign(0)
         heat = nd.TransientDiffusion(mesh, 2, bcs=bcs, initial=exact, time=t, tableau=tableau)
         heat.run(1, 0.5)
-        assert [heat.flux(f"tip{k}") for k in range(4)] == pytest.approx(-WIDTHS)
-        assert heat.balance == pytest.approx(
+        assert [heat.flux(f"tip{k}") for k in range(4)] == approx(-WIDTHS)
+        assert heat.balance == approx(
             {"inflow": 5, "outflow": 0, "sources": 0, "storage": 5, "imbalance": 0}, abs=1e-6
         )
 
@@ -124,7 +125,7 @@ def test_fluxes_keep_their_digits_at_a_large_offset():
     heat = heated_star(offset=3e7, kappa=dict(enumerate(kappa)), storage=1e-12)
     heat.run(1e4, 1e3)
     flows = star_flows(kappa, [3.0, -1.0, 7.0, 0.5])[1]
-    assert heat.flux("tip0") / -flows[1:].sum() == pytest.approx(1, abs=1e-6)
+    assert heat.flux("tip0") / -flows[1:].sum() == approx(1, abs=1e-6)
     assert heat.balance["imbalance"] < 1e-6
     heat.tableau = irksome.RadauIIA(2)
     with pytest.warns(nd.NetworkWarning, match="rounding may spoil"):
@@ -136,7 +137,7 @@ def test_fluxes_keep_their_digits_at_a_large_offset():
 def test_coming_to_rest_is_no_imbalance():
     mesh = nd.NetworkMesh(star_or_sheets(1))
     heat = nd.TransientDiffusion(mesh, initial={0: 1e5 + 5, 1: 1e5, 2: 1e5, 3: 1e5})
-    assert heat.run(400, 4).dat.data_ro == pytest.approx(1e5 + 1, abs=1e-9)
+    assert heat.run(400, 4).dat.data_ro == approx(1e5 + 1, abs=1e-9)
 
 
 def test_fixed_coefficients_are_factored_once(monkeypatch):
@@ -154,7 +155,7 @@ def test_storage_and_a_pulse_in_time(tableau):
     mesh, t = nd.NetworkMesh(star_or_sheets(1)), fd.Constant(0)
     source = fd.conditional(t < 0.3, 1, 0)
     heat = nd.TransientDiffusion(mesh, source=source, storage=1 + t, time=t, tableau=tableau)
-    assert heat.run(1, 0.1).dat.data_ro == pytest.approx(np.log(1.3), rel=1e-4)
+    assert heat.run(1, 0.1).dat.data_ro == approx(np.log(1.3), rel=1e-4)
 
 
 @pytest.mark.parametrize("kind", ["Constant", "Function"])
@@ -179,6 +180,6 @@ def test_pyadjoint_with_changing_steps_and_data(kind):
         finally:
             pyadjoint.pause_annotation()
         functional = pyadjoint.ReducedFunctional(recorded, pyadjoint.Control(kappa))
-        assert functional(kappa) == pytest.approx(objective(2), rel=1e-8)
+        assert functional(kappa) == approx(objective(2), rel=1e-8)
         slope = (objective(2.001) - objective(1.999)) / 0.002
-        assert functional.derivative().dat.data_ro.sum() == pytest.approx(slope, rel=1e-5)
+        assert functional.derivative().dat.data_ro.sum() == approx(slope, rel=1e-5)
