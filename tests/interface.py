@@ -6,6 +6,8 @@ import json
 import re
 from unittest import mock
 
+import checkpoints
+
 import firedrake_netdg as nd
 from firedrake_netdg.cli.arguments import parse
 
@@ -43,7 +45,14 @@ def instances():
     problem = nd.Diffusion(mesh, bcs=[nd.Dirichlet(1, [0]), nd.Dirichlet(0)], layout="whole")
     flow = problem.solve()
     models = [problem, nd.TransientDiffusion(mesh), nd.Transport(flow)]
-    return [network, network.check(), mesh, flow, *models, nd.Robin(0), nd.InteriorPenalty()]
+    plain = [nd.Robin(0), nd.Side("xmin"), nd.InteriorPenalty(), nd.Continuous()]
+    curve = nd.Transport(flow, 0, bcs=[nd.Dirichlet(1, [0])]).run(1, 1)
+    return [network, network.check(), mesh, flow, *models, *plain, curve, *rock_and_blood()]
+
+
+def rock_and_blood():
+    rock, blood = checkpoints.fractured_square(), checkpoints.blood_in_a_fork()
+    return [rock.bulk.mesh.bulk, rock.bulk.mesh, rock, rock.solve(), blood, blood.solve()]
 
 
 def attributes():
