@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
@@ -24,10 +25,14 @@ from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
 from ..solvers.scaling import extremes
+from ..solvers.stability import longest_step, stable_size
 from ..solvers.stepper import Dynamics, FormStepper, Tableau, inside_the_step
 from .diffusion import as_ties, stepping_solver
 from .evolution import Evolution, Share
 from .inputs import require_degree, warn_if_cut
+
+#: Irksome's solves are not refined. A step that loses more of the flow than this gets a warning.
+MOST_LOST = 1e-3
 
 
 class TransientDiffusion(Evolution):
@@ -45,6 +50,7 @@ class TransientDiffusion(Evolution):
         The Constant that stands for t in the data. By default a new one starts at 0.
     tableau
         One of Irksome's Butcher tableaux. The default, ``Alexander()``, is L-stable, of order 3.
+        An explicit one refuses steps that are too long to be stable.
     solver_parameters, options_prefix
         A preset or a dict, for each stage's solve.
 
@@ -112,6 +118,7 @@ class TransientDiffusion(Evolution):
         if self.solver_parameters in ("fieldsplit", "riesz"):
             raise NetworkError(f"{self.solver_parameters!r} is for steady solves. Use 'two-level'.")
         self._tableau = self.tableau or irksome.Alexander()
+        _warn_if_inconsistent(self._tableau)
         self._mirror, state, layout = Mirror(), self._state, self._layout
         forms, storage = self._terms(self._mirror)
         self._forms, self._meter = forms, FluxMeter(forms, state)
@@ -135,6 +142,10 @@ class TransientDiffusion(Evolution):
             dynamics, layout, state, self._mirror, self.time, self._new_solver
         )
         self._fluxes: Fluxes | None = None
+        # Over the last step's stages: what each component lost, and the gross rate of storage.
+        self._lost: np.ndarray | None = None
+        self._is_always_stable = stable_size(self._tableau) == np.inf
+        self._longest_step = (-1, np.inf)  # with the version of the matrices that it is for
         vars(self).pop("_irksome", None)
 
     def _new_solver(self) -> LinearSolver:
@@ -162,27 +173,72 @@ class TransientDiffusion(Evolution):
 
     def _advance(self, start: float, dt: float) -> None:
         warn_if_cut(self.mesh)
-        self._fluxes = None
-        if self._goes_by_stage and not annotate_tape():
-            self._read_state()
-            self._stepper.advance(self._tableau, start, dt)
-            self._finish_stages()
+        self._fluxes, times = None, start + dt * inside_the_step(self._tableau.c, start, dt)
+        if not self._is_always_stable:
+            self._require_stable(times, dt)
+        if by_irksome := annotate_tape() or not self._goes_by_stage:
+            self._advance_by_irksome(start, dt, times)
         else:
-            self._advance_by_irksome(start, dt)
+            self._advance_by_stage(start, dt)
         self._look_at(start + dt * inside_the_step([1], start, dt))
+        if by_irksome and self._loses_mass():
+            warn(
+                f"A step loses over {MOST_LOST:.1%} of the flow, so u is wrong: see `balance`. "
+                "Leave out ksp_rtol and ksp_atol, or take the 'direct' solver."
+            )
+
+    def _require_stable(self, times: np.ndarray, dt: float) -> None:
+        stepper, unknowns = self._stepper, self._layout.unknowns
+        for time in times:
+            self._look_at([time])
+            if self._longest_step[0] != stepper.version:
+                solver = LinearSolver(unknowns, "direct", "netdg_mass_", True, "direct")
+                longest = longest_step(self._tableau, stepper.mass, stepper.operator, solver)
+                solver.destroy()
+                self._longest_step = stepper.version, longest
+            if dt > (longest := self._longest_step[1]):
+                raise NetworkError(
+                    f"A step of {dt:.3g} is unstable with this tableau, on this mesh. Take steps "
+                    f"of at most {0.99 * longest:.3g}, or an implicit tableau, as the default is."
+                )
+
+    @property
+    def _ends_on_a_stage(self) -> bool:
+        last = np.asarray(self._tableau.A, dtype=float)[-1]
+        return np.allclose(last, np.asarray(self._tableau.b, dtype=float), rtol=0, atol=1e-12)
+
+    def _advance_by_stage(self, start: float, dt: float) -> None:
+        self._read_state()
+        stepper, losses, measures = self._stepper, [], not self._ends_on_a_stage
+
+        def observe(span: float) -> None:
+            if measures:
+                losses.append(self._loss(stepper.residual(), stepper.rate, span / dt))
+
+        stepper.advance(self._tableau, start, dt, observe)
+        self._finish_stages()
+        self._lost = np.sum(losses, axis=0) if measures else None
+
+    def _loss(self, supplied: PETSc.Vec, rate: PETSc.Vec, weight: float) -> np.ndarray:
+        """A stage's part in `_lost`."""
+        stored = (self._stepper.mass @ rate).array_r
+        rows = weight * (supplied.array_r - stored), np.abs(weight * stored)
+        return np.array([self._state.by_component(values) for values in rows])
 
     def _finish_stages(self) -> None:
         self._fluxes = None
         self._publish(self._state.values())
-        if not np.allclose(np.asarray(self._tableau.A, dtype=float)[-1], self._tableau.b):
+        if not self._ends_on_a_stage:
             self._stepper.rate = None
+            self._lost = np.full((2, 1), np.nan)  # a coupled step does not show its wall's stages
 
     def share_step(self) -> Share:
         self._read_inputs()
         self._read_state()
-        if not self._goes_by_stage:
+        if not (self._goes_by_stage and self._is_always_stable):
             raise NetworkError(
-                "Coupled steps need a diagonally implicit tableau, as the default is."
+                "Coupled steps need a diagonally implicit tableau that is stable for steps of any "
+                "length, as the default is."
             )
         forms = self._forms
         return Share(
@@ -203,16 +259,16 @@ class TransientDiffusion(Evolution):
         self._read_state()
         return (self._stepper.mass @ self._state.values()).sum()
 
-    def _look_at(self, times: np.ndarray) -> None:
+    def _look_at(self, times: Iterable[float]) -> None:
         with stop_annotating():
             before = float(self.time)
             for time in times:
                 self._stepper.look_at(time)
             self.time.assign(before)
 
-    def _advance_by_irksome(self, start: float, dt: float) -> None:
+    def _advance_by_irksome(self, start: float, dt: float, times: np.ndarray) -> None:
         """For stages that are coupled or explicit, and for pyadjoint's tape."""
-        self._look_at(start + dt * inside_the_step(self._tableau.c, start, dt))  # checks the data
+        self._look_at(times)  # checks the data
         stepper = self._stepper
         low, high = extremes(abs(stepper.mass.getDiagonal() + dt * stepper.operator.getDiagonal()))
         if high > 1e9 * low:
@@ -220,23 +276,58 @@ class TransientDiffusion(Evolution):
                 f"The conductances span {high / low:.0e}, so rounding may spoil this step. Only "
                 "diagonally implicit steps that pyadjoint does not record are refined."
             )
+        with stop_annotating():
+            self._read_state()
         self._irksome.advance(start, dt, size=high)
+        with stop_annotating():
+            lost = self._lost_by_irksome(dt, times)
+            self._read_state()
+        self._fluxes, stepper.rate, self._lost = None, None, lost
+
+    def _lost_by_irksome(self, dt: float, times: np.ndarray) -> np.ndarray:
+        """Put its stages into our own equations. The state is still that before the step."""
+        stepper, rates = self._stepper, self._irksome.rates()
+        changes = dt * np.asarray(self._tableau.A, dtype=float) @ rates
+        change, rate, losses = self._layout.unknowns.vector(), self._layout.unknowns.vector(), []
+        weights = np.asarray(self._tableau.b, dtype=float)
+        for stage, time in enumerate(times):
+            self._look_at([time])
+            change.array, rate.array = changes[stage], rates[stage]
+            supplied = stepper.residual() - stepper.operator @ change
+            losses.append(self._loss(supplied, rate, weights[stage]))
+        return np.sum(losses, axis=0)
+
+    def _rounding(self) -> float:
+        """What the last digit of u is worth in the fluxes."""
+        sizes = self._stepper.operator.getDiagonal().array_r * self.u.dat.data_ro
+        return float(EPSILON * np.sqrt(self._state.by_component(sizes**2).sum()))
+
+    def _step_imbalance(self, flow: float) -> float:
+        """What the last step lost, over what was stored or else over the `flow`."""
+        if self._lost is None:
+            return 0.0
+        lost, stored = np.abs(self._lost).sum(axis=1)
+        # At rest, all that moves is rounding.
+        return float(lost / (max(stored, flow, self._rounding() / IMBALANCE) or 1))
+
+    def _loses_mass(self) -> bool:
+        if self._step_imbalance(0) <= MOST_LOST:  # measuring the flow costs more
+            return False
+        return self._step_imbalance(max(self._meter().totals())) > MOST_LOST
 
     def _read_state(self) -> bool:
         if not super()._read_state():
             return False
         self._state.relevel()
-        self._fluxes = self._stepper.rate = None
+        self._fluxes = self._stepper.rate = self._lost = None
         return True
 
     def _present_fluxes(self) -> Fluxes:
-        state = self._state
         self._read_state()
         if self._fluxes is None:
             self._fluxes = self._meter()
             if "_irksome" in vars(self) and self._stepper.rate is None:
-                sizes = self._stepper.operator.getDiagonal().array_r * self.u.dat.data_ro
-                noise = EPSILON * np.sqrt(state.by_component(sizes**2).sum())
+                noise = self._rounding()
                 if noise > IMBALANCE * self._fluxes.through_flow().sum() > 0:
                     warn(
                         f"Rounding in u leaves fluxes uncertain by about {noise:.1e}. Subtract "
@@ -252,18 +343,20 @@ class TransientDiffusion(Evolution):
     def balance(self) -> dict[str, float]:
         """As `Solution.balance`, at the end of the last step, with the rate of "storage" too.
 
-        Where no stage lies at the end of the step, the storage is what the other three leave.
+        Where no stage lies at the end of the step, or Irksome took it, the storage is what the
+        other three leave. The imbalance is then that of the whole step, over its stages.
         """
         fluxes, stepper = self._present_fluxes(), self._stepper
         if stepper.rate is None:
             steady = fluxes.balance()
-            stored = gross = (
+            stored = (
                 steady["inflow"] + steady["sources"] + steady.get("wall", 0) - steady["outflow"]
             )
-        else:
-            rates = (stepper.mass @ stepper.rate).array_r
-            stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))
-        return fluxes.balance(stored, abs(gross)) | {"storage": float(stored)}
+            imbalance = self._step_imbalance(max(fluxes.totals()))
+            return steady | {"imbalance": imbalance, "storage": stored}
+        rates = (stepper.mass @ stepper.rate).array_r
+        stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))
+        return fluxes.balance(stored, gross) | {"storage": float(stored)}
 
     def run(
         self, until: float, dt: float, output: FilePath | None = None, every: int = 1
@@ -272,3 +365,12 @@ class TransientDiffusion(Evolution):
         for _ in self._march(until, dt, output, every):
             pass
         return self.u
+
+
+def _warn_if_inconsistent(tableau: Tableau) -> None:
+    a, b, c = (np.asarray(part, dtype=float) for part in (tableau.A, tableau.b, tableau.c))
+    if abs(b @ (a.sum(axis=1) - c)) > 1e-8:  # as in Irksome's PEPRK(4, 2, 5)
+        warn(
+            "The tableau's times c are not the sums of its rows, so with data that depends on "
+            "time it may be of order 1 only. Take another tableau."
+        )

@@ -60,13 +60,15 @@ class IrksomeStepper:
             )
             if not is_factored:  # one application of a preconditioner is no solve
                 options |= {"snes_type": "newtonls", "snes_atol": 0, "snes_rtol": 1e-10}
+        self._by_stage = by_stage
         self._stepper = irksome.TimeStepper(
             form,
             tableau,
             self._time,
             self._dt,
             u,
-            stage_type="dirk" if by_stage else "deriv",
+            # There are no strong conditions, but Irksome's default kind needs A to be invertible.
+            **({"stage_type": "dirk"} if by_stage else {"stage_type": "deriv", "bc_type": "ODE"}),
             # A Newton solve would stop on an absolute tolerance.
             solver_parameters={"snes_type": "ksponly", "mat_type": "aij"} | options,
             options_prefix=prefix,
@@ -87,6 +89,11 @@ class IrksomeStepper:
             raise fd.ConvergenceError(
                 f"u is NaN or infinite after t = {start:g}. Check the data at that time."
             )
+
+    def rates(self) -> np.ndarray:
+        """u' at each stage of the last step, in the rows that this rank owns."""
+        stages = self._stepper.ks if self._by_stage else self._stepper.stages.subfunctions
+        return np.array([stage.dat.data_ro for stage in stages])
 
 
 def _shaped(parts: list[fd.Function], shape: tuple[int, ...]) -> Expr:
