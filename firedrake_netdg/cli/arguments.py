@@ -92,6 +92,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--dimension", type=int, choices=[1, 2], help="the lines or the faces of a mixed mesh")
     add("--group", action="append", metavar="NAME", help="a group of a mesh; may be repeated")
     add("--aperture", type=_positive, metavar="B", help="the aperture of all cells")
+    add("--soma", choices=["point", "cylinder"], help="a one-point soma as a cylinder has membrane")
     add("--h-intersections", type=_positive, metavar="H", help="the cell size where fractures meet")
     add("--timeout", type=_positive, metavar="SECONDS", help="after which Gmsh is stopped")
     add = parser.add_argument_group("repairs").add_argument
@@ -122,7 +123,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add(
         "--rock",
         metavar="K",
-        help="the permeability of the rock round the fractures; --kappa is then theirs",
+        help="the rock's permeability; --kappa is then the fractures', or their transmissivity",
     )
     add("--blood", action="store_true", help="blood's own viscosity; --viscosity is the plasma's")
     add("--haematocrit", type=_number, metavar="H", help="of the blood that enters")

@@ -15,13 +15,13 @@ from ..aliases import Coefficient, Where
 from ..errors import NetworkError, counted, printable, warn
 from ..io.reading import as_source, read_unrefined
 from ..io.text import as_label
-from ..network import health, repair
-from ..network.conditions import Condition
+from ..io.twins import at_least
+from ..network import health
 from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
 from ..parallel import on_root
 from ..progress import stage
-from .rock import Summary, solve_in_rock
+from .rock import Named, Summary, solve_in_rock
 
 
 def check(arguments: Namespace) -> int:
@@ -93,12 +93,13 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
     with stage("Building the mesh", show):
         mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
+    conditions = [bc for _, bc in bcs]
     mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
     with stage("Solving (a first run compiles kernels)", show):
         if arguments.blood:
             blood = nd.BloodFlow(
                 mesh,
-                list(bcs.values()),
+                conditions,
                 arguments.haematocrit,
                 plasma_viscosity=arguments.viscosity,
                 mean=mean,
@@ -109,21 +110,19 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
         else:
             source = float("paper" in notes) if arguments.source is None else arguments.source
             terms = arguments.degree, _kappa(mesh, arguments), source
-            options = {"bcs": list(bcs.values()), "layout": arguments.layout, "mean": mean}
+            options = {"bcs": conditions, "layout": arguments.layout, "mean": mean}
             problem = nd.Diffusion(mesh, *terms, **options)
             solution = problem.solve(arguments.solver)
     summary = {"notes": list(notes.values()), **_reading(network), "layout": problem.layout}
     return solution, summary | {"fluxes": _fluxes(solution, bcs)}
 
 
-def _given_conditions(arguments: Namespace) -> dict[str, Condition]:
-    given: list[tuple[str, Condition]] = []
+def _given_conditions(arguments: Namespace) -> Named:
+    given: Named = []
     given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
     given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
     given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
-    if len(dict(given)) < len(given):
-        raise NetworkError("Two conditions name the same place. Give each place one.")
-    return dict(given)
+    return given
 
 
 def _require_one_model(arguments: Namespace) -> None:
@@ -157,7 +156,7 @@ def _network(arguments: Namespace) -> tuple[Network, float | None]:
     """The file's network with the repairs made, and the h that it must still be refined to."""
     groups = arguments.group and [as_label(name) for name in arguments.group]
     described = (arguments.encoding, arguments.edges, arguments.format, arguments.columns)
-    source = as_source(arguments.file, *described, arguments.dimension, groups)
+    source = as_source(arguments.file, *described, arguments.dimension, groups, arguments.soma)
     names = ("box", "h_intersections", "tolerance", "timeout")
     meshing = {name: getattr(arguments, name) for name in names}
     network, h = read_unrefined(source, arguments.h, arguments.aperture, meshing, ["tolerance"])
@@ -169,13 +168,13 @@ def _network(arguments: Namespace) -> tuple[Network, float | None]:
         network = network.keep_largest()
     for field in ("radius", "aperture"):
         if (least := getattr(arguments, f"min_{field}")) is not None:
-            network = repair.at_least(network, field, least)
+            network = at_least(network, field, least)
     return network, h
 
 
 def _problem(
     arguments: Namespace,
-) -> tuple[Network, float | None, dict[str, Condition], dict[str, str]]:
+) -> tuple[Network, float | None, Named, dict[str, str]]:
     """The network, h, the conditions by the name of their place, and notes on what was chosen."""
     network, h = _network(arguments)
     if arguments.whole_sides:
@@ -186,9 +185,9 @@ def _problem(
             s: boundary[on_side(network, s, boundary, arguments.side_width)] for s in SIDES
         }
 
-    def conditions() -> dict[str, Condition]:
-        own = {f"the file's {type(bc).__name__} nodes": bc for bc in network.bcs}
-        return _given_conditions(arguments) or own or {"boundary": nd.Dirichlet(0)}
+    def conditions() -> Named:
+        own = [(f"the file's {type(bc).__name__} nodes", bc) for bc in network.bcs]
+        return _given_conditions(arguments) or own or [("boundary", nd.Dirichlet(0))]
 
     notes = {}
     if arguments.dirichlet or arguments.inflow or arguments.robin:
@@ -207,7 +206,7 @@ def _problem(
             f"f = {arguments.source_text or 1} and u = 0 on the boundary."
         )
     if arguments.keep_anchored:
-        network = network.keep_anchored(list(conditions().values()))
+        network = network.keep_anchored([bc for _, bc in conditions()])
     for finding in health.findings(network, **_tolerance(arguments)):
         if finding.matters:
             warn(f"The network has {finding}")
@@ -244,13 +243,13 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
     return _number_or_field(kappa)
 
 
-def _fluxes(solution: "nd.Solution", bcs: dict[str, Condition]) -> dict[str, float]:
-    """The outflow under each condition."""
+def _fluxes(solution: "nd.Solution", bcs: Named) -> dict[str, float]:
+    """The outflow at each place that has conditions."""
     leaving = solution.fluxes.by_facet()
-    placed = solution.mesh.places.of_conditions(list(bcs.values()))
+    placed = solution.mesh.places.of_conditions([bc for _, bc in bcs])
     return {
         name.strip(): float(leaving[list(set(f.tolist()))].sum())
-        for name, f in zip(bcs, placed, strict=True)
+        for (name, _), f in zip(bcs, placed, strict=True)
     }
 
 

@@ -3,28 +3,33 @@
 from argparse import Namespace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 import firedrake_netdg as nd
 
-from ..errors import NetworkError, listing
+from ..errors import NetworkError, listing, printable
 from ..io.text import as_label
-from ..network import repair
+from ..io.twins import at_least
 from ..network.bulk import Bulk
 from ..network.conditions import Condition
+from ..network.network import Network
 from ..parallel import on_root
 from ..progress import stage
 
 #: What a command prints, as text or as JSON.
 Summary: TypeAlias = dict[str, Any]
+#: Conditions, each with the name of its place.
+Named: TypeAlias = list[tuple[str, Condition]]
 #: These would change the network alone, which then no longer fits its rock.
 _UNUSABLE = (
     *("weld", "collapse", "keep_largest", "keep_anchored", "min_radius", "edges"),
-    *("side_width", "whole_sides", "refinements", "blood"),
+    *("side_width", "whole_sides", "refinements", "blood", "soma"),
 )
 
 
 def solve_in_rock(
     arguments: Namespace,
-    bcs: dict[str, Condition],
+    bcs: Named,
     fracture_k: float | str | None,
     rock_k: float | str,
 ) -> tuple["nd.CoupledSolution", Summary]:
@@ -39,12 +44,14 @@ def solve_in_rock(
             "--rock needs conditions, such as --dirichlet xmin=1 --dirichlet xmax=0."
         )
     rock, show = on_root(COMM_WORLD, lambda: _read(arguments)), COMM_WORLD.rank == 0
+    names, conditions = zip(*bcs, strict=True)
+    permeability, note = _fracture_permeability(rock, fracture_k, arguments.viscosity)
     with stage("Solving (a first run compiles kernels)", show):
         problem = nd.Coupled.from_permeability(
             rock,
             rock_k,
-            list(bcs.values()),
-            fracture_permeability=fracture_k,
+            list(conditions),
+            fracture_permeability=permeability,
             viscosity=arguments.viscosity or 1.0,
             degree=arguments.degree,
             layout=arguments.layout or "whole",
@@ -53,9 +60,9 @@ def solve_in_rock(
         )
         flow = problem.solve(arguments.solver)
     mesh = flow.bulk.mesh
-    placed = dict(zip(bcs, mesh.places.of_conditions(list(bcs.values())), strict=True))
+    placed = dict(zip(names, mesh.places.of_conditions(list(conditions)), strict=True))
     return flow, {
-        "notes": [],
+        "notes": [note],
         "reading": rock.reading,
         "units": rock.units,
         "repairs": flow.network.mesh.given.repairs,  # type: ignore[attr-defined]
@@ -65,6 +72,36 @@ def solve_in_rock(
     }
 
 
+def _fracture_permeability(
+    rock: Bulk, given: float | str | None, viscosity: float | None
+) -> tuple[float | str | np.ndarray | None, str]:
+    """What --kappa stands for, as a coefficient and in words."""
+    words = f"The fractures' permeability is {printable('a²/12' if given is None else given)}"
+    if rock.network is None or not isinstance(given, str) or "transmiss" not in given.lower():
+        return given, f"{words}."
+    if viscosity:
+        raise NetworkError(
+            f"{printable(given)} includes the viscosity. Leave out --viscosity, and give --rock "
+            "as a hydraulic conductivity: in m/s, for a transmissivity in m²/s."
+        )
+    transmissivity, aperture = (_by_cell(rock.network, name) for name in (given, "aperture"))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        permeability = transmissivity / aperture
+    # The model names the place of an aperture that is not positive.
+    permeability = np.where(aperture > 0, permeability, 1)
+    return permeability, f"{words} over the aperture. If that is in m/s, --rock must be too."
+
+
+def _by_cell(network: Network, name: str) -> np.ndarray:
+    data = network.point_data | network.cell_data
+    if name not in data or data[name].dtype.kind not in "fiu" or data[name].ndim != 1:
+        raise NetworkError(
+            f"The fractures have no numbers called {name!r}. They have: {listing(data, most=30)}."
+            + " Give --aperture." * (name == "aperture")
+        )
+    return data[name] if name in network.cell_data else data[name][network.cells].mean(axis=1)
+
+
 def _read(arguments: Namespace) -> Bulk:
     names = ("encoding", "format", "columns", "dimension", "aperture")
     names += ("box", "h_intersections", "tolerance", "timeout")  # type: ignore[assignment]
@@ -72,5 +109,5 @@ def _read(arguments: Namespace) -> Bulk:
     options = {name: getattr(arguments, name) for name in names}
     rock = nd.read_bulk(arguments.file, arguments.h, group=groups, **options)
     if rock.network is not None and arguments.min_aperture:
-        rock.network = repair.at_least(rock.network, "aperture", arguments.min_aperture)
+        rock.network = at_least(rock.network, "aperture", arguments.min_aperture)
     return rock

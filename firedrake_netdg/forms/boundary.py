@@ -121,8 +121,8 @@ class Boundary:
         return Region(self.mesh, chosen)
 
     def _require_no_conflict(self, parts: dict[type[Condition], Parts]) -> None:
-        """Inflows add up, and equal Dirichlet numbers agree. Nothing else may overlap."""
-        claims = self.inflow.chosen.astype(int)
+        """Inflows add up, also to a Robin condition, and equal Dirichlet numbers agree."""
+        claims = (self.inflow.chosen & ~self.robin.chosen).astype(int)
         low, high = np.full(self._count, np.inf), np.full(self._count, -np.inf)
         for kind in (Dirichlet, Robin):
             for facets, value in parts[kind]:
@@ -135,7 +135,8 @@ class Boundary:
         if clash.size:
             raise NetworkError(
                 f"Two conditions disagree at {counted(clash.size, 'facet')}, the first at "
-                f"{self.mesh.places.describe(clash[0])}. Give each place one condition."
+                f"{self.mesh.places.describe(clash[0])}. Give each place one Dirichlet condition, "
+                "or else at most one Robin condition and any Inflows."
             )
 
     def _combine(self, parts: Parts, add: bool = False) -> Expr:

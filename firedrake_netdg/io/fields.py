@@ -34,7 +34,7 @@ QUANTITIES = (*_ALIASES, "diameter")
 
 def find_column(source: Source, data: Data, quantity: str, *last_resort: str) -> str | None:
     """The name that a quantity has in some data: the one given as `columns`, or else an alias."""
-    numeric = [n for n, values in data.items() if values.dtype.kind in "fiu" and values.ndim == 1]
+    numeric = [n for n, values in data.items() if is_column(values)]
     by_key = {key(name): name for name in reversed(numeric)}
     for role in [quantity, "diameter"][: 1 + (quantity == "radius")]:
         if role in source.roles:
@@ -43,6 +43,20 @@ def find_column(source: Source, data: Data, quantity: str, *last_resort: str) ->
     if quantity in numeric:
         return quantity
     return next((by_key[k] for k in (*_ALIASES[quantity], *last_resort) if k in by_key), None)
+
+
+def other_names(data: Data, quantity: str) -> list[str]:
+    """The columns of numbers from which a reader may have taken a quantity."""
+    return [
+        name
+        for name, values in data.items()
+        if isinstance(name, str) and name != quantity and key(name) in _ALIASES[quantity]
+        if is_column(values)
+    ]
+
+
+def is_column(values: object) -> bool:
+    return np.ndim(values) == 1 and np.asarray(values).dtype.kind in "fiu"  # type: ignore[arg-type]
 
 
 def converted(source: Source, data: Data, name: str, quantity: str, unit: str | None) -> np.ndarray:

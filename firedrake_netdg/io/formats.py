@@ -80,6 +80,10 @@ def parse(source: Source) -> Network | Fractures | Elements:
         )
     if source.format not in MESHES and (source.dimension or source.group is not None):
         raise NetworkError("only a mesh has dimensions and groups to choose from.")
+    if source.soma not in (None, "point", "cylinder"):
+        raise NetworkError(f"the soma is {source.soma!r}. Give 'point' or 'cylinder'.")
+    if source.soma and source.format not in ("swc", "morphio"):
+        raise NetworkError("only a neuron has a soma, so leave out soma= (--soma).")
     if source.dimension not in (None, 1, 2):
         raise NetworkError(
             f"the dimension is {source.dimension!r}. Give 1 for lines or 2 for faces."

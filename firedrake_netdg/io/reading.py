@@ -47,6 +47,7 @@ def read(
     h_intersections: float | None = None,
     tolerance: float | None = None,
     timeout: float | None = None,
+    soma: str | None = None,
 ) -> Network:
     """Read a network from any format in docs/formats.md. Its `reading` says what was chosen.
 
@@ -70,10 +71,13 @@ def read(
         Of a mixed mesh, the lines (1) or the faces (2), or those in one or several groups.
     aperture
         The cell data "aperture", for all cells.
+    soma
+        "cylinder" gives a neuron's one-point soma the membrane of its sphere. As a "point", which
+        is the default, it has none.
     """
 
     def task() -> Network:
-        source = as_source(path, encoding, edges, format, columns, dimension, group)
+        source = as_source(path, encoding, edges, format, columns, dimension, group, soma)
         meshing = {"h_intersections": h_intersections, "tolerance": tolerance, "timeout": timeout}
         network, size = read_unrefined(source, h, aperture, {"box": box} | meshing)
         return network if size is None else network.refine(h=size)
@@ -89,11 +93,12 @@ def as_source(
     columns: Sequence[str] | Mapping[str, str] | None,
     dimension: int | None,
     group: Hashable | Sequence[Hashable],
+    soma: str | None = None,
 ) -> Source:
     columns = columns.split(",") if isinstance(columns, str) else columns or ()
     names, roles = ((), columns) if isinstance(columns, Mapping) else (columns, {})
     edges = None if edges is None else Path(edges)
-    return Source(Path(path), encoding, edges, format, names, roles, dimension, group)
+    return Source(Path(path), encoding, edges, format, names, roles, dimension, group, soma)
 
 
 def read_unrefined(

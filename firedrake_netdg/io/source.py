@@ -29,6 +29,7 @@ class Source:
     roles: Mapping[str, str] = field(default_factory=dict)
     dimension: int | None = None
     group: Hashable | Sequence[Hashable] = None
+    soma: str | None = None
     notes: list[str] = field(default_factory=list)
 
     @cached_property

@@ -5,6 +5,8 @@ import re
 import numpy as np
 
 from ..errors import NetworkError, counted, listing
+from ..network.geometry import norms
+from ..network.labels import extend_labels
 from ..network.network import Network
 from .source import Source
 from .text import is_number
@@ -66,7 +68,7 @@ def neuron(
             f"the soma (sample {listing(labels[is_soma])}) has no segment, so the neurites are not "
             "joined to it. Give their first samples the soma as their parent."
         )
-    return Network(
+    network = Network(
         points,
         np.column_stack([parent, child]),
         cell_data={
@@ -79,3 +81,53 @@ def neuron(
         tags=tags,
         units={"length": unit},
     )
+    within_soma = network.cells[is_soma[network.cells].all(axis=1)]
+    lone = np.setdiff1d(np.flatnonzero(is_soma & (ends > 0)), within_soma)
+    if source.soma == "cylinder" and lone.size:
+        source.note("the soma is a cylinder of length 2r, which has its sphere's membrane")
+        return _with_cylinders(network, lone)
+    if lone.size:
+        source.note(
+            f"the soma (sample {listing(labels[lone])}) is one point, so its membrane is left out: "
+            "soma='cylinder' (--soma cylinder) includes it"
+        )
+    elif source.soma == "cylinder":
+        source.note("there is no one-point soma with neurites, so no cylinder was added")
+    return network
+
+
+def _with_cylinders(network: Network, centres: np.ndarray) -> Network:
+    """Two segments of length r from each centre, as in NeuroMorpho's three-point soma.
+
+    The tags stay at the centres, so a current that enters at "soma" enters once.
+    """
+    radius = network.point_data["radius"][centres]
+    if (bad := centres[~(radius > 0)]).size:
+        raise NetworkError(
+            f"the soma at {network.describe_nodes(bad)} has no radius to make a cylinder of. "
+            "Give it one, or leave out soma= (--soma)."
+        )
+    halves = radius[:, None] * [_free_direction(network, centre) for centre in centres]
+    twice, count = np.tile(centres, 2), len(network.points)
+    tips = count + np.arange(len(twice))
+    points = np.vstack([network.points, network.points[twice] + np.vstack([-halves, halves])])
+    labels, own = extend_labels(network.node_labels, len(points)), network.point_data
+    return Network(
+        points,
+        np.vstack([network.cells, np.column_stack([twice, tips])]),
+        cell_data={name: np.r_[data, own[name][twice]] for name, data in network.cell_data.items()},
+        point_data={name: np.r_[data, data[twice]] for name, data in own.items()},
+        node_labels=labels,
+        cell_labels=np.concatenate([network.cell_labels, labels[tips]]),
+        tags=network.tags,
+        units=network.units,
+    )
+
+
+def _free_direction(network: Network, node: int) -> np.ndarray:
+    """One in the xy-plane along which no neurite leaves, or the two would seem to touch."""
+    angles = np.linspace(0, np.pi, 16, endpoint=False)
+    directions = np.column_stack([np.sin(angles), np.cos(angles), 0 * angles])
+    neurites = np.diff(network.points[network.cells[(network.cells == node).any(axis=1)]], axis=1)
+    cosines = neurites[:, 0] @ directions.T / np.fmax(norms(neurites[:, 0]), 1e-300)[:, None]
+    return directions[np.abs(cosines).max(axis=0).argmin()]

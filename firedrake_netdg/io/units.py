@@ -2,34 +2,12 @@
 
 import re
 
-_METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1, "m": 1.0, "km": 1e3}
-_METRES |= {"in": 0.0254, "ft": 0.3048}
-_PREFIXES = {
-    "nano": "n",
-    "micro": "µ",
-    "milli": "m",
-    "centi": "c",
-    "deci": "d",
-    "kilo": "k",
-    "": "",
-}
-_SPELLINGS = {
-    **{
-        f"{word}{metre}": f"{letter}m"
-        for word, letter in _PREFIXES.items()
-        for metre in ("meter", "metre")
-    },
-    **dict.fromkeys(["um", "μm", "mum", "micron"], "µm"),
-    **{"inch": "in", "inche": "in", "foot": "ft", "feet": "ft"},
-}
+from ..network.spellings import METRES
+from ..network.spellings import as_unit as as_unit
+from ..network.spellings import same_unit as same_unit
+
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(?i)(?<=\w)[_ /]([nuµμmck]?m|microns?)$")
-
-
-def as_unit(text: str) -> str:
-    """The symbol of a unit of length, and any other text as it is."""
-    word = text.strip().lower()
-    return word if word in _METRES else _SPELLINGS.get(word.removesuffix("s"), text.strip())
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -42,14 +20,15 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 
 def ratio(unit: str | None, target: str | None) -> float | None:
-    """How many of `target` make one `unit`, if that is known."""
-    if unit == target or unit is None or target is None:
+    """How many of `target` make one `unit`, if that is known, in any spelling."""
+    if unit is None or target is None or same_unit(unit, target):
         return 1.0
-    if unit not in _METRES or target not in _METRES:
+    unit, target = as_unit(unit), as_unit(target)
+    if unit not in METRES or target not in METRES:
         return None
-    return float(f"{_METRES[unit] / _METRES[target]:.15g}")
+    return float(f"{METRES[unit] / METRES[target]:.15g}")
 
 
 def unit_that_is(times: float, unit: str) -> str | None:
     """The unit that is so many times another."""
-    return next((name for name in _METRES if ratio(name, unit) == times), None)
+    return next((name for name in METRES if ratio(name, unit) == times), None)

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import NetworkError, listing, warn
+from ..io.twins import TwinData
 from ..network.refinement import Refinement
 from ..network.simplices import Simplices
 from ..network.validation import checked_data
@@ -22,6 +23,9 @@ class Fields:
         self._partition, self._functions = partition, functions
         self._made: dict[str, tuple[fd.Function, tuple[bool, np.ndarray]]] = {}
         self._origin: tuple[Simplices, dict[str, object]] | None = None
+        self._twins = TwinData(network)
+        #: Arrays by cell from the latest solve that had any, such as blood's "haematocrit".
+        self.results: dict[str, np.ndarray] = {}
         #: Counts the changes.
         self.version = 0
 
@@ -38,10 +42,29 @@ class Fields:
             return False, np.asarray(network.point_data[name])
         if name == "domain":
             return True, network.domains
-        known = dict.fromkeys([*network.cell_data, *network.point_data, "domain"])
+        if name in self.results:
+            return True, self.results[name]
+        known = dict.fromkeys([*network.cell_data, *network.point_data, *self.results, "domain"])
         raise NetworkError(f"There is no field {name!r}. Choose from: {listing(known, most=30)}.")
 
     def function(self, name: str) -> fd.Function:
+        self._follow_twins()
+        if name in self.results and self._is_own(name):
+            warn(
+                f"The field {name!r} is the network's own data, not the result of that name. "
+                f"For the result, use the array solution.{name}, or rename the data."
+            )
+        return self._function(name)
+
+    def _is_own(self, name: str) -> bool:
+        network = self._network
+        return self._partition.comm.bcast(name in network.cell_data or name in network.point_data)
+
+    def _follow_twins(self) -> None:
+        for doubt in self._partition.comm.bcast(self._twins.follow()):
+            warn(doubt)
+
+    def _function(self, name: str) -> fd.Function:
         comm, kind = self._partition.comm, type(self._network).__name__
         if any(comm.allgather(self._is_replaced_in_origin(name))):
             warn(
@@ -51,7 +74,7 @@ class Fields:
         if name in self._made and not anywhere(comm, self._has_changed(name)):
             return self._made[name][0]
         on_cells, values = on_root(comm, lambda: self.data(name))
-        if comm.rank and name != "domain":
+        if self._is_own(name) and comm.rank:
             (self._network.cell_data if on_cells else self._network.point_data)[name] = values
         function = self._make(name, on_cells, values)
         if name in self._made:
@@ -68,10 +91,13 @@ class Fields:
 
     def refresh(self) -> None:
         network = self._network
+        self._follow_twins()
         for name in self._made:
-            is_gone = name not in network.cell_data and name not in network.point_data
+            is_gone = all(
+                name not in d for d in (network.cell_data, network.point_data, self.results)
+            )
             if not anywhere(self._partition.comm, is_gone):
-                self.function(name)
+                self._function(name)
 
     def _has_changed(self, name: str) -> bool:
         (on_cells, values), (was_on_cells, seen) = self.data(name), self._made[name][1]

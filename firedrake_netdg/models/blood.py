@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import SolverParameters
-from ..errors import NetworkError, counted, listing, warn
+from ..errors import NetworkError, counted, listing, printable, warn
 from ..forms.boundary import as_conditions, as_numbers
 from ..io.units import ratio
 from ..mesh.network_mesh import NetworkMesh
 from ..network import rheology
 from ..network.conditions import Condition, Dirichlet, Robin
 from ..network.labels import find_labels, label_array
-from ..network.laws import SECOMB_UNITS, poiseuille
+from ..network.laws import are_secombs, poiseuille
 from ..network.network import Network
 from ..network.red_cells import PACKED, Circuit, balanced_haematocrits
 from ..parallel import on_root
@@ -134,7 +134,7 @@ class BloodFlow(Model):
         problem.kappa = kappa(haematocrit)
         solution = BloodSolution(*problem.solve(solver_parameters, options_prefix).stored())
         solution.problem = problem
-        solution.fluxes.volume = NANOLITRE if network.units == SECOMB_UNITS else 1.0
+        solution.fluxes.volume = NANOLITRE if are_secombs(network.units) else 1.0
         solution.add_results(haematocrit=haematocrit, viscosity=viscosity(haematocrit))
         return solution
 
@@ -142,7 +142,7 @@ class BloodFlow(Model):
         """The plasma's viscosity, and the diameters as the law takes them."""
         if self.law not in rheology.LAWS:
             raise NetworkError(f"There is no law {self.law!r}. Use 'in vivo' or 'in vitro'.")
-        centipoise = 1.0 if self._network.units == SECOMB_UNITS else 1e-3
+        centipoise = 1.0 if are_secombs(self._network.units) else 1e-3
         plasma = PLASMA_VISCOSITY * centipoise
         plasma = plasma if self.plasma_viscosity is None else self.plasma_viscosity
         volume = CELL_VOLUME if self.cell_volume is None else self.cell_volume / micron**3
@@ -227,10 +227,11 @@ def _micron(network: Network) -> float:
     """A µm in the network's unit of length."""
     unit = network.units.get("length", "m")
     micron = ratio("µm", unit)
-    typical = 2 * np.median(_radii(network)) / (micron or np.nan)
-    if micron is None or not 0.5 < typical < 50_000:
+    remedy = "The laws need the real size: set network.units['length'] to 'µm', 'mm', 'cm' or 'm'."
+    if micron is None:
+        raise NetworkError(f"{printable(unit)!r} is no known unit of length. {remedy}")
+    if not 0.5 < (typical := 2 * np.median(_radii(network)) / micron) < 50_000:
         raise NetworkError(
-            f"With lengths in {unit}, the vessels would typically be {typical:.3g} µm wide. The "
-            "laws need the real size: set network.units['length'] to 'µm', 'mm', 'cm' or 'm'."
+            f"With lengths in {unit}, the vessels are typically {typical:.3g} µm wide. {remedy}"
         )
     return micron

@@ -7,6 +7,7 @@ from math import pi
 from typing import TYPE_CHECKING, TypeAlias
 
 from ..errors import NetworkError
+from .spellings import same_unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -19,6 +20,11 @@ _SECOMB = 133.3e3 * 60e-6
 SECOMB_UNITS = {"length": "µm", "pressure": "mmHg", "flow": "nl/min", "viscosity": "cP"}
 
 
+def are_secombs(units: Mapping[str, str]) -> bool:
+    """Whether these are the units of a Secomb file, in any spelling."""
+    return all(same_unit(units.get(quantity, ""), unit) for quantity, unit in SECOMB_UNITS.items())
+
+
 def poiseuille(
     radius: Quantity, viscosity: Quantity = 1.0, *, units: Mapping[str, str] | None = None
 ) -> Quantity:
@@ -29,7 +35,7 @@ def poiseuille(
     >>> poiseuille(2.0, viscosity=pi)
     2.0
     """
-    factor = _SECOMB if units == SECOMB_UNITS else 1
+    factor = _SECOMB if are_secombs(units or {}) else 1
     if factor == 1 and {"pressure", "flow", "viscosity"} & set(units or ()):
         raise NetworkError(
             f"poiseuille cannot convert the units {units}. Give its arguments in consistent "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
+from ..errors import NetworkError
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.sampling import pieces_of
@@ -17,7 +18,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_function(mesh: BaseMesh, function: fd.Function, **options: Any) -> Axes | None:
+def plot_function(
+    mesh: BaseMesh, function: fd.Function, field: str | None = None, **options: Any
+) -> Axes | None:
+    """Draw the Function, unless `field` names one of the mesh's."""
+    if field is not None and field != function.name():
+        function = mesh.field(field)
+        if function.ufl_shape:
+            raise NetworkError(f"The field {field!r} is no scalar, so it cannot colour a picture.")
+        options = {"label": field} | options
     if isinstance(mesh, BulkMesh):
         return plot_slice((mesh, function), **options)
     from ..network.drawing import cell_radii, draw  # matplotlib is slow to import

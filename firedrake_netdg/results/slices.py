@@ -34,6 +34,11 @@ def plot_slice(
     **style: Any,
 ) -> Axes | None:
     """x=, y= or z= places the plane, and the rest of `style` goes to the image."""
+    if "field" in style:
+        raise NetworkError(
+            "A picture of both parts shows their solution. For a field, draw the part that has "
+            "it: .network.plot(field=) or .bulk.plot(field=)."
+        )
     mesh, function = bulk
     normal, level = _plane(mesh, {name: style.pop(name) for name in "xyz" if name in style})
     box, axes = geometry.in_space(mesh.given.box), np.delete(range(3), normal)

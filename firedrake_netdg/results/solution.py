@@ -72,7 +72,8 @@ class Solution:
         return cls(mesh, u, None, degrees, iterations, solver, None)
 
     def add_results(self, **by_cell: np.ndarray) -> None:
-        """Arrays that become attributes, and go into every file."""
+        """Arrays that become attributes, and fields of the mesh, and go into every file."""
+        self.mesh.fields.results |= by_cell
         self._cell_results |= by_cell
         vars(self).update(by_cell)
 
@@ -188,9 +189,20 @@ class Solution:
         flows = self.edge_flows
         return onto_graph(graph, cast(Network, self.mesh.given), self.node_values, flows)
 
-    def plot(self, **options: Any) -> Axes | None:
-        """Draw u. Returns the matplotlib axes on rank 0, and None on other ranks."""
-        return plot_function(self.mesh, self.u, **options)
+    def plot(self, field: str | None = None, **options: Any) -> Axes | None:
+        """Draw u, or the `field`: "flow", a result such as "haematocrit", or the network's data.
+
+        Returns the matplotlib axes on rank 0, and None on other ranks.
+        """
+        results = dict(self._cell_results)
+        if field == "flow" and self.mesh.given.dimension == 1 and self._fluxes:
+            results["flow"] = self.edge_flows
+        if field == "hematocrit" and "haematocrit" in results:  # that would draw the file's
+            field = "haematocrit"
+        if field in results:
+            drawn = self.mesh.functions.on_cells(self.mesh.partition.local(results[field]), field)
+            return plot_function(self.mesh, drawn, **options)
+        return plot_function(self.mesh, self.u, field, **options)
 
     def __repr__(self) -> str:
         return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"
