@@ -80,6 +80,22 @@ def precise_graph_laplacian(network, kappa, values, source=0.0):
         return np.array([float(x) for x in mpmath.lu_solve(matrix, right)])
 
 
+def linear_elements_flow(network, kappa, inlet, outlet):
+    """The flow between nodes at 1 and nodes at 0, on triangles, by the cotangent formula.
+
+    It bounds the exact flow from above.
+    """
+    corners = network.points[network.cells]
+    sides = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+    local = np.einsum("cix,cjx,c->cij", sides, sides, kappa / (4 * network.measures))
+    rows, columns = np.repeat(network.cells, 3, axis=1), np.tile(network.cells, 3)
+    matrix = coo_array((local.ravel(), (rows.ravel(), columns.ravel()))).tocsr()
+    u, free = np.zeros(len(network.points)), np.setdiff1d(network.cells, np.r_[inlet, outlet])
+    u[inlet] = 1
+    u[free] = spsolve(matrix[free][:, free], -(matrix @ u)[free])
+    return u @ matrix @ u
+
+
 def random_graph(seed, nodes=24, extra=8):
     """A graph in space with cycles, a hub of valence 12, and lengths over three orders."""
     random = np.random.default_rng(seed)

@@ -5,12 +5,14 @@ import fracture_flow
 import fracture_tracer
 import fractured_rock
 import inverse_conductance
+import numpy as np
 import own_form
 import oxygen
 import pytest
 import root_uptake
 import vessel_bolus
 from comparisons import approx
+from references import linear_elements_flow
 
 
 @pytest.fixture(autouse=True)
@@ -36,10 +38,20 @@ def test_conductances_are_recovered():
     assert inverse_conductance.main() == approx(inverse_conductance.TRUE_FACTORS, rel=1e-3)
 
 
-def test_fracture_flow_obeys_darcys_law():
+def test_fracture_flow_and_permeability_match_linear_elements_on_finer_meshes():
     flow, permeability = fracture_flow.main(h=8)
-    darcy = permeability / 1e-3 * 100**2 * 1e4 / 100
-    assert flow.flux("xmax") / darcy == approx(1) == -flow.flux("xmin") / darcy
+    bounds = []
+    for times in (1, 2, 3):
+        fine = flow.mesh.network.refine(times)
+        sides = [np.unique(fine.tags[side]) for side in ("xmin", "xmax")]
+        bounds.append(linear_elements_flow(fine, fine.cell_data["aperture"] ** 3 / 12, *sides))
+    first, second = np.diff(bounds)
+    conductance = bounds[-1] + second**2 / (first - second)  # Aitken's limit
+    print(bounds, conductance, flow.flux("xmax") / 1e7)
+    assert [flow.flux("xmax"), -flow.flux("xmin")] == approx(
+        [conductance * 1e4 / 1e-3] * 2, rel=0.03
+    )
+    assert permeability == approx(conductance * 100 / 100**2, rel=0.03)
 
 
 def test_the_tracer_breaks_through():

@@ -21,12 +21,19 @@ def assert_optimal(errors, degree):
     assert np.log2(errors["L2"][-2] / errors["L2"][-1]) == approx(degree + 1, abs=0.2)
 
 
-@pytest.mark.parametrize("degree, l2_error", [(1, 1.443e-3), (2, 7.42e-6), (3, 5.07e-8)])
+def assert_as_documented(table, degree, l2_error, orders):
+    assert table[f"SIPG p={degree}"]["L2"][-1] == approx(l2_error, rel=5e-4)
+    for variant in VARIANTS:
+        found = [rates([2, 1], table[f"{variant} p={degree}"][norm])[0] for norm in ("L2", "DG")]
+        assert found == approx(orders[degree], abs=0.005 if variant == "SIPG" else 0.025)
+
+
+@pytest.mark.parametrize("degree, l2_error", [(1, 1.442e-3), (2, 7.424e-6), (3, 5.070e-8)])
 def test_edge_network_converges_optimally(degree, l2_error, in_tmp):
     table = edges.main(cells=(32, 64), degrees=[degree])
     for variant in VARIANTS:
         assert_optimal(table[f"{variant} p={degree}"], degree)
-    assert table[f"SIPG p={degree}"]["L2"][-1] == approx(l2_error, rel=2e-3)
+    assert_as_documented(table, degree, l2_error, {1: (1.99, 1.01), 2: (3, 2), 3: (3.99, 3.02)})
     assert (in_tmp / "example-output/edge_network.png").exists()
 
 
@@ -35,6 +42,13 @@ def test_plane_network_converges_optimally(degree):
     table = planes.main(cells=(16, 32) if degree == 1 else (8, 16), degrees=[degree])
     for variant in VARIANTS:
         assert_optimal(table[f"{variant} p={degree}"], degree)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("degree, l2_error", [(1, 1.716e-2), (2, 2.142e-4), (3, 3.338e-6)])
+def test_plane_network_on_the_papers_finest_mesh(degree, l2_error):
+    table = planes.main(cells=(16, 32), degrees=[degree])
+    assert_as_documented(table, degree, l2_error, {1: (1.98, 1.01), 2: (2.99, 2), 3: (4.01, 3.01)})
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -65,10 +79,10 @@ def test_nipg_needs_overpenalisation_for_the_l2_rate():
 
 def test_low_regularity_rates_fall_towards_s():
     table = corner.main(cells=(8, 16, 32))
-    for s, expected in [(0.25, 0.26), (0.5, 0.53), (0.75, 0.85)]:
+    for s, expected in [(0.25, 0.26), (0.5, 0.52), (0.75, 0.85)]:
         earlier, last = rates([4, 2, 1], table[f"s={s}"]["DG"])
         assert s < last < earlier
-        assert last == approx(expected, abs=0.02)
+        assert last == approx(expected, abs=0.006)
 
 
 def test_low_regularity_needs_its_junction_source():
@@ -76,9 +90,9 @@ def test_low_regularity_needs_its_junction_source():
 
 
 def test_vascular_network_converges_at_second_order():
-    orders, iterations = vascular.main(levels=3)
-    assert orders == approx(2, abs=0.1)
-    assert max(iterations) <= 15
+    orders, iterations = vascular.main(levels=4)
+    assert orders == approx([1.98, 2, 2.01], abs=0.006)
+    assert max(iterations) <= 10
 
 
 def test_vascular_experiment_on_a_measured_network(data):
@@ -93,5 +107,5 @@ def test_cube_matches_the_fourier_series_and_the_paper():
     assert fourier == approx([6.33e-2, 1.72e-2, 4.47e-3, 1.14e-3], rel=5e-3)
     # On the last mesh, the reference's own error is a quarter of the figure.
     assert continuous[:3] == approx(paper[:3], rel=0.03)
-    assert 0.5 * fourier[3] < continuous[3] < fourier[3]
-    assert iterations.max() <= 25
+    assert continuous == approx([6.30e-2, 1.69e-2, 4.16e-3, 8.37e-4], rel=5e-3)
+    assert iterations.max() <= 22

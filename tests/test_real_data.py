@@ -13,6 +13,29 @@ from firedrake_netdg.network.geometry import kd_tree
 BRAIN, MESENTERY = "vascular/secomb_brain_gagnon2015_solved.dat", "vascular/secomb_mesentery546.dat"
 
 
+def assert_matches_the_graph_laplacian(network, law):
+    """With a source, and u = 0 at the leaves and at one node of each component."""
+    network = network if network.measures.all() else network.collapse()
+    kappa, topology = law(network), network.topology
+    firsts = network.cells[np.unique(topology.components, return_index=True)[1], 0]
+    held = np.union1d(topology.facets[topology.boundary, 0], firsts)
+    bcs = [nd.Dirichlet(0, network.node_labels[held])]
+    solution = nd.Diffusion(nd.NetworkMesh(network), 2, kappa, 1, bcs=bcs, layout="whole").solve()
+    used = np.unique(network.cells)
+    held = np.union1d(held, np.setdiff1d(np.arange(len(network.points)), used))
+    exact = graph_laplacian(network, kappa, dict.fromkeys(held, 0), source=1)
+    assert np.abs(solution.node_values - exact)[used].max() < 1e-8 * exact.max()
+
+
+def assert_holds_a_paraboloid(network):
+    """In any one plane, the square of the distance from a point has the Laplacian 4."""
+    mesh, centre = nd.NetworkMesh(network), network.points[0]
+    x = fd.SpatialCoordinate(mesh.whole) - fd.Constant(centre)
+    problem = nd.Diffusion(mesh, 2, source=-4, bcs=[nd.Dirichlet(fd.dot(x, x))], layout="whole")
+    exact = ((network.points - centre) ** 2).sum(axis=1)
+    assert problem.solve().node_values == approx(exact, abs=1e-8 * exact.max())
+
+
 @pytest.mark.parametrize("preset", ["direct", "two-level"])
 def test_secombs_flows(data, preset):
     network = nd.read(data / BRAIN)
@@ -21,7 +44,7 @@ def test_secombs_flows(data, preset):
         preset
     )
     assert len(flow.edge_flows) == 4881
-    assert np.abs(flow.edge_flows - network.cell_data["flow"]).max() < 1e-3
+    assert np.abs(flow.edge_flows - network.cell_data["flow"]).max() < 0.00051
 
 
 @pytest.mark.parametrize("name", [BRAIN, MESENTERY])
@@ -50,14 +73,7 @@ def test_two_level_iterations_on_secombs_networks(data, name, degree):
 def test_every_network_of_segments_matches_the_graph_laplacian(data, name, nodes, cells):
     network = nd.read(data / name)
     assert (len(network.points), len(network.cells)) == (nodes, cells)
-    network = network if network.measures.all() else network.collapse()
-    kappa = network.cell_data["radius"] ** 4
-    solution = nd.Diffusion(
-        nd.NetworkMesh(network), 2, kappa, 1, bcs=[nd.Dirichlet(0)], layout="whole"
-    ).solve()
-    leaves = network.topology.facets[network.topology.boundary, 0]
-    exact = graph_laplacian(network, kappa, dict.fromkeys(leaves, 0), source=1)
-    assert np.abs(solution.node_values - exact).max() < 1e-8 * exact.max()
+    assert_matches_the_graph_laplacian(network, lambda n: n.cell_data["radius"] ** 4)
 
 
 def test_dumux_pressures(data):
@@ -70,10 +86,10 @@ def test_dumux_pressures(data):
         np.abs(
             problem.solve_continuous().dat.data_ro - reference.point_data["p"].ravel()[nearest]
         ).max()
-        < 1
+        < 0.52
     )
     flow = problem.solve()
-    assert fd.assemble(flow.u * fd.dx) / network.measures.sum() == approx(145_281, rel=0.01)
+    assert fd.assemble(flow.u * fd.dx) / network.measures.sum() == approx(145_281, abs=10)
     assert flow.flux("xmin") == approx(-flow.flux("xmax"), rel=1e-8)
 
 
@@ -102,11 +118,15 @@ def test_dfnworks_areas_and_intersections(data):
 
 @pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
 @pytest.mark.parametrize(
-    "name, axis",
-    [("berre_case2.csv", "x"), ("berre_case4.csv", "y"), ("flemisch_sotra_2d.csv", "x")]
-    + [("porepy_example3_connected.fab", "y")],
+    "name, axis, iterations, documented",
+    [
+        ("berre_case2.csv", "x", 9, [2.2e-4, 6.0e-5]),
+        ("berre_case4.csv", "y", 13, [2.3e-3, 1.1e-3]),
+        ("flemisch_sotra_2d.csv", "x", 7, [7.0e-5, 1.3e-5]),
+        ("porepy_example3_connected.fab", "y", 13, [1.1e-3, 4.4e-4]),
+    ],
 )
-def test_benchmark_fractures(data, name, axis):
+def test_benchmark_fractures(data, name, axis, iterations, documented):
     bcs = [nd.Dirichlet(1, f"{axis}min"), nd.Dirichlet(0, f"{axis}max")]
     network, differences = nd.read(data / "fractures" / name).keep_anchored(bcs), []
     for times, degree in [(0, 2), (0, 1), (1, 1)]:
@@ -115,9 +135,10 @@ def test_benchmark_fractures(data, name, axis):
         rate = 10 / network.size**2
         problem = nd.Diffusion(mesh, degree, 1, rate, rate, bcs=bcs, layout="whole")
         solution = problem.solve("two-level")
-        assert solution.iterations <= 30 and solution.balance["imbalance"] < 1e-8
+        assert solution.iterations <= iterations + 3 and solution.balance["imbalance"] < 1e-8
         differences.append(solution.error(problem.solve_continuous()) / solution.norm())
     assert differences[2] < 0.6 * differences[1] < 0.01
+    assert differences[1:] == approx(documented, rel=0.25)  # Gmsh's cells vary
 
 
 def test_berre_case4_has_its_published_area(data):
@@ -165,10 +186,15 @@ def test_a_thousand_fractures(data):
 )
 def test_files_of_other_codes_are_read_whole_and_solve(data, name, options, cells, size):
     network = nd.read(data / name, **options)
-    assert len(network.cells) == (cells or len(network.cells))
-    assert network.measures.sum() == approx(size or network.measures.sum(), rel=1e-7)
-    solution = nd.Diffusion(nd.NetworkMesh(network), source=1, reaction=1, layout="whole").solve()
-    assert solution.node_values[network.cells] == approx(1)
+    if cells is not None:
+        assert len(network.cells) == cells
+    if size is not None:
+        assert network.measures.sum() == approx(size, rel=1e-7)
+    if network.dimension == 1:
+        random = np.random.default_rng(0)
+        assert_matches_the_graph_laplacian(network, lambda n: random.uniform(1, 100, len(n.cells)))
+    else:
+        assert_holds_a_paraboloid(network)
 
 
 def test_flows_that_balance_to_their_rounding(data):
