@@ -38,7 +38,7 @@ def test_every_way_to_give_kappa_agrees():
     for way in ways:
         bcs = [nd.Dirichlet(0), nd.Dirichlet(1, [1])]
         assert nd.Diffusion(mesh, 1, way, bcs=bcs, layout="whole").solve().node_values == approx(
-            expected
+            expected, abs=1e-14
         )
 
 

@@ -22,10 +22,11 @@ def table(data):
     return load
 
 
-def solved(problem):
+def solved(problem, iterations):
+    """Figures are those of docs/validation.md, with room for Gmsh's cells to vary."""
     flow = problem.solve("two-level")
     print(f"\n{flow.bulk.mesh.num_cells:,} cells, {flow.iterations} iterations")
-    assert flow.iterations <= 35 and flow.balance["imbalance"] < 1e-6
+    assert flow.iterations <= iterations + 3 and flow.balance["imbalance"] < 1e-6
     return flow
 
 
@@ -34,34 +35,41 @@ def percent(*arguments):
     return value
 
 
+def about(figure):
+    return approx(figure, rel=0.2)
+
+
 def test_flemisch_hydrocoin(table):
     head, _, _, along, *_ = table("flemisch2d/case1_hydrocoin_z-200.csv")
-    assert percent(solved(cases.hydrocoin()).bulk, (0, -200), (1600, -200), along, head) < 1
+    flow = solved(cases.hydrocoin(), 10)
+    assert percent(flow.bulk, (0, -200), (1600, -200), along, head) == about(0.15)
 
 
 def test_flemisch_regular(table):
-    flow = solved(cases.regular_2d(1e4))
+    flow = solved(cases.regular_2d(1e4), 9)
     across, within = table("flemisch2d/case2a_y0.7.csv"), table("flemisch2d/case2a_x0.5.csv")
-    assert percent(flow.bulk, (0, 0.7), (1, 0.7), across[5], across[0]) < 0.1
-    assert percent(flow.network, (0.5, 0), (0.5, 1), within[5], within[0]) < 0.1
+    assert percent(flow.bulk, (0, 0.7), (1, 0.7), across[5], across[0]) == about(0.016)
+    assert percent(flow.network, (0.5, 0), (0.5, 1), within[5], within[0]) == about(0.003)
     line = table("flemisch2d/case2b_diagonal.csv")
-    assert percent(solved(cases.regular_2d(1e-4)).bulk, (0, 0.1), (0.9, 1), line[5], line[0]) < 1
+    flow = solved(cases.regular_2d(1e-4), 9)
+    assert percent(flow.bulk, (0, 0.1), (0.9, 1), line[5], line[0]) == about(0.12)
 
 
 def test_flemisch_complex_needs_the_junctions_exchange(table):
     head, _, _, x, *_ = table("flemisch2d/case3a_top_bottom.csv")
     problem, line = cases.complex_2d(), ((0, 0.5), (1, 0.9), x * np.hypot(1, 0.4), head)
-    assert percent(solved(problem).bulk, *line) < 1
+    assert percent(solved(problem, 21).bulk, *line) == about(0.20)
     problem.network.junction_exchange = None
-    assert percent(solved(problem).bulk, *line) > 1.5
+    assert percent(solved(problem, 21).bulk, *line) == about(1.9)
 
 
 def test_flemisch_sotra_in_si_units(data, table):
     """The files are one entry's coarse result."""
-    flow = solved(cases.sotra(data))
-    for name, ends in [("y500", [(0, 500), (700, 500)]), ("x625", [(625, 0), (625, 600)])]:
+    flow = solved(cases.sotra(data), 11)
+    lines = [("y500", [(0, 500), (700, 500)], 2.2), ("x625", [(625, 0), (625, 600)], 4.3)]
+    for name, ends, distance in lines:
         pressure, _, along, *_ = table(f"flemisch2d/case4_mortar_{name}.csv")
-        assert percent(flow.bulk, *ends, along, pressure) < 5
+        assert percent(flow.bulk, *ends, along, pressure) == approx(distance, rel=0.15)
 
 
 def tracer(flow, porosity, in_fractures, concentration):
@@ -78,24 +86,29 @@ def beside(value, spread):
 
 @slow
 def test_berre_single_fracture(table):
-    flow = solved(cases.single_3d())
+    flow = solved(cases.single_3d(), 13)
     along, head, *_ = table("berre3d/case1/reference_dol.csv")
     assert flow.bulk.mesh.num_cells <= 40_000
-    assert percent(flow.bulk, (0, 100, 100), (100, 0, 0), along, head) < 2
+    assert percent(flow.bulk, (0, 100, 100), (100, 0, 0), along, head) == about(1.2)
     model = tracer(flow, np.where(flow.bulk.mesh.bulk.cell_data["layer"], 0.25, 0.2), 0.004, 0.01)
     outflux = model.run(1e9, 1e7).concentrations[-1] * flow.flux("out")
     assert beside(model.network.mass, table("berre3d/case1/spread_mass_fracture.csv"))
     assert beside(outflux, table("berre3d/case1/spread_outflux.csv"))
+    assert [model.network.mass, outflux] == approx([0.4345, 1.17e-6], rel=0.02)
     assert model.mass == approx(model.bulk.added - model.bulk.left, rel=1e-10)
 
 
 @slow
 @pytest.mark.parametrize(
-    ("case", "k", "porosity", "most"), [(0, 1e4, 0.9, 2.5), (1, 1e-4, 0.01, 1.5)]
+    ("case", "k", "porosity", "most", "iterations", "means"),
+    [
+        (0, 1e4, 0.9, 2.5, 17, [0.035, 0.411, 0.277]),
+        (1, 1e-4, 0.01, 1.5, 14, [0.378, 0.179, 0.080]),
+    ],
 )
-def test_berre_regular(table, case, k, porosity, most):
+def test_berre_regular(table, case, k, porosity, most, iterations, means):
     rock = cases.regular_rock()
-    flow = solved(cases.regular_3d(rock, k))
+    flow = solved(cases.regular_3d(rock, k), iterations)
     assert len(rock.cells) <= 40_000
     line = table(f"berre3d/case2/reference_dol_cond_{case}.csv")
     assert percent(flow.bulk, (0, 0, 0), (1, 1, 1), *line) < most
@@ -107,10 +120,11 @@ def test_berre_regular(table, case, k, porosity, most):
         10: [x > 0.5, x < 0.75, y > 0.5, y < 0.75, z > 0.75],
         11: [x > 0.75, y > 0.75, z > 0.5, z < 0.75],
     }
-    for block, tests in blocks.items():
+    for (block, tests), documented in zip(blocks.items(), means, strict=True):
         inside = np.prod([fd.conditional(test, 1, 0) for test in tests])
         mean = fd.assemble(inside * model.bulk.c * fd.dx) / fd.assemble(inside * fd.dx)
-        beside(mean, table(f"berre3d/case2/spread_c_cond_{case}_region_{block}.csv"))
+        assert beside(mean, table(f"berre3d/case2/spread_c_cond_{case}_region_{block}.csv"))
+        assert mean == approx(documented, rel=0.05)
     assert model.mass == approx(model.bulk.added - model.bulk.left, rel=1e-10)
 
 
@@ -122,13 +136,13 @@ def test_berre_regular_for_any_fracture_and_any_exchange():
         for model.exchange in (1e-2, 1e2, 1e8):
             counts.append(model.solve().iterations)
     print(counts)
-    assert max(counts) <= 35
+    assert max(counts) <= 25
 
 
 @slow
 def test_berre_field(data, table):
     problem = cases.field_3d(data, h=26)
-    flow = solved(problem)
+    flow = solved(problem, 20)
     mesh, inlet = flow.bulk.mesh, problem.bulk.bcs[0].where
     on_inlet = mesh.functions.on_facets(mesh.places.mask(mesh.places.select(inlet)))
     found = (
@@ -138,12 +152,13 @@ def test_berre_field(data, table):
     )
     print(found)
     for value, (low, high) in zip(found, [(59111, 59403), (60597, 60889), (470, 513)], strict=True):
-        assert 0.99 * low <= value <= 1.01 * high
+        assert low <= value <= high
+    assert found == approx((59_291, 60_709, 492), rel=0.01)
     for k, ends in enumerate(
         [[(350, 100, -100), (-500, 1500, 500)], [(-500, 100, -100), (350, 1500, 500)]]
     ):
         along, _, _, median, *_ = table(f"berre3d/case4/spread_head_line_{k}.csv")
-        percent(flow.bulk, *ends, along, median)
+        assert percent(flow.bulk, *ends, along, median) == about([4.8, 7.2][k])
 
 
 @pytest.mark.parametrize(
@@ -170,10 +185,10 @@ def test_netflows_mesentery(data, table):
     network = nd.read(data / "vascular/secomb_mesentery546.dat")
     flow = nd.BloodFlow(nd.NetworkMesh(network)).solve()
     _, flows, haematocrits, viscosities = table("rheology/mesentery546_segments.csv")
-    assert flow.edge_flows == approx(flows, rel=1e-6)
-    assert flow.haematocrit == approx(haematocrits, abs=1e-6)
+    assert flow.edge_flows == approx(flows, rel=1e-8)
+    assert flow.haematocrit == approx(haematocrits, abs=4e-10)
     assert flow.viscosity == approx(viscosities, rel=1e-6)
-    assert flow.node_values == approx(table("rheology/mesentery546_nodes.csv")[1], rel=1e-6)
+    assert flow.node_values == approx(table("rheology/mesentery546_nodes.csv")[1], rel=1e-8)
     net = np.zeros(len(network.points))
     np.add.at(net, network.cells, flow.end_fluxes * flow.haematocrit[:, None])
     assert np.abs(net[np.bincount(network.cells.ravel()) > 1]).max() < 1e-9 * flows.max()
@@ -188,8 +203,12 @@ def rates(errors):
 
 
 @slow
-@pytest.mark.parametrize("slope", [(0, 0), (0.3, -0.2)], ids=["upright", "slanted"])
-def test_rates_of_vessels(slope):
+@pytest.mark.parametrize(
+    ("slope", "last"),
+    [((0, 0), [1.6, 0.7, 1.5]), ((0.3, -0.2), [1.6, 0.65, 1.45])],
+    ids=["upright", "slanted"],
+)
+def test_rates_of_vessels(slope, last):
     """The gradient jumps at the wall, which leaves at best 3/2 in L², and 1/2 in H¹."""
     example, cylinder = [], []
     for cells in (10, 20, 40):
@@ -200,12 +219,15 @@ def test_rates_of_vessels(slope):
         flow, u, q = krogh(cells, 0.1, nd.Continuous(), 10, slope=slope, through=(0.013, 0.02))
         cylinder.append([flow.bulk.error(u), flow.exchange / q - 1])
     assert (rates(example) > [1.3, 1.3, 0.45]).all() and rates(cylinder)[0] > 1.3
+    errors = np.column_stack([example, cylinder])[:, [0, 2, 3]]
+    assert np.log2(errors[1] / errors[2]) == approx(last, abs=0.05)
 
 
 @slow
 def test_a_branching_networks_exchange_converges():
     found = np.array([leaky(*meshes(cells)).solve().exchange for cells in (6, 12, 24, 48)])
     print(found)
+    assert found == approx([0.43292, 0.43388, 0.43431, 0.43455], abs=1e-5)
     assert abs(found[2] - found[3]) < min(0.5 * abs(found[0] - found[3]), 0.005 * found[3])
 
 
@@ -224,12 +246,12 @@ def test_iterations_on_the_cortex(data, h):
         ratio.assign(value)
         counts.append((flow := model.solve()).iterations)
     print(f"\n{flow.bulk.u.function_space().dim():,} unknowns in the tissue: {counts}")
-    assert max(counts) <= 20
+    assert max(counts) <= 14 + 3
 
 
 @slow
 def test_clearance_from_the_cortex(data):
-    """DuMux's curve is a coarse regression result, so ours is judged by its own convergence."""
+    """DuMux's curve is a coarse regression result, so it bounds ours only loosely."""
     network = nd.read(data / "vascular/dumux_cortex.dgf")
     ends = network.topology.facets[network.topology.boundary, 0]
     bcs = [nd.Dirichlet(network.point_data["pressures"][ends], network.node_labels[ends])]
@@ -249,9 +271,15 @@ def test_clearance_from_the_cortex(data):
             masses.append(tissue.mass)
         assert (model.mass + blood.left - blood.added) / 1.92e-15 == approx(1, rel=1e-10)
         print(f"{cells}³, near_field={near_field}: {masses}")
-        return masses[-1]
+        return 1e17 * np.array(masses)
 
-    print(np.loadtxt(data / "benchmarks/embedded/dumux_clearance_reference.dat")[[20, 50, 100]])
-    coarse, middle, fine = left(10), left(20), left(30)
-    left(20, near_field=False)
-    assert np.ptp([coarse, middle, fine]) < 0.02 * fine
+    found = np.array([left(10), left(20), left(30), left(20, near_field=False)])
+    documented = [[89.20, 28.81, 4.39], [89.23, 28.86, 4.41], [89.31, 28.94, 4.43]]
+    assert found == approx(np.array([*documented, [88.31, 28.15, 4.20]]), abs=0.01)
+    assert np.ptp(found[:3, -1]) < 0.01 * found[2, -1]
+    times, dumux = np.loadtxt(data / "benchmarks/embedded/dumux_clearance_reference.dat").T
+    times, dumux = times[[20, 50, 100]], 1e17 * dumux[[20, 50, 100]]
+    # Each of its backward Euler steps of 3 s divides by 1 + 3 k, for a decay at the rate k.
+    theirs = ((192 / dumux) ** (3 / times) - 1) / 3
+    print(dumux, np.log(192 / found[2]) / times / theirs)
+    assert np.log(192 / found[2]) / times == approx(theirs, rel=0.025)

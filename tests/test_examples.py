@@ -47,11 +47,10 @@ def test_fracture_flow_and_permeability_match_linear_elements_on_finer_meshes():
         bounds.append(linear_elements_flow(fine, fine.cell_data["aperture"] ** 3 / 12, *sides))
     first, second = np.diff(bounds)
     conductance = bounds[-1] + second**2 / (first - second)  # Aitken's limit
-    print(bounds, conductance, flow.flux("xmax") / 1e7)
     assert [flow.flux("xmax"), -flow.flux("xmin")] == approx(
-        [conductance * 1e4 / 1e-3] * 2, rel=0.03
+        [conductance * 1e4 / 1e-3] * 2, rel=0.01
     )
-    assert permeability == approx(conductance * 100 / 100**2, rel=0.03)
+    assert permeability == approx(conductance * 100 / 100**2, rel=0.01)
 
 
 def test_the_tracer_breaks_through():
