@@ -88,7 +88,9 @@ def test_open_joints_in_tight_rock(dimension):
     assert matrix.flux("xmax") / expected == approx(1, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*diffusion reaches")
 def test_rock_that_only_stores_or_reacts_still_exchanges():
+    """Its cells take up what the wall lets through, though true rock would not."""
     rock = planes(2, [ALONG])
     bulk, network = nd.BulkMesh(rock), nd.NetworkMesh(rock.network)
     given = {"kappa": 1e9, "bcs": [nd.Dirichlet(1)], "layout": "whole"}

@@ -1,5 +1,7 @@
 """What one fracture does to another in rock, against solves that resolve their thickness."""
 
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -151,6 +153,7 @@ def test_the_ties_follow_the_filling_and_the_viscosity():
 
 
 def test_continuous_rock_warns_of_its_short_cut():
-    with pytest.warns(nd.NetworkWarning, match="short cut"):
+    with pytest.warns(nd.NetworkWarning, match="short cut") as caught:
         flow = joint_and((-20, 20), 0.5, 1e-15, scheme=nd.Continuous()).solve()
-    assert 1.5 < flow.flux("xmax") / resolved((-20, 20), 0.5, 1e-15, True) < 6 * 3 / 0.5
+    stated = float(re.search(r"through (\S+) times", str(caught[0].message))[1])
+    assert flow.flux("xmax") / resolved((-20, 20), 0.5, 1e-15, True) == approx(stated, rel=0.3)

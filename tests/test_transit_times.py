@@ -56,7 +56,9 @@ def test_tissue_that_still_fills_is_noticed(outlets):
     flow = nd.Diffusion(nd.NetworkMesh(network, h=0.1), bcs=bcs, layout="whole").solve()
     store = nd.TransientDiffusion(tissue, scheme=nd.Continuous())
     model = nd.Coupled(store, nd.Transport(flow, bcs=[nd.Dirichlet(1, [0, 2])]), exchange=1e-4)
-    with pytest.warns(nd.NetworkWarning, match=r"from 0.01\d* to about 1.01"):
+    with pytest.warns(
+        nd.NetworkWarning, match=rf"from 0.01\d* to about {2.02 if outlets else 1.01}"
+    ):
         model.run(0.2, 0.01, outlets=outlets).mean_transit_time()
     curve = model.run(1e6, 2e4, outlets=outlets)
     assert curve.mean_transit_time() == approx(1 + 2 * np.pi * 0.04**2, rel=1e-3)

@@ -218,7 +218,7 @@ def test_a_point_source_with_diffusion_converges_at_the_full_rate(degree):
 def test_solute_added_at_an_outlet_leaves_at_once():
     transport = nd.Transport(rod_flow(8), bcs=[nd.Inflow(3, [1])])
     assert transport.run(2, 1).concentrations[-1] == approx(1.5)
-    assert (transport.mass, transport.added, transport.left) == approx((0, 6, 6))
+    assert (transport.mass, transport.added, transport.left) == approx((0, 6, 6), abs=1e-12)
 
 
 def test_solute_added_where_nothing_carries_it_is_reported():

@@ -7,6 +7,7 @@ import numpy as np
 from ..aliases import Coefficient
 from ..errors import NetworkError, listing
 from ..forms.coefficients import as_coefficient
+from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
@@ -82,7 +83,7 @@ def equivalent_permeability(
 
 
 def _transmissivity(
-    mesh: NetworkMesh,
+    mesh: BaseMesh,
     aperture: Coefficient = "aperture",
     fracture_permeability: Coefficient | None = None,
 ) -> Coefficient:

@@ -17,6 +17,7 @@ from ..forms.boundary import as_conditions
 from ..forms.coefficients import Followed, as_scalar, require_positive, sample
 from ..forms.mirror import frozen
 from ..forms.scheme import Continuous
+from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network import geometry
@@ -108,14 +109,16 @@ class StandardModel(Model):
         ties = self._crossings.conductances(filling)
         local = np.take_along_axis(ties[partition.cell_ids], partition.side_order(), axis=1)
         self._ties.dat.data_wo[:] = mesh.functions.on_sides(local / viscosity).dat.data_ro
-        cut = np.flatnonzero(np.isfinite(ties).any(axis=1))
-        if cut.size and isinstance(self.rock.scheme, Continuous):
-            warn(
-                f"A filled fracture cuts another, among {mesh.given.describe_cells(cut)}, but "
-                "continuous rock has one value in each corner there, which is a short cut. Flow "
-                "through the filling may come out too high, by up to the cells' size over its "
-                "thickness. Take the default scheme."
-            )
+        if isinstance(self.rock.scheme, Continuous):
+            rock_k = _by_fine_cell(self.mesh, self._given[0].expression)
+            least = (np.linalg.eigvalsh(rock_k) if rock_k.ndim > 1 else rock_k).min()
+            if (added := self._crossings.short_cuts(filling, ties, least)).max() > 0.1:
+                warn(
+                    f"A filled fracture cuts another, among "
+                    f"{mesh.given.describe_cells(np.flatnonzero(added > 0.1))}, but continuous "
+                    "rock has one value in each corner there. That short cut may let through "
+                    f"{1 + added.max():.2g} times the flow. Take the default scheme."
+                )
 
     def _inputs(self) -> list[object]:
         return [self.rock.bcs]
@@ -140,7 +143,7 @@ def _across(mesh: NetworkMesh, k: Expr) -> Expr:
     return ufl.dot(normal, k * normal)
 
 
-def _by_fine_cell(mesh: NetworkMesh, coefficient: Expr) -> np.ndarray:
+def _by_fine_cell(mesh: BaseMesh, coefficient: Expr) -> np.ndarray:
     """Its mean in each, on every rank."""
     partition = mesh.partition
     values = np.zeros((len(mesh.fine.cells), *coefficient.ufl_shape))

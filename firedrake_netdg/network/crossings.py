@@ -86,6 +86,19 @@ class Crossings:
         ties[self._cells[tied], self._sides[tied]] = 1 / resistance[tied]
         return ties
 
+    def short_cuts(self, filling: Filling, ties: np.ndarray, rock_k: float) -> np.ndarray:
+        """For each cell, what rock with one value in each corner adds, as a part of the true flow.
+
+        Each of a branch's two corners opens a third of the barrier's first cell to it.
+        """
+        a, k = filling.apertures[self._cells], filling.along(self._cells, self._normals)
+        least = np.full((2, len(self._cells)), np.inf)
+        np.minimum.at(least[0], self._own, (4 * k / a * self._heights / 3)[self._other])
+        np.minimum.at(least[1], self._own, ties[self._cells, self._sides][self._other])
+        added = np.zeros(self._shape[0])
+        np.maximum.at(added, self._cells, least[0] / (least[1] + rock_k))
+        return added
+
 
 def _slit_resistance(width: np.ndarray) -> np.ndarray:
     """From a slit in one face of a layer, of unit depth and permeability, to its other face.

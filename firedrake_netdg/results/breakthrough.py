@@ -136,10 +136,7 @@ def _of_step(record: Record) -> float:
     if not (record.is_exact or is_balanced):
         _warn_if_coarse(t, np.diff(c) / c[-1], mean)
     if held:
-        missing = _tail(held.times, held.masses, 1e-9 * np.abs(held.masses).max())[0]
-        if not is_balanced:
-            missing = min(missing, np.prod(_tail(t, c, 1e-13 * abs(peak + background))))
-        _warn_of_tail(mean, missing / abs(c[-1]), held.capacity)
+        _warn_of_tail(mean, _tail(held, np.abs(held.masses).max())[0] / abs(c[-1]), held)
     return mean
 
 
@@ -170,29 +167,28 @@ def _of_pulse(record: Record) -> float:
             f"mean of {mean:.3g}. Subtract it, or give a shorter pulse."
         )
     if held:
-        missing, lasting = _tail(held.times, held.masses, 1e-9 * abs(passed))
-        if not held.has_one_outlet:
-            missing = min(missing, np.prod(_tail(t, c, 1e-13 * np.abs(c).max())))
-        _warn_of_tail(mean, missing and missing * lasting / abs(passed), held.capacity)
+        missing, lasting = _tail(held, abs(passed))
+        _warn_of_tail(mean, missing * lasting / abs(passed), held)
     return mean
 
 
-def _tail(t: np.ndarray, y: np.ndarray, noise: float) -> tuple[float, float]:
-    """How far y has yet to move, and in what time, if it slows down as over its last two steps."""
-    moves, spans = np.diff(y[-3:]), np.diff(t[-3:])
-    if len(moves) < 2 or abs(moves[1]) <= noise or moves.prod() <= 0:
+def _tail(held: Holdings, size: float) -> tuple[float, float]:
+    """How far the mass has yet to move, and in what time, if it slows down as it last did."""
+    moves, spans = np.diff(held.masses[-3:]), np.diff(held.times[-3:])
+    if len(moves) < 2 or abs(moves[1]) <= 1e-9 * size or moves.prod() <= 0:
         return 0.0, 0.0
     before, now = np.abs(moves) / spans
     lasting = spans.mean() / np.log(before / now) if before > now else np.inf
     return now * lasting, lasting
 
 
-def _warn_of_tail(mean: float, missing: float, most: float) -> None:
-    if (missing := min(missing, most - mean)) > UNCERTAINTY * mean:
+def _warn_of_tail(mean: float, missing: float, held: Holdings) -> None:
+    if (missing := min(missing, held.capacity - mean)) > UNCERTAINTY * mean:
+        effect = "That would" if held.has_one_outlet else "If it feeds this outlet, that may"
         warn(
-            f"The curve looks complete, but a slow part of the model still gains or loses solute. "
-            f"That would raise the mean transit time from {mean:.3g} to about {mean + missing:.3g}."
-            " Run for much longer, with longer steps."
+            "The curve looks complete, but a slow part of the model still gains or loses solute. "
+            f"{effect} raise the mean transit time from {mean:.3g} to about {mean + missing:.3g}. "
+            "Run for much longer, with longer steps."
         )
 
 
