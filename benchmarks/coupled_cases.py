@@ -69,7 +69,7 @@ def tissue():
     network = nd.read(CORTEX)
 
     def coupled(h):
-        vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h))
+        vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h, h))
         radius = vessels.field("radius")
         kappa = nd.poiseuille(radius, 3, units=network.units)
 
@@ -82,7 +82,7 @@ def tissue():
         return time, flow.bulk.u.function_space().dim()
 
     def alone(h):
-        whole = nd.BulkMesh(nd.Bulk.around(network, h)).whole
+        whole = nd.BulkMesh(nd.Bulk.around(network, h, h)).whole
 
         def solve():
             space = fd.FunctionSpace(whole, "CG", 1)
@@ -102,7 +102,7 @@ def tissue():
 def wall_average():
     """The cortex in one block, cut into eight times the segments."""
     network, times = nd.read(CORTEX), []
-    block = nd.BulkMesh(nd.Bulk.around(network, 20))
+    block = nd.BulkMesh(nd.Bulk.around(network, 20, 20))
     for refinements in (0, 3):
         meshes = block, nd.NetworkMesh(network.refine(h=20).refine(refinements))
         unknowns = tuple(

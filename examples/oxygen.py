@@ -16,7 +16,7 @@ CAPACITY = 30
 def main(cells=24):
     tree = nd.vessel_tree(generations=6, radius=12e-6, dimension=3)
     vessels = nd.NetworkMesh(tree, h=tree.size / 50)
-    tissue = nd.BulkMesh(nd.Bulk.around(tree, h=tree.size / cells))
+    tissue = nd.BulkMesh(nd.Bulk.around(tree, h=tree.size / cells, margin=50e-6))
     flow = nd.BloodFlow(
         vessels, [nd.Dirichlet(4000, "inlet"), nd.Dirichlet(3000, "outlets")]
     ).solve()

@@ -5,8 +5,10 @@ import tempfile
 from pathlib import Path
 
 import firedrake as fd
+import near_field_cases as near
 import numpy as np
 import pytest
+from comparisons import approx
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
 from rock_cases import regular_3d, regular_rock
 from test_blood import bed
@@ -14,6 +16,7 @@ from test_refinements import check_refinements
 from test_rock import ACROSS, ALONG, crossed, planes
 from test_rock import TIPS as INNER
 from test_tissue import leaky, meshes, residuals
+from tissue_cases import on_coarse_cells
 
 import firedrake_netdg as nd
 
@@ -83,14 +86,14 @@ def test_any_partition_in_both_layouts(dimension, petsc_options):
         mesh = distributed(network, partition)
         assert fd.assemble(
             fd.Constant(1) * fd.dS(mesh.markers["hub"], domain=mesh.whole)
-        ) == pytest.approx(6)
+        ) == approx(6)
         for layout in LAYOUTS:
             for preset in ("direct", "two-level", "two-level-fieldsplit", "fieldsplit", "riesz"):
                 solution = problem(mesh, layout).solve(preset)
                 assert_equal(summary(solution), expected)
         part = solution.mixed.subfunctions[1]
         on_part = fd.conditional(fd.eq(mesh.field("domain"), 1), solution.u, 0)
-        assert fd.assemble(part * fd.dx) == pytest.approx(fd.assemble(on_part * fd.dx))
+        assert fd.assemble(part * fd.dx) == approx(fd.assemble(on_part * fd.dx))
 
 
 @pytest.mark.parallel([2, 3])
@@ -187,7 +190,7 @@ def test_transport_and_time_stepping(dimension):
         bcs = [nd.Dirichlet(1, "tip2"), nd.Robin(0.5, "hub")]
         transport = nd.Transport(flow, diffusion=0.01, bcs=bcs, bounds=(0, 1))
         curve = transport.run(1, 0.1)
-        assert transport.mass == pytest.approx(transport.added - transport.left, rel=1e-10)
+        assert transport.mass == approx(transport.added - transport.left, rel=1e-10)
         heat = nd.TransientDiffusion(mesh, bcs=tip_conditions(TIPS))
         heat.run(0.2, 0.1)
         probes = fd.PointEvaluator(mesh.whole, network.points[network.cells].mean(axis=1))
@@ -221,7 +224,7 @@ def test_refinement_edits_and_moves_agree_on_all_ranks(dimension):
         mesh.whole.coordinates.dat.data[:] *= 2
         expected = -star_flows(kappa * [1, 1, 1, 0], TIPS)[1][1:3].sum()
         expected *= (2.0**mesh.moves * 2) ** (dimension - 2)
-        assert flow.solve("two-level").flux("tip0") / expected == pytest.approx(1)
+        assert flow.solve("two-level").flux("tip0") / expected == approx(1)
 
 
 @pytest.mark.parallel([2, 3])
@@ -250,9 +253,9 @@ def test_fractures_in_rock(dimension, shared_folder):
     expected = traced(crossed(dimension, nd.BulkMesh(rock, fd.COMM_SELF)).solve())
     for layout, preset in [("whole", "two-level"), ("domains", "direct")]:
         flow = crossed(dimension, rock, layout=layout).solve(preset)
-        assert traced(flow) == pytest.approx(expected, abs=1e-8)
+        assert traced(flow) == approx(expected, abs=1e-8)
     flow.write(shared_folder / "rock.h5"), flow.write(shared_folder / "rock.pvd"), flow.plot()
-    assert nd.load(shared_folder / "rock.h5").flux("xmax") == pytest.approx(expected[-2])
+    assert nd.load(shared_folder / "rock.h5").flux("xmax") == approx(expected[-2])
 
 
 @pytest.mark.parallel([2, 3])
@@ -271,20 +274,21 @@ def test_a_rank_with_no_fracture():
         matrix = nd.Diffusion(bulk, bcs=[nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")])
         model = nd.Coupled(matrix, nd.Diffusion(network, layout="whole"), 1e6)
         found.append(traced(model.solve("two-level")))
-    assert found[1] == pytest.approx(found[0], abs=1e-8)
+    assert found[1] == approx(found[0], abs=1e-8)
     model.exchange = -1
     with pytest.raises(nd.NetworkError, match="negative"):
         model.solve()
 
 
+@on_coarse_cells
 @pytest.mark.parallel([2, 3])
 def test_vessels_in_tissue():
     found = []
     for comm in (fd.COMM_SELF, WORLD):
         tissue, network = meshes(comm=comm)
         flows = [
-            leaky(tissue, network, 300, near_field=near).solve("two-level")
-            for near in (False, True)
+            leaky(tissue, network, 300, near_field=corrects).solve("two-level")
+            for corrects in (False, True)
         ]
         own = leaky(
             nd.BulkMesh(fd.Mesh(tissue.whole.coordinates.copy(deepcopy=True))), network, 300
@@ -292,7 +296,21 @@ def test_vessels_in_tissue():
         *_, cells, vessels = residuals(lambda u: 0.2 * u / (0.3 + u), comm=comm)
         oxygen = nd.Coupled(cells, vessels, 3, near_field=2).solve()
         found.append([*traced(flows[1]), flows[0].exchange, own.solve().exchange, oxygen.exchange])
-    assert found[1] == pytest.approx(found[0], abs=1e-8)
+    assert found[1] == approx(found[0], abs=1e-8)
+
+
+@pytest.mark.parallel([2, 3])
+def test_every_rank_warns_of_the_near_field_as_one_alone_does():
+    """The vessel is one cell, so some ranks have none of it."""
+    for case in (
+        lambda comm: near.beside_a_layer(50, comm=comm),
+        lambda comm: near.with_own_uptake(50, comm=comm),
+        lambda comm: near.beside_own_face(50, True, comm),
+        lambda comm: near.filling(50, comm).step(100),
+    ):
+        alone, together = (near.warned(case, comm)[1] for comm in (fd.COMM_SELF, WORLD))
+        assert together.split("near (")[0] == alone.split("near (")[0]  # places may tie
+        assert together.split("Use")[1] == alone.split("Use")[1]
 
 
 @pytest.mark.parallel([2, 3])

@@ -1,15 +1,44 @@
 """Vessels in tissue, with solutions that are known."""
 
 import firedrake as fd
+import gmsh
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 import firedrake_netdg as nd
 
 CUBE = np.array([[-0.5] * 3, [0.5] * 3])
+#: For tests of solvers and of accounts, which hold however wide the cells are round the vessels.
+on_coarse_cells = pytest.mark.filterwarnings("ignore:.*(for what drives it|cells flatten u)")
 
 
-def straight_vessel(cells, radius, through=(0, 0), slope=(0, 0)):
+def bricks(*counts):
+    """The cube, in so many bricks along x, y and z."""
+    block = nd.Bulk.around(nd.Network(CUBE, [[0, 1]]), 1, box=[(0, 0, 0), counts])
+    return nd.Bulk(block.points / counts - 0.5, block.cells)
+
+
+def unstructured(h):
+    """The cube as Gmsh meshes it."""
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", h)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", h)
+        gmsh.model.occ.addBox(*CUBE[0], 1, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.generate(3)
+        tags, points, _ = gmsh.model.mesh.getNodes()
+        corners = gmsh.model.mesh.getElementsByType(4)[1]
+    finally:
+        gmsh.finalize()
+    order = np.argsort(tags)
+    cells = np.searchsorted(tags[order], corners).reshape(-1, 4)
+    return nd.Bulk(points.reshape(-1, 3)[order], cells)
+
+
+def straight_vessel(cells, radius, through=(0, 0), slope=(0, 0), block=None):
     """A vessel of length 1 between two faces of a block, which it meets at right angles.
 
     With a slope, the block is sheared and all is turned, so that the vessel is askew to the cells
@@ -19,7 +48,7 @@ def straight_vessel(cells, radius, through=(0, 0), slope=(0, 0)):
     middle, direction = turn @ [*through, 0], turn[:, 2]
     ends = [middle - direction / 2, middle + direction / 2]
     vessel = nd.Network(ends, [[0, 1]], cell_data={"radius": [radius]})
-    block = nd.Bulk.around(vessel, 1 / cells, box=CUBE)
+    block = block or nd.Bulk.around(vessel, 1 / cells, box=CUBE)
     points = (block.points + np.outer(block.points[:, 2], [*slope, 0])) @ turn.T
     tissue = nd.BulkMesh(nd.Bulk(points, block.cells, tags=block.tags))
     network, axis = nd.NetworkMesh(vessel, h=1 / cells), fd.Constant(direction)

@@ -31,6 +31,7 @@ from .diffusion import FEW_UNKNOWNS, Diffusion
 from .evolution import Evolution, march, require_step
 from .exchange import Exchange, NearField
 from .inputs import Model
+from .near_field.watch import NearFieldWatch
 from .outlets import record_curves
 from .rock import StandardModel
 from .rock_depth import DepthWatch
@@ -56,7 +57,8 @@ class Coupled(Model):
         β, a coefficient on the network. A fracture has it on each of its two sides.
     near_field
         For vessels, whether to correct for cells that are too wide to resolve the logarithm
-        round them. That takes the bulk's κ. With residuals, give κ here.
+        round them. That takes the bulk's κ. With residuals, give κ here. Either way, a result
+        whose exchange is likely wrong by 10 % or more gets a warning.
 
     Attributes
     ----------
@@ -89,6 +91,12 @@ class Coupled(Model):
     ) -> None:
         problems = bulk_problem, network_problem
         kinds = [_kind(problem) for problem in problems]
+        if any(type(problem) is Solution for problem in problems):
+            raise NetworkError(
+                "A Solution, loaded or not, keeps its results but not its conditions, and the wall "
+                "changes the results. Pose the problem again on its mesh, as in "
+                "BloodFlow(solution.mesh, bcs), or carry a solute in it with Transport(solution)."
+            )
         if None in kinds or kinds[0] != kinds[1]:
             raise NetworkError(
                 f"Cannot couple a {type(bulk_problem).__name__} to a "
@@ -109,6 +117,7 @@ class Coupled(Model):
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self._series: dict[Path, JointSeries] = {}
         self._standard: StandardModel | None = None
+        self._near_field = NearFieldWatch()
         self._depth = DepthWatch()
 
     @classmethod
@@ -144,7 +153,8 @@ class Coupled(Model):
 
     def _inputs(self) -> list[object]:
         given = self.mesh.given
-        return [*super()._inputs(), given.cell_data.get("radius"), given.point_data.get("radius")]
+        radii = given.cell_data.get("radius"), given.point_data.get("radius")
+        return [*super()._inputs(), *radii, type(self.near_field)]  # as True equals a κ of 1
 
     def _build(self) -> None:
         self._exchange: Exchange | None = None
@@ -196,6 +206,7 @@ class Coupled(Model):
         )
         if self._standard:
             fluxes[1].aperture = self._standard.present_aperture()
+        self._near_field.after_solve(exchange, parts[0].forms, self.bulk.bcs, [bulk.u, network.u])
         if isinstance(given, BloodSolution):
             network.add_results(haematocrit=given.haematocrit, viscosity=given.viscosity)
             fluxes[0].volume = fluxes[1].volume = given.fluxes.volume
@@ -211,6 +222,7 @@ class Coupled(Model):
             Solution.without_fluxes(mesh, problem.u.copy(deepcopy=True), count, solver)
             for mesh, problem in zip(self._meshes, problems, strict=True)
         )
+        self._near_field.after_newton(exchange, problems)
         gains = exchange.wall.gains(residual.rates(x))[1]
         return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, gains))
 
@@ -243,6 +255,7 @@ class Coupled(Model):
             for model in models:
                 model.time.assign(end)
         self._depth.note(exchange.wall, shares, steps.diffused, end, dt)
+        self._near_field.after_step(exchange, models, shares[0], steps.stepper, dt)
 
     def run(
         self,
@@ -261,7 +274,7 @@ class Coupled(Model):
         steps = march(
             self, [model.time for model in models], self._series, until, dt, output, every
         )
-        with self._depth.during_a_run():
+        with self._depth.during_a_run(), self._near_field.during_a_run():
             return record_curves(outlets, partial(joint_outlets, models), steps, models)
 
     def new_series(self, path: Path) -> JointSeries:

@@ -1,5 +1,6 @@
 """From the user's exchange coefficient to the conductances of a wall."""
 
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -7,7 +8,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
-from ..assembly.rings import rings
+from ..assembly.rings import across, rings
 from ..assembly.traces import Sides
 from ..assembly.unknowns import Unknowns
 from ..assembly.wall import Wall
@@ -30,7 +31,15 @@ NearField: TypeAlias = bool | Coefficient
 
 
 class Exchange:
-    """A wall, and the data that its conductances follow."""
+    """A wall, and the data that its conductances follow.
+
+    Attributes
+    ----------
+    rings, is_widened
+        For vessels: where the samples lie, and whether the near field is corrected.
+    permeabilities, near_resistances
+        For vessels, at each sample: ξ, and what the correction adds to 1 / ξ.
+    """
 
     def __init__(
         self,
@@ -42,7 +51,11 @@ class Exchange:
         self._bulk, self._network = bulk, network = meshes
         self.unknowns, self._mirror, self._seen = unknowns, Mirror(), -1
         self._coefficient = self._mirror(as_scalar(network, coefficient, "exchange"))
-        self._kappa, self._widened = None, near_field is not False
+        if isinstance(near_field, np.bool_ | np.ndarray) and near_field.dtype == bool:
+            near_field = _as_switch(near_field)
+        elif isinstance(near_field, Real) and not near_field:  # a κ of 0 corrects nothing
+            near_field = False
+        self._kappa, self.is_widened = None, near_field is not False
         if not isinstance(near_field, bool):
             self._kappa = self._mirror(as_coefficient(bulk, near_field, "near_field", None))
         degree = max(1, *(part.elements[-1].degree() for part in unknowns))
@@ -52,15 +65,15 @@ class Exchange:
             self.wall = Wall(samples, *unknowns, sides)
             return
         radius = _radius(bulk, network)
-        samples, self._radii, logarithm = rings(
+        samples, self.rings = rings(
             bulk,
             network,
             degree,
             unknowns[0],
             lambda *at: sample_at(network, radius, *at),
-            self._widened,
+            self.is_widened,
         )
-        self._logarithm, self.wall = logarithm, Wall(samples, *unknowns, None)
+        self.wall = Wall(samples, *unknowns, None)
 
     def update(self, kappa: Expr | None, has_changed: bool) -> bool:
         """Follow the data, and the bulk's `kappa` if that `has_changed`. Says if anything did."""
@@ -75,10 +88,9 @@ class Exchange:
             remedy = "It is a conductance, and 0 seals the wall."
             require_in_cells(network, usable, "exchange is negative, NaN or infinite", remedy)
             values = sample_at(network, self._coefficient, samples.cells, samples.reference).clip(0)
-        if self.wall.sides is None and self._widened:
-            values /= 1 + values * self._near_resistance(
-                kappa if self._kappa is None else self._kappa
-            )
+        if self.wall.sides is None:
+            self.permeabilities, self.near_resistances = values, self._near_resistance(kappa)
+            values = values / (1 + values * self.near_resistances)
         self.wall.set_conductances(values * samples.measures)
         self._seen = self._mirror.version()
         return True
@@ -86,29 +98,27 @@ class Exchange:
     def _near_resistance(self, kappa: Expr | None) -> np.ndarray:
         """That of the tissue between the wall and its ring, for a unit of the wall's area."""
         samples = self.wall.samples
+        kappa = kappa if self._kappa is None else self._kappa
+        if not self.is_widened or isinstance(kappa, ufl.classes.Zero):
+            return np.zeros(len(samples.cells))
         if kappa is None:
             raise NetworkError(
                 "A residual does not show the tissue's κ, which corrects the exchange where cells "
                 "are wider than vessels. Give it as near_field=κ, or pass near_field=False."
             )
-        if isinstance(kappa, ufl.classes.Zero):
-            return np.zeros(len(samples.cells))
-        values = sample(self._bulk, kappa).mean(axis=1)
-        if kappa.ufl_shape:  # across a vessel, the geometric mean of the two principal values acts
-            values = self._across(samples.in_bulk(values))
-        else:
-            values = samples.in_bulk(values)
+        values = samples.in_bulk(sample(self._bulk, kappa).mean(axis=1))
+        if kappa.ufl_shape:
+            values = across(values, self.rings.axes[samples.rows])
         means = np.bincount(samples.rows, samples.shares * values, len(samples.cells))
         if anywhere(self._bulk.comm, not (means >= 0).all()):
             raise NetworkError("near_field is negative or NaN. Give the tissue's κ.")
-        return self._radii * self._logarithm / np.where(means > 0, means, np.inf)
+        return self.rings.radii * self.rings.logarithm() / np.where(means > 0, means, np.inf)
 
-    def _across(self, tensors: np.ndarray) -> np.ndarray:
-        samples = self.wall.samples
-        ends = self._network.partition.corners()[samples.cells[samples.rows]]
-        axis = np.pad(ends[:, 1] - ends[:, 0], [(0, 0), (0, 3 - ends.shape[2])])
-        frames = np.linalg.svd(axis[:, None])[2][:, 1:]
-        return np.sqrt(np.abs(np.linalg.det(frames @ tensors @ frames.swapaxes(1, 2))))
+
+def _as_switch(value: np.bool_ | np.ndarray) -> bool:
+    if value.ndim:
+        raise NetworkError("near_field is an array of booleans. Give one True or False, or κ.")
+    return bool(value)
 
 
 def _radius(bulk: BaseMesh, network: BaseMesh) -> Expr:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NetworkError, counted, listing
+from ..errors import NetworkError, NetworkWarning, counted, listing, warn
 from . import geometry
 from .cutting import cut
 from .location import Finder
 from .network import Network
-from .refinement import require_feasible, require_size
+from .refinement import refine, require_feasible, require_size
 from .selection import SIDES, on_side
 from .simplices import Simplices
 from .topology import repeated_cells
@@ -43,7 +44,7 @@ class Bulk(Simplices):
 
     Examples
     --------
-    >>> Bulk.around(Network([[0, 0, 0], [0, 0, 2]], [[0, 1]]), h=1)
+    >>> Bulk.around(Network([[0, 0, 0], [0, 0, 2]], [[0, 1]]), h=1, margin=1)
     <Bulk of 96 tetrahedra, round 1 segment>
     """
 
@@ -150,13 +151,20 @@ class Bulk(Simplices):
     ) -> Bulk:
         """A block of bricks up to `h` wide, each of six tetrahedra, that ignores the vessels.
 
-        It reaches `margin`, by default h, beyond the network's box. Or it is the `box` given.
+        It reaches `margin` beyond the vessels' axes, curved ones included, and at least to their
+        walls. Or it is the `box` given. With neither it warns, and takes h for the margin.
         """
         if not isinstance(network, Network) or network.dimension != 1:
             raise NetworkError("Bulk.around needs a Network of segments. Use Bulk.from_polygons.")
         require_size(h, 0, 1)
-        reach = np.array([[-1], [1]]) * (h if margin is None else margin)
-        limits = geometry.in_space(network.box) + reach if box is None else np.array(box, float)
+        if box is None and margin is None:
+            warn(
+                f"Bulk.around has no margin, so it takes h = {h:g}. The tissue then shrinks as h "
+                "is refined, and the results do not converge. Give margin= or box=."
+            )
+        if box is None:
+            box = _box_round(network, h if margin is None else margin)
+        limits = np.array(box, float)
         if limits.shape != (2, 3) or not (limits[0] < limits[1]).all():
             raise NetworkError(
                 f"The block {limits.tolist()} has no volume. Give a positive margin, or a box as "
@@ -197,6 +205,28 @@ class Bulk(Simplices):
             return f"<Bulk of {cells}>"
         inside = counted(len(self.network.cells), nouns[self.network.dimension])
         return f"<Bulk of {cells}, round {inside}>"
+
+
+def _box_round(network: Network, margin: float) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=NetworkWarning):  # NetworkMesh gives it
+        bent = refine(network)
+    ends = geometry.in_space(bent.points[bent.cells])
+    radii = np.zeros((len(ends), 1))
+    if "radius" in network.cell_data:
+        radii = np.asarray(network.cell_data["radius"], float)[bent.parent, None]
+    elif "radius" in network.point_data:
+        radii = bent.interpolate(np.asarray(network.point_data["radius"], float))[bent.cells]
+    # Coupled names radii that are not finite or in another unit, which must not size the block.
+    radii = np.where(np.isfinite(radii), radii, 0)
+    reach = np.full((1, 1, 3), float(margin))
+    if margin >= 0 and np.median(radii) < max(network.size, network.measures.max()):
+        squares = (ends[:, 1:] - ends[:, :1]) ** 2
+        lengths = squares.sum(axis=2, keepdims=True)
+        sines = np.sqrt(1 - squares / np.where(lengths > 0, lengths, 1))
+        reach = np.maximum(reach, radii[:, :, None] * sines)
+    low, high = geometry.in_space(network.box)
+    low = np.minimum(low - margin, (ends - reach).min(axis=(0, 1)))
+    return np.array([low, np.maximum(high + margin, (ends + reach).max(axis=(0, 1)))])
 
 
 def _bricks(box: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Whether a solution is in the range of the vessels' near field."""
