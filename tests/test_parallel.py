@@ -234,6 +234,10 @@ def test_refining_on_the_ranks(dimension, shared_folder):
         check_refinements(dimension, layout, shared_folder)
 
 
+#: Nothing diffuses in `traced`, whose results are only compared between ranks.
+undiffused = pytest.mark.filterwarnings("ignore:.*diffusion reaches about 0 into the rock")
+
+
 def traced(flow):
     """The flows of a coupled problem, and where a tracer has gone in it."""
     parts = [
@@ -246,6 +250,7 @@ def traced(flow):
     return np.concatenate([flow.exchange_by_cell, line, [flow.flux("xmax"), model.exchanged]])
 
 
+@undiffused
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_fractures_in_rock(dimension, shared_folder):
@@ -264,6 +269,7 @@ def test_stiff_walls_between_ranks_take_few_iterations():
     assert "TwoLevel" in flow.solver and flow.iterations <= 35
 
 
+@undiffused
 @pytest.mark.parallel([2, 3])
 def test_a_rank_with_no_fracture():
     rock, found = planes(2, [[(0.05, 0.1), (0.3, 0.2)]], h=0.1), []
