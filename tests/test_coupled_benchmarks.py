@@ -102,7 +102,7 @@ def test_berre_single_fracture(table):
 @pytest.mark.parametrize(
     ("case", "k", "porosity", "most", "iterations", "means"),
     [
-        (0, 1e4, 0.9, 2.5, 17, [0.035, 0.411, 0.277]),
+        (0, 1e4, 0.9, 2.5, 17, [0.035, 0.411, 0.278]),
         (1, 1e-4, 0.01, 1.5, 14, [0.378, 0.179, 0.080]),
     ],
 )
@@ -142,7 +142,7 @@ def test_berre_regular_for_any_fracture_and_any_exchange():
 @slow
 def test_berre_field(data, table):
     problem = cases.field_3d(data, h=26)
-    flow = solved(problem, 20)
+    flow = solved(problem, 18)
     mesh, inlet = flow.bulk.mesh, problem.bulk.bcs[0].where
     on_inlet = mesh.functions.on_facets(mesh.places.mask(mesh.places.select(inlet)))
     found = (

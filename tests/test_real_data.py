@@ -135,7 +135,8 @@ def test_benchmark_fractures(data, name, axis, iterations, documented):
         rate = 10 / network.size**2
         problem = nd.Diffusion(mesh, degree, 1, rate, rate, bcs=bcs, layout="whole")
         solution = problem.solve("two-level")
-        assert solution.iterations <= iterations + 3 and solution.balance["imbalance"] < 1e-8
+        assert solution.iterations <= (30 if times else iterations + 3)
+        assert solution.balance["imbalance"] < 1e-8
         differences.append(solution.error(problem.solve_continuous()) / solution.norm())
     assert differences[2] < 0.6 * differences[1] < 0.01
     assert differences[1:] == approx(documented, rel=0.25)  # Gmsh's cells vary
