@@ -164,7 +164,9 @@ def test_kinks_parallel_edges_loops_and_true_lengths(layout):
     solution = nd.Diffusion(
         mesh, 2, source=1, bcs=[nd.Dirichlet([1, 0], [0, 3])], layout=layout
     ).solve()
-    assert solution.node_values == approx(graph_laplacian(network, 1, {0: 1, 3: 0}, source=1))
+    assert solution.node_values == approx(
+        graph_laplacian(network, 1, {0: 1, 3: 0}, source=1), rel=1e-6, abs=1e-14
+    )
     assert solution.end_fluxes[3] == approx([1.5, 1.5])
 
 
