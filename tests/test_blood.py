@@ -96,7 +96,7 @@ def test_a_solution_keeps_its_results_and_feeds_other_models(in_tmp):
     assert "haematocrit" in (in_tmp / "blood_edges.csv").read_text()
     tracer = nd.Transport(flow, 0, bcs=[nd.Dirichlet(1, [0, 5])])
     assert tracer.run(2000, 100).concentrations[-1] == approx(1, abs=1e-3)
-    block = nd.BulkMesh(nd.Bulk.around(flow.mesh.network, 100e-6))
+    block = nd.BulkMesh(nd.Bulk.around(flow.mesh.network, 100e-6, margin=100e-6))
     tissue = nd.Diffusion(block, kappa=1e-15, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
     leak = nd.Coupled(tissue, flow, exchange=1e-18).solve()
     walls = 2 * np.pi * flow.mesh.network.cell_data["radius"] * flow.mesh.network.measures
@@ -116,7 +116,7 @@ def test_a_secomb_files_blood_carries_solute_in_microns_and_minutes(in_tmp):
     with pytest.warns(nd.NetworkWarning, match="nl/min"):
         nd.Transport(blood.solve().problem.solve())
 
-    block = nd.BulkMesh(nd.Bulk.around(network, network.size / 3))
+    block = nd.BulkMesh(nd.Bulk.around(network, network.size / 3, margin=network.size / 3))
     tissue = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
     leak = nd.Coupled(tissue, blood, exchange=1e-7).solve()
     assert leak.network.haematocrit == approx(flow.haematocrit)

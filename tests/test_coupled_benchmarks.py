@@ -6,7 +6,7 @@ import pytest
 import rock_cases as cases
 from comparisons import approx
 from test_tissue import leaky, meshes
-from tissue_cases import krogh, masri
+from tissue_cases import krogh, masri, on_coarse_cells
 
 import firedrake_netdg as nd
 
@@ -232,10 +232,11 @@ def test_a_branching_networks_exchange_converges():
 
 
 @slow
+@on_coarse_cells
 @pytest.mark.parametrize("h", [30, 15])
 def test_iterations_on_the_cortex(data, h):
     network = nd.read(data / "vascular/secomb_brain_gagnon2015_solved.dat")
-    vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h))
+    vessels, block = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h, margin=h))
     radius, ratio = vessels.field("radius"), fd.Constant(0)
     tissue = nd.Diffusion(block, bcs=[nd.Dirichlet(0)], scheme=nd.Continuous())
     blood = nd.Diffusion(
@@ -250,6 +251,7 @@ def test_iterations_on_the_cortex(data, h):
 
 
 @slow
+@on_coarse_cells
 def test_clearance_from_the_cortex(data):
     """DuMux's curve is a coarse regression result, so it bounds ours only loosely."""
     network = nd.read(data / "vascular/dumux_cortex.dgf")
