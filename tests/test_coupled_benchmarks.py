@@ -253,7 +253,7 @@ def test_iterations_on_the_cortex(data, h):
 @slow
 @on_coarse_cells
 def test_clearance_from_the_cortex(data):
-    """DuMux's curve is a coarse regression result, so it bounds ours only loosely."""
+    """DuMux's curve has the error of its backward Euler steps, so rates of decay are compared."""
     network = nd.read(data / "vascular/dumux_cortex.dgf")
     ends = network.topology.facets[network.topology.boundary, 0]
     bcs = [nd.Dirichlet(network.point_data["pressures"][ends], network.node_labels[ends])]
@@ -276,12 +276,12 @@ def test_clearance_from_the_cortex(data):
         return 1e17 * np.array(masses)
 
     found = np.array([left(10), left(20), left(30), left(20, near_field=False)])
-    documented = [[89.20, 28.81, 4.39], [89.23, 28.86, 4.41], [89.31, 28.94, 4.43]]
-    assert found == approx(np.array([*documented, [88.31, 28.15, 4.20]]), abs=0.01)
+    documented = [[90.67, 30.00, 4.76], [90.68, 30.03, 4.77], [90.79, 30.13, 4.80]]
+    assert found == approx(np.array([*documented, [89.71, 29.27, 4.54]]), abs=0.01)
     assert np.ptp(found[:3, -1]) < 0.01 * found[2, -1]
     times, dumux = np.loadtxt(data / "benchmarks/embedded/dumux_clearance_reference.dat").T
     times, dumux = times[[20, 50, 100]], 1e17 * dumux[[20, 50, 100]]
     # Each of its backward Euler steps of 3 s divides by 1 + 3 k, for a decay at the rate k.
     theirs = ((192 / dumux) ** (3 / times) - 1) / 3
     print(dumux, np.log(192 / found[2]) / times / theirs)
-    assert np.log(192 / found[2]) / times == approx(theirs, rel=0.025)
+    assert np.log(192 / found[2]) / times == approx(theirs, rel=0.002)
