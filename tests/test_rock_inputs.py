@@ -147,6 +147,17 @@ def test_a_fracture_in_a_corner_belongs_to_the_side_whose_condition_it_takes(in_
     assert sides == approx(0, abs=1e-8 * through)
 
 
+def test_conditions_that_add_up_in_the_rock_do_so_at_a_fractures_end():
+    bcs = [
+        nd.Inflow(1, "xmin"),
+        nd.Robin(0, "xmin", coefficient=0.02),
+        nd.Inflow(2, "xmin"),
+        DROP[1],
+    ]
+    flow = standard(rock_with(ALONG), 1, bcs, aperture=10, fracture_permeability=1).solve()
+    assert flow.network.flux("xmax") == approx(10 * 3 * 0.01 / (0.01 + 0.02))
+
+
 def test_a_curve_has_the_fluid_that_leaves_by_sinks():
     rock = rock_with(INNER, regions={"in": [(20, 25), (24, 29)], "out": [(76, 25), (80, 29)]})
     flow = standard(rock, 1e-14, source={"in": 1e-9, "out": -1e-9}, mean=0).solve()

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..errors import NetworkError, warn
+from ..io.units import same_unit
 from ..mesh.base import BaseMesh
 from ..mesh.elements import quadrature
 from ..network import geometry
@@ -177,7 +178,7 @@ def _cell_sizes(tissue: Bulk, cells: np.ndarray) -> np.ndarray:
 
 def _require_plausible(tissue: Bulk, network: BaseMesh, radii: np.ndarray) -> None:
     ours, theirs = network.given.units.get("length"), tissue.units.get("length")
-    if ours and theirs and ours != theirs:
+    if ours and theirs and not same_unit(ours, theirs):
         raise NetworkError(f"The network is in {ours} and the bulk in {theirs}. Convert one.")
     logs, count = total(network.comm, np.array([np.log(radii).sum(), len(radii)]))
     typical, width = np.exp(logs / count), np.ptp(tissue.box, axis=0)

@@ -61,11 +61,11 @@ class Share:
     insists: bool
     is_symmetric: bool
     kappa: Expr
+    storage: Expr
+    reaction: Expr
     open_facets: np.ndarray
+    leaving: Callable[[], float]
     finish: Callable[[float], None]
-    storage: Expr | None = None
-    reaction: Expr | None = None
-    leaving: Callable[[], float] = lambda: 0.0
     observe: Callable[[float], None] = lambda span: None
     wall_flow: WallFlow | bool | None = None
     volume: float = 1.0

@@ -155,16 +155,19 @@ def _by_fine_cell(mesh: BaseMesh, coefficient: Expr) -> np.ndarray:
 def _at_fracture_ends(
     bulk: BulkMesh, mesh: NetworkMesh, bcs: list[Condition], aperture: Expr
 ) -> list[Condition]:
-    """The rock's conditions, for the fractures. Where two meet, a Dirichlet one goes first."""
+    """Each end takes the conditions of one facet of the rock, a Dirichlet one if it can."""
     network = mesh.network
     result: list[Condition] = []
     placed = zip(bcs, bulk.places.of_conditions(bcs), strict=True)
-    taken = np.zeros(len(network.topology.facets), dtype=bool)
+    home = np.full(len(network.topology.facets), -1)
     for bc, facets in sorted(placed, key=lambda pair: isinstance(pair[0], Inflow | Robin)):
-        ends = np.unique(rims_on(bulk.bulk, facets, network)[0])
-        if not (ends := ends[~taken[ends]]).size:
+        ends, touched = rims_on(bulk.bulk, facets, network)
+        is_new = home[ends] < 0
+        home[ends[is_new]] = touched[is_new]
+        ends = np.unique(ends[home[ends] == touched if isinstance(bc, Inflow | Robin) else is_new])
+        if not ends.size:
             continue
-        taken[ends], tag = True, f"rock condition {len(result)}"
+        tag = f"rock condition {len(result)}"
         network.tags[tag] = network.topology.facets[ends]
         value = _on_fractures(bulk, mesh, bc.value)
         own = replace(bc, value=aperture * value if isinstance(bc, Inflow) else value, where=tag)

@@ -121,7 +121,7 @@ class TransientDiffusion(Evolution):
         _warn_if_inconsistent(self._tableau)
         self._mirror, state, layout = Mirror(), self._state, self._layout
         forms, storage = self._terms(self._mirror)
-        self._forms, self._meter = forms, FluxMeter(forms, state)
+        self._forms, self._storage, self._meter = forms, storage, FluxMeter(forms, state)
         loads = cache(
             lambda steps: layout.repeated_vector(lambda v: forms.load(v, state.level, steps))
         )
@@ -247,7 +247,10 @@ class TransientDiffusion(Evolution):
             insists=self.tableau is not None,
             is_symmetric=forms.scheme.variant == "SIPG",
             kappa=forms.kappa,
+            storage=self._storage,
+            reaction=forms.reaction,
             open_facets=forms.open_facets,
+            leaving=lambda: self._present_fluxes().leaving(),
             finish=lambda time: self._finish_stages(),
             fluxes=self._present_fluxes,
         )

@@ -22,7 +22,7 @@ from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..network.conditions import Condition
-from ..network.laws import SECOMB_UNITS
+from ..network.laws import are_secombs
 from ..parallel import anywhere, total
 from ..results.breakthrough import Breakthrough
 from ..results.fluxes import flux_at_corners
@@ -378,7 +378,7 @@ def _cross_section(flow: Solution) -> Coefficient:
                 "The network has both a radius and an aperture, and is taken for tubes. "
                 "Give storage='aperture' for fractures, or storage=pi * radius**2 to confirm."
             )
-        if mesh.given.units == SECOMB_UNITS and flow.fluxes.volume == 1:
+        if are_secombs(mesh.given.units) and flow.fluxes.volume == 1:
             warn(
                 "The default storage is in µm², but this file's flows are in nl/min. Give "
                 "storage=1e-6 * pi * radius**2 for times in minutes, or solve with BloodFlow."
