@@ -20,7 +20,7 @@ from firedrake_netdg.assembly.whole import WholeLayout
 from firedrake_netdg.forms.boundary import Boundary
 from firedrake_netdg.forms.coefficients import as_coefficient
 from firedrake_netdg.forms.diffusion import DiffusionForms
-from firedrake_netdg.io.fracman import read_fab
+from firedrake_netdg.io.formats.fracman import read_fab
 from firedrake_netdg.io.source import Source
 
 DATA = Path(os.environ.get("NETDG_DATA", ""))

@@ -1,1 +1,1 @@
-"""Reading networks from files, and writing results. One module for each format."""
+"""Reading networks from files, and writing results. Each format has a module in `formats`."""

@@ -2,9 +2,9 @@
 
 import re
 
-from .polygons import Fractures
-from .source import Source
-from .text import Rows
+from ..polygons import Fractures
+from ..source import Source
+from ..text import Rows
 
 
 def read_dfnworks(source: Source) -> Fractures:

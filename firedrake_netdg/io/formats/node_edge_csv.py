@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import printable
-from ..network.labels import repeated_labels
-from ..network.network import Network
-from .fields import AXIS_KEYS, in_one_unit, standardised
-from .source import Source
-from .tables import Table, key, split_table
-from .text import FileError, Rows
+from ...errors import printable
+from ...network.labels import repeated_labels
+from ...network.network import Network
+from ..fields import AXIS_KEYS, in_one_unit, standardised
+from ..source import Source
+from ..tables import Table, key, split_table
+from ..text import FileError, Rows
 
 _END_KEYS = [
     ("node1id", "node2id"),

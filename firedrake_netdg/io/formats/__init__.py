@@ -4,8 +4,12 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..errors import NetworkError
-from ..network.network import Network
+from ...errors import NetworkError
+from ...network.network import Network
+from ..elements import Elements
+from ..polygons import Fractures
+from ..source import Source
+from ..tables import split_table
 from . import (
     amira,
     dfnworks,
@@ -24,11 +28,7 @@ from . import (
     vtk,
 )
 from . import node_edge_csv as tables
-from .elements import Elements
 from .foreign import refuse_foreign
-from .polygons import Fractures
-from .source import Source
-from .tables import split_table
 
 
 class Format(NamedTuple):

@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..errors import counted
-from .polygons import Fractures
-from .source import Source
-from .text import Rows, as_label
-from .units import as_unit
+from ...errors import counted
+from ..polygons import Fractures
+from ..source import Source
+from ..text import Rows, as_label
+from ..units import as_unit
 
 
 def read_fab(source: Source) -> Fractures:

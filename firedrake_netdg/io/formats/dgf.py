@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ..network.network import Network
-from ..network.topology import Topology, ragged_range
-from .fields import Data, standardised
-from .source import Source
-from .text import Rows, is_number, split_fields
+from ...network.network import Network
+from ...network.topology import Topology, ragged_range
+from ..fields import Data, standardised
+from ..source import Source
+from ..text import Rows, is_number, split_fields
 
 _BLOCKS = ("VERTEX", "SIMPLEX", "CUBE", "BOUNDARYSEGMENTS", "BOUNDARYDOMAIN")
 _NAMES_IN_HEADER = re.compile(r"(?im)^[ \t]*%[ \t]*(vertex|element) parameters ?:(.*)$")

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from ..errors import counted
-from ..network import geometry
-from ..network.network import Network
-from ..network.topology import ragged_range
-from .fields import Data, standardised
-from .source import Source
-from .text import Rows
-from .units import as_unit
+from ...errors import counted
+from ...network import geometry
+from ...network.network import Network
+from ...network.topology import ragged_range
+from ..fields import Data, standardised
+from ..source import Source
+from ..text import Rows
+from ..units import as_unit
 
 #: By (place, name), the rows of some data and their width.
 Sections = dict[tuple[str, str], tuple[Rows, int]]

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import NetworkError, printable
-from .elements import Elements
-from .headers import readable_copy, require_plausible_counts, require_whole_xml
-from .source import Source
+from ...errors import NetworkError, printable
+from ..elements import Elements
+from ..headers import readable_copy, require_plausible_counts, require_whole_xml
+from ..source import Source
 
 if TYPE_CHECKING:
     from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkDataSetAttributes
-from .text import FileError
+from ..text import FileError
 
 _COUNTS = re.compile(
     rb"(?im)(?:^(?:POINTS|CELLS|CELL_TYPES|LINES|POLYGONS|VERTICES|POINT_DATA|CELL_DATA)[ \t]+"

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ..errors import NetworkError
+from ...errors import NetworkError
 
 _TABLES = "Export its nodes and edges as two CSV tables."
 _MESH = "Convert it to .vtu or .msh, for example with meshio or ParaView."

@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from ..errors import counted, listing
-from ..network.fractures.ellipses import inscribed_polygons
-from .polygons import Fractures
-from .source import Source
-from .tables import is_comment, key, require_plain_numbers
-from .text import FileError, Rows, is_number
+from ...errors import counted, listing
+from ...network.fractures.ellipses import inscribed_polygons
+from ..polygons import Fractures
+from ..source import Source
+from ..tables import is_comment, key, require_plain_numbers
+from ..text import FileError, Rows, is_number
 
 _TRACE = ["x0", "y0", "x1", "y1"]
 _SEGMENT = ["x0", "y0", "z0", "x1", "y1", "z1"]

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import NetworkError, listing
-from ..network.network import Network
-from .fields import Data, standardised
-from .source import Source
-from .tables import Table, as_numbers, split_table
-from .text import Rows
+from ...errors import NetworkError, listing
+from ...network.network import Network
+from ..fields import Data, standardised
+from ..source import Source
+from ..tables import Table, as_numbers, split_table
+from ..text import Rows
 
 STATOIL_NAME = re.compile(r"(?i)(node|link)[12](?=\.dat$)")
 OPENPNM_COLUMN = re.compile(r"(?i)(pore|throat)\.(.+?)(?:\[([0-9])\])?$")

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import NetworkError, listing, printable
-from .elements import Elements
-from .headers import readable_copy, require_plausible_counts, require_whole_xml
-from .source import Source
+from ...errors import NetworkError, listing, printable
+from ..elements import Elements
+from ..headers import readable_copy, require_plausible_counts, require_whole_xml
+from ..source import Source
 
 if TYPE_CHECKING:
     from meshio import Mesh

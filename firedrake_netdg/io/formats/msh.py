@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import printable
-from ..network.labels import find_labels, repeated_labels
-from ..network.topology import ragged_range
-from .elements import Elements
-from .headers import require_plausible_counts
-from .source import Source
-from .text import FileError
+from ...errors import printable
+from ...network.labels import find_labels, repeated_labels
+from ...network.topology import ragged_range
+from ..elements import Elements
+from ..headers import require_plausible_counts
+from ..source import Source
+from ..text import FileError
 
 #: The dimension and the number of nodes of each first-order type.
 _TYPES = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8), 6: (3, 6), 7: (3, 5)}

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from ..errors import NetworkError, counted, listing
-from ..network.geometry import norms
-from ..network.labels import extend_labels
-from ..network.network import Network
-from .source import Source
-from .text import is_number
-from .units import as_unit
+from ...errors import NetworkError, counted, listing
+from ...network.geometry import norms
+from ...network.labels import extend_labels
+from ...network.network import Network
+from ..source import Source
+from ..text import is_number
+from ..units import as_unit
 
 SOMA = 1
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..errors import NetworkError, counted, printable
-from ..network.geometry import kd_tree
-from ..network.network import Network
-from .fields import standardised
-from .markup import Element, parse
-from .source import Source
-from .text import FileError, is_number, to_float
-from .units import as_unit
+from ...errors import NetworkError, counted, printable
+from ...network.geometry import kd_tree
+from ...network.network import Network
+from ..fields import standardised
+from ..markup import Element, parse
+from ..source import Source
+from ..text import FileError, is_number, to_float
+from ..units import as_unit
 
 
 def read_rsml(source: Source) -> Network:

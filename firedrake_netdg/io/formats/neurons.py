@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from ..errors import NetworkError, counted, printable
-from ..network.geometry import norms
-from ..network.network import Network
-from .source import Source
+from ...errors import NetworkError, counted, printable
+from ...network.geometry import norms
+from ...network.network import Network
+from ..source import Source
 from .swc import SOMA, neuron
 
 

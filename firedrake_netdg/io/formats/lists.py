@@ -4,16 +4,16 @@ import re
 
 import numpy as np
 
-from ..errors import NetworkError
-from ..network.network import Network
-from ..network.repair import coincident
+from ...errors import NetworkError
+from ...network.network import Network
+from ...network.repair import coincident
+from ..fields import in_one_unit, standardised
+from ..polygons import Fractures
+from ..source import Source
+from ..tables import Table, key, renamed, split_table
+from ..text import FileError, Rows, is_number
 from . import layouts
-from .fields import in_one_unit, standardised
 from .maps import warn_of_degrees
-from .polygons import Fractures
-from .source import Source
-from .tables import Table, key, renamed, split_table
-from .text import FileError, Rows, is_number
 
 #: The key of a coordinate's column, such as startx, x0 or yend: an axis, and an end.
 _COORDINATE = re.compile(

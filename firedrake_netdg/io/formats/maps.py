@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..errors import NetworkError, counted, listing, printable
-from .polygons import Fractures
-from .source import Source
-from .tables import as_columns
-from .text import FileError
-from .units import as_unit
+from ...errors import NetworkError, counted, listing, printable
+from ..polygons import Fractures
+from ..source import Source
+from ..tables import as_columns
+from ..text import FileError
+from ..units import as_unit
 
 _DEGREES = re.compile(r"(?i)CRS:?84|EPSG:+(?:4326|4258|4269|4283|4167|4979)\b")
 

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from ..errors import NetworkError, counted, printable
-from ..network.geometry import norms
-from ..network.network import Network
-from .fields import AXIS_KEYS, Data, in_one_unit, standardised
-from .markup import Element, parse
-from .source import Source
-from .tables import as_columns, key
-from .text import FileError, as_labels, to_float
+from ...errors import NetworkError, counted, printable
+from ...network.geometry import norms
+from ...network.network import Network
+from ..fields import AXIS_KEYS, Data, in_one_unit, standardised
+from ..markup import Element, parse
+from ..source import Source
+from ..tables import as_columns, key
+from ..text import FileError, as_labels, to_float
 
 Value = str | float | None
 _TRUTH = {"true": True, "false": False, "1": True, "0": False}

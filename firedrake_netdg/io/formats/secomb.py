@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from ..errors import counted, listing
-from ..network import repair
-from ..network.conditions import Dirichlet, Inflow
-from ..network.laws import SECOMB_UNITS
-from ..network.network import Network
-from .source import Source
-from .text import Rows, is_number
+from ...errors import counted, listing
+from ...network import repair
+from ...network.conditions import Dirichlet, Inflow
+from ...network.laws import SECOMB_UNITS
+from ...network.network import Network
+from ..source import Source
+from ..text import Rows, is_number
 
 #: The types of segment that Secomb's programs let blood flow through.
 FLOWING_TYPES = {"secomb": (4, 5), "angioadapt": (3, 4, 5)}
