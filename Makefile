@@ -19,12 +19,16 @@ MPIEXEC := OMPI_MCA_mpi_yield_when_idle=1 mpiexec
 PARALLEL_TESTS := tests/test_parallel.py -q -p no:cacheprovider \
 	-o faulthandler_timeout=600 -o faulthandler_exit_on_timeout=true
 
-.PHONY: demo test lint validate bench install dependencies firedrake
+INSTALL := $(PYTHON) scripts/install_dependencies.py
+EXTRAS := fractures maps neurons pyvista
 
-demo: dependencies
+.PHONY: demo test lint validate bench install dependencies test-dependencies firedrake
+
+demo: firedrake
+	@$(INSTALL) --optional fractures
 	$(PYTHON) -m firedrake_netdg demo
 
-test: dependencies
+test: test-dependencies
 	$(PYTEST) -q -n $(JOBS) --dist worksteal -m 'not parallel and not validation'
 	$(MPIEXEC) -n 2 $(PYTEST) $(PARALLEL_TESTS) -m 'parallel[2]'
 	$(MPIEXEC) -n 3 $(PYTEST) $(PARALLEL_TESTS) -m 'parallel[3]'
@@ -35,19 +39,24 @@ lint: dependencies
 	$(PYTHON) -m mypy
 	$(PYTHON) -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache --no-logo
 
-validate: dependencies
+validate: test-dependencies
+	@$(INSTALL) notebook
 	$(PYTEST) -q -m validation
 	for script in examples/paper_*.py; do $(PYTHON) $$script || exit 1; done
 
-bench: dependencies
+bench: test-dependencies
 	$(PYTHON) benchmarks/run.py $(ONLY)
 
 install: firedrake
-	$(PYTHON) -m pip install -q '.[fractures,maps,neurons]'
+	@$(INSTALL) --optional $(EXTRAS)
+	$(PYTHON) -m pip install -q --no-deps .
 	@echo "Installed firedrake_netdg and netdg.$(if $(ACTIVE),, Activate with: . $(OWN_VENV)/bin/activate)"
 
-dependencies: firedrake
-	@$(PYTHON) scripts/install_dependencies.py
+dependencies: test-dependencies
+	@$(INSTALL) lint
+
+test-dependencies: firedrake
+	@$(INSTALL) $(EXTRAS) test
 
 firedrake:
 	@$(if $(ACTIVE),true,scripts/install-firedrake.sh '$(OWN_VENV)')

@@ -9,6 +9,14 @@ class NetworkError(ValueError):
     """Input that cannot be used. The message names the cause, the place and the remedy."""
 
 
+class MissingExtra(NetworkError):
+    """An optional package is not installed."""
+
+    @classmethod
+    def of(cls, job: str, package: str) -> "MissingExtra":
+        return cls(f"{job} needs {package}. Install it with: pip install {package.lower()}")
+
+
 class NetworkWarning(UserWarning):
     """Input that was used, but not quite as it was given."""
 

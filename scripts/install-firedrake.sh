@@ -11,14 +11,19 @@ stamp=$venv/firedrake-$FIREDRAKE.ok
 
 system=$(. "${OS_RELEASE:-/etc/os-release}" 2>/dev/null && echo "${ID:-} ${VERSION_ID:-}" || uname -s)
 if [ "$system" != "debian 12" ]; then
-    echo "No Firedrake is active, and this script can build one on Debian 12 only, not on $system." >&2
-    echo "Install Firedrake ${FIREDRAKE%.*} by its own instructions, activate it, and run make again." >&2
+    cat >&2 <<END
+No Firedrake is active, and this script can build one on Debian 12 only, not on $system.
+  Ubuntu, macOS: install Firedrake $FIREDRAKE by its own instructions, activate it, and run make again.
+  Windows: do the same in Ubuntu under WSL 2.
+  Any of them, with Docker: run make in the image firedrakeproject/firedrake:$FIREDRAKE.
+None of these ways has been run with this package. docs/install.md has their commands.
+END
     exit 1
 fi
 
 cat <<END
 No Firedrake is active, so this builds one. It takes 10 to 25 minutes, once, and installs:
-  with apt: compilers, Open MPI, HDF5, OpenBLAS, hypre, MUMPS, PT-Scotch and Gmsh's libraries
+  with apt: compilers, Open MPI, HDF5, OpenBLAS, hypre, MUMPS, PT-Scotch and graphics libraries
   with pip: PETSc $PETSC and Firedrake $FIREDRAKE, into $venv
 END
 
@@ -29,7 +34,7 @@ $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-rec
     build-essential gfortran bison flex pkg-config ninja-build zlib1g-dev \
     openmpi-bin libopenmpi-dev libhdf5-openmpi-dev libopenblas-dev \
     libhypre-dev libmumps-dev libscalapack-openmpi-dev libptscotch-dev \
-    libglu1-mesa libgl1 libxcursor1 libxinerama1 libxft2  # the gmsh wheel loads these five
+    libglu1-mesa libgl1 libxcursor1 libxinerama1 libxft2 libosmesa6  # for the wheels of Gmsh and VTK
 
 python3 -m venv "$venv"
 . "$venv/bin/activate"

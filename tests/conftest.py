@@ -37,7 +37,7 @@ def free_to_call_mpiexec():
 
 @pytest.fixture
 def data():
-    """The folder of other people's networks, which docs/install.md lists."""
+    """The folder of other people's networks, which README.md here lists."""
     if not os.environ.get("NETDG_DATA"):
         pytest.skip("NETDG_DATA does not name the folder of real networks")
     return Path(os.environ["NETDG_DATA"])

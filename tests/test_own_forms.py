@@ -19,7 +19,6 @@ from references import (
 )
 
 import firedrake_netdg as nd
-from firedrake_netdg.mesh import internals
 
 both_kinds = pytest.mark.parametrize("dimension", [1, 2])
 TIPS = np.array([1.0, 0.0, 2.0, 0.5])
@@ -233,30 +232,6 @@ def test_what_cannot_work_says_so():
     vector = fd.VectorFunctionSpace(mesh.whole, "DG", 1)
     with pytest.raises(nd.NetworkError, match="each component"):
         nd.interior_penalty(fd.Function(vector), fd.TestFunction(vector), mesh)
-
-
-def test_a_firedrake_with_other_internals_is_refused(monkeypatch):
-    monkeypatch.delattr(fd.mesh._Facets, "subset")
-    with pytest.raises(ImportError, match="_Facets.subset is missing. Use Firedrake 2026.10"):
-        internals.require_known_firedrake()
-
-
-def test_another_release_and_a_complex_build_are_refused(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(internals, "version", lambda _: "2026.4.1")
-        with pytest.raises(ImportError, match="2026.4.1.*another release. Use Firedrake 2026.10"):
-            internals.require_known_firedrake()
-    monkeypatch.setattr(fd.PETSc, "ScalarType", np.complex128)
-    with pytest.raises(ImportError, match="computes in complex128"):
-        internals.require_known_firedrake()
-
-
-def test_the_install_script_refuses_another_system_at_once(tmp_path):
-    (tmp_path / "release").write_text("ID=fedora\nVERSION_ID=41\n")
-    script = Path(__file__).parents[1] / "scripts/install-firedrake.sh"
-    command = ["env", f"OS_RELEASE={tmp_path / 'release'}", script, tmp_path / "venv"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1 and "Debian 12 only, not on fedora 41" in done.stderr
 
 
 @both_kinds

@@ -1,1 +1,3 @@
 """Matrices and vectors of the two layouts, from the same UFL forms."""
+
+from .. import release  # noqa: F401

@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from io import TextIOWrapper
 
 from ..errors import NetworkError
@@ -30,9 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if arguments.command != "check":
         try:
+            import_module("..mesh", __name__)  # which checks Firedrake's release before it starts
             import firedrake
-
-            from ..mesh import internals  # noqa: F401  (it checks Firedrake's version)
         except ImportError as error:
             remedy = "Activate Firedrake's environment; `make install` in a clone builds one."
             tell("error", f"{str(error).rstrip('.')}. {remedy}")

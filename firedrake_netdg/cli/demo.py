@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 
 import firedrake_netdg as nd
 
+from ..errors import MissingExtra
 from ..progress import stage
 
 
@@ -33,6 +34,17 @@ def run(folder: Path) -> None:
     cube.write(folder / "cube.pvd")
     cube.plot(save=folder / "cube.png")
 
+    drawn = "vessel_tree, cube and rock"
+    try:
+        _in_rock(folder, show)
+    except MissingExtra as error:
+        say(f"Rock is left out. {error}")
+        drawn = "vessel_tree and cube"
+    say(f"Wrote {drawn}, as .pvd and .png, to {folder}")
+
+
+def _in_rock(folder: Path, show: bool) -> None:
+    say = PETSc.Sys.Print
     with stage("Solving in fractured rock", show):
         traces = [[(0.1, 0.2), (0.9, 0.5)], [(0.2, 0.8), (0.95, 0.7)], [(0.6, 0), (0.45, 0.9)]]
         data = {"k": [1e4, 1e4, 1e-4]}
@@ -45,4 +57,3 @@ def run(folder: Path) -> None:
     say(f"  {water.iterations} iterations, in {inflow:.6f}, out {outflow:.6f}")
     water.write(folder / "rock.pvd")
     water.plot(label="pressure", save=folder / "rock.png")
-    say(f"Wrote vessel_tree, cube and rock, as .pvd and .png, to {folder}")

@@ -2,6 +2,9 @@
 
 from contextlib import suppress
 
+from .. import release  # noqa: F401
+
+# isort: split
 import firedrake  # noqa: F401  (it starts PETSc with the command line's options)
 
 from . import safeguards

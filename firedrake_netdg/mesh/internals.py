@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from importlib.metadata import version
 
 import firedrake as fd
 import numpy as np
@@ -31,18 +30,16 @@ from ufl.core.expr import Expr
 
 from ..errors import NetworkError
 from ..parallel import anywhere
+from ..release import unknown_firedrake
 from .pairs import Pairs, find_pairs
 
-TESTED_FIREDRAKE = "2026.10"
 #: A DMPlex keeps its labels through refinement and in files. Those of release 0.1 have the name.
 _NETWORK, _TOPOLOGY = "firedrake_netdg", "network_topology"
 _BULK = "bulk_topology"
 
 
 def require_known_firedrake() -> None:
-    """Refuse another release or kind of Firedrake, or one that lacks something which we use."""
-    if version("firedrake").split(".")[:2] != TESTED_FIREDRAKE.split("."):
-        raise _unknown_firedrake("it is another release")
+    """Refuse another kind of Firedrake, or one that lacks something which we use."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(
             f"This Firedrake computes in {np.dtype(PETSc.ScalarType)}, and firedrake_netdg needs "
@@ -65,14 +62,7 @@ def require_known_firedrake() -> None:
             for name in path.split("."):
                 found = getattr(found, name, None)
             if found is None:
-                raise _unknown_firedrake(f"{module.__name__}.{path} is missing")
-
-
-def _unknown_firedrake(cause: str) -> ImportError:
-    return ImportError(
-        f"The internals of Firedrake {version('firedrake')} differ from those that "
-        f"firedrake_netdg relies on: {cause}. Use Firedrake {TESTED_FIREDRAKE}."
-    )
+                raise unknown_firedrake(f"{module.__name__}.{path} is missing")
 
 
 require_known_firedrake()
@@ -178,7 +168,7 @@ def expose_pairs(mesh: fd.MeshGeometry) -> Pairs:
     # The coordinates' maps were prepared before the swap.
     map_caches = topology._shared_data_cache["get_map_cache"].values()
     if not map_caches or any(maps.pop(stock.set, True) is not None for maps in map_caches):
-        raise _unknown_firedrake("its caches of facet maps have changed")
+        raise unknown_firedrake("its caches of facet maps have changed")
     for maps in map_caches:
         maps[facets.set] = None
     return pairs

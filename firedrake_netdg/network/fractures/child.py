@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ...errors import NetworkError, listing, printable
+from ...errors import MissingExtra, NetworkError, listing, printable
 
 WORKER = Path(__file__).with_name("gmsh_worker.py")
 
@@ -21,7 +21,7 @@ WORKER = Path(__file__).with_name("gmsh_worker.py")
 def run_gmsh(job: dict[str, object], names: np.ndarray, timeout: float) -> tuple[np.ndarray, ...]:
     """The worker's arrays for a job. `names` are those of its fractures, for messages."""
     if importlib.util.find_spec("gmsh") is None:
-        raise NetworkError("Meshing fractures needs Gmsh. Install it with: pip install gmsh")
+        raise MissingExtra.of("Meshing fractures", "Gmsh")
     with TemporaryDirectory() as folder:
         given, result, log = (Path(folder) / name for name in ("job", "result", "log"))
         given.write_bytes(pickle.dumps(job))
