@@ -18,10 +18,13 @@ from .wall import Wall, cellwise, scaled, times
 
 
 class Carried(NamedTuple):
-    """The term on the joint unknowns, and the matrix from them to what enters the bulk."""
+    """The term on the joint unknowns; the matrix from them to what enters the bulk at some points;
+    and the local network cell of each point.
+    """
 
     term: PETSc.Mat
     passing: PETSc.Mat
+    cells: np.ndarray
 
 
 def across_fractures(wall: Wall, samples: Samples, rates: np.ndarray) -> Carried:
@@ -30,7 +33,7 @@ def across_fractures(wall: Wall, samples: Samples, rates: np.ndarray) -> Carried
     own, (bulk, network) = wall.samples, wall.unknowns.parts
     rates = by_area[own.sides()] * own.measures
     passing = _upstream(own.of_bulk(bulk), own.of_network(network), rates)
-    return Carried(wall.jump.transposeMatMult(passing), passing)
+    return Carried(wall.jump.transposeMatMult(passing), passing, own.cells)
 
 
 def across_vessels(wall: Wall, samples: Samples, rates: np.ndarray) -> Carried:
@@ -50,7 +53,7 @@ def across_vessels(wall: Wall, samples: Samples, rates: np.ndarray) -> Carried:
     )
     drained = block_diagonal(*map(_drained, wall.unknowns.parts, losses))
     term.axpy(1, drained, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return Carried(term, _upstream(ring, axis, rates))
+    return Carried(term, _upstream(ring, axis, rates), samples.cells)
 
 
 def _upstream(bulk: PETSc.Mat, network: PETSc.Mat, rates: np.ndarray) -> PETSc.Mat:

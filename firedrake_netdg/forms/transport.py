@@ -182,6 +182,12 @@ class TransportForms:
         rate = self._sides["taken"] * self._sides["free"] * self._given / self.mesh.valence
         return self.open.integrate(rate * weight, self._quadrature)
 
+    def leaving(self, c: Expr, side: Expr) -> ufl.Form:
+        """G_i - (q_i⁻ + τ_i) ĉ, in such shares of the cells that it is right for each facet."""
+        drawn_back = self._dilution * (self._sides["all takers"] - self._sides["taken"])
+        rate = self._offer(c) * (1 - drawn_back) - self._sides["takes"] * self._given
+        return self.open.integrate(rate * side, self._quadrature)
+
     def entries(self) -> list[Callable[[Expr], ufl.Form]]:
         """The fluid that passes Dirichlet conditions into each cell, and its solute."""
         drawn = self.mesh.functions.on_sides(self.advection.drawn)

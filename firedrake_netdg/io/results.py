@@ -8,30 +8,19 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..network.geometry import in_space
+from ..network.grids import Grid
 
 
-def write_vtu(
-    path: Path,
-    points: np.ndarray,
-    cells: np.ndarray,
-    point_data: Mapping[str, np.ndarray],
-    cell_data: Mapping[str, np.ndarray],
-) -> None:
+def write_vtu(path: Path, grid: Grid) -> None:
     import meshio
 
     mesh = meshio.Mesh(
-        in_space(points),
-        [(("line", "triangle", "tetra")[cells.shape[1] - 2], cells)],
-        point_data={_xml_text(name): _flat(values) for name, values in point_data.items()},
-        cell_data={_xml_text(name): [_flat(values)] for name, values in cell_data.items()},
+        grid.points,
+        [(("line", "triangle", "tetra")[grid.cells.shape[1] - 2], grid.cells)],
+        point_data={_xml_text(name): values for name, values in grid.point_data.items()},
+        cell_data={_xml_text(name): [values] for name, values in grid.cell_data.items()},
     )
     meshio.vtu.write(str(path), mesh)
-
-
-def _flat(values: np.ndarray) -> np.ndarray:
-    values = values.astype(np.uint8) if values.dtype == bool else values
-    return values.reshape(len(values), np.prod(values.shape[1:])) if values.ndim > 2 else values
 
 
 def _legal(name: object) -> str:
@@ -45,24 +34,19 @@ def _xml_text(name: object) -> str:
     return re.sub("""[&<>"'\x7f-\U0010ffff]""", lambda match: f"&#{ord(match.group())};", text)
 
 
-def write_pvtu(
-    path: Path,
-    files: list[str],
-    point_data: Mapping[str, np.ndarray],
-    cell_data: Mapping[str, np.ndarray],
-) -> None:
-    """An index of the parts of one grid, which have data like this."""
+def write_pvtu(path: Path, files: list[str], part: Grid) -> None:
+    """An index of the parts of one grid, which have data like this one."""
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     groups = {
-        "PPointData": point_data,
-        "PCellData": cell_data,
+        "PPointData": part.point_data,
+        "PCellData": part.cell_data,
         "PPoints": {"Points": np.empty((0, 3))},
     }
     for tag, arrays in groups.items():
         group = ElementTree.SubElement(grid, tag)
         for name, values in arrays.items():
-            kind = _flat(values).dtype.name.capitalize().replace("Uint", "UInt")
+            kind = values.dtype.name.capitalize().replace("Uint", "UInt")
             width = str(int(np.prod(values.shape[1:])))
             ElementTree.SubElement(
                 group, "PDataArray", type=kind, Name=_legal(name), NumberOfComponents=width

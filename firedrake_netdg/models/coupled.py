@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import annotate_tape
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
@@ -20,6 +21,7 @@ from ..network.conditions import Condition
 from ..results.breakthrough import Breakthrough
 from ..results.coupled import CoupledSolution, exchange_by_cell
 from ..results.paraview import JointSeries
+from ..results.places import JointFluxes
 from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
@@ -38,6 +40,7 @@ from .rock_depth import DepthWatch
 from .transport import Transport
 
 if TYPE_CHECKING:
+    import pyvista
     from matplotlib.axes import Axes
 
 Problem: TypeAlias = Diffusion | Evolution | fd.NonlinearVariationalProblem
@@ -287,6 +290,23 @@ class Coupled(Model):
     def mass(self) -> float:
         """What both models hold now."""
         return sum(model.mass for model in self._models())
+
+    def flux(self, where: Where = None) -> float:
+        """What leaves both models now, at a place as in `CoupledSolution.flux`."""
+        return JointFluxes(*self._meshes, *(model.fluxes for model in self._models())).at(where)
+
+    def _snapshots(self) -> CoupledSolution:
+        bulk, network = (model.snapshot() for model in self._models())
+        gains = self._steps.gains() if self._steps else np.zeros(self.mesh.partition.owned)
+        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, gains))
+
+    def write(self, path: FilePath) -> None:
+        """Write the present state, as `CoupledSolution.write` does."""
+        self._snapshots().write(path)
+
+    def to_pyvista(self) -> pyvista.MultiBlock | None:
+        """The present state, as `CoupledSolution.to_pyvista` has it."""
+        return self._snapshots().to_pyvista()
 
     def plot(self, **options: Any) -> Axes | None:
         """Draw the present state, as `CoupledSolution.plot` does."""

@@ -31,11 +31,12 @@ class CoupledSteps:
         symmetric = all(share.is_symmetric for share in shares)
         default = stepping_solver(bulk.mesh, wall.unknowns.global_size, symmetric)
         options = bulk.solver_parameters, bulk.options_prefix, symmetric, default
+        self._carried = _carried(shares, wall)
         self.stepper = JointStepper(
             [share.stepper for share in shares],
             wall,
             lambda has_changed: exchange.update(shares[0].kappa, has_changed),
-            _carried(shares, wall),
+            self._carried,
             lambda: LinearSolver(wall.unknowns, *options),
         )
 
@@ -61,6 +62,14 @@ class CoupledSteps:
         #: What diffused at each of the wall's samples in the last step.
         self.diffused = diffused
         return total(stepper.state.comm, diffused.sum() + carried).item()
+
+    def gains(self) -> np.ndarray:
+        """What each owned cell of the network gains through the wall, at the last step's end."""
+        wall = self.exchange.wall
+        gains = wall.gains(self.stepper.rates())[1]
+        if self._carried:
+            gains -= np.bincount(self._carried.cells, self.stepper.carried(), len(gains))
+        return gains
 
 
 def joint_outlets(models: Sequence[Evolution], where: Where) -> list[Outlet]:

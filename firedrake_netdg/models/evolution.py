@@ -26,10 +26,13 @@ from ..progress import steps
 from ..results.fluxes import Fluxes, WallFlow
 from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
+from ..results.snapshot import Snapshot
+from ..results.solution import Solution
 from ..solvers.stepper import FormStepper, Tableau
 from .inputs import Model
 
 if TYPE_CHECKING:
+    import pyvista
     from matplotlib.axes import Axes
 
 _NEW_MODEL = "Make a new model, with the present state as its initial one."
@@ -150,6 +153,22 @@ class Evolution(Model, ABC):
     @abstractmethod
     def mass(self) -> float:
         """What the model holds now."""
+
+    @property
+    @abstractmethod
+    def fluxes(self) -> Fluxes:
+        """Those of the present state."""
+
+    def snapshot(self) -> Solution:
+        return Snapshot.of(self.mesh, self.function, None, float(self.time))
+
+    def write(self, path: FilePath) -> None:
+        """Write the present state, as `Solution.write` does."""
+        self.snapshot().write(path)
+
+    def to_pyvista(self) -> "pyvista.UnstructuredGrid | None":
+        """The present state, as `Solution.to_pyvista` has it."""
+        return self.snapshot().to_pyvista()
 
     @property
     def capacity(self) -> float:

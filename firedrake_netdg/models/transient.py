@@ -21,6 +21,8 @@ from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..parallel import total
 from ..results.fluxes import Fluxes, FluxMeter
+from ..results.snapshot import Snapshot
+from ..results.solution import Solution
 from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
@@ -337,6 +339,13 @@ class TransientDiffusion(Evolution):
                         "u's level from the data, or take the default tableau."
                     )
         return self._fluxes
+
+    @property
+    def fluxes(self) -> Fluxes:
+        return self._present_fluxes()
+
+    def snapshot(self) -> Solution:
+        return Snapshot.of(self.mesh, self.u, self.fluxes, float(self.time))
 
     def flux(self, where: Where = None, domain: Hashable | None = None) -> float:
         """What leaves per unit of time at the end of the last step, as `Solution.flux` has it."""

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.levelled import Levelled
 from ..assembly.links import Links
-from ..assembly.whole import WholeLayout
+from ..assembly.whole import WholeLayout, repeated
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
@@ -21,11 +21,12 @@ from ..forms.mirror import Mirror
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
+from ..mesh.partition import cell_values
 from ..network.conditions import Condition
 from ..network.laws import are_secombs
 from ..parallel import anywhere, total
 from ..results.breakthrough import Breakthrough
-from ..results.fluxes import flux_at_corners
+from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
 from ..solvers.linear import LinearSolver
 from ..solvers.presets import as_prefix
@@ -223,6 +224,23 @@ class Transport(Evolution):
     def mass(self) -> float:
         """∫ A c: the solute in the network now."""
         return total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
+
+    @property
+    def fluxes(self) -> Fluxes:
+        """The solute's, at the facets where it can enter or leave."""
+        self._read_inputs()
+        forms, mesh = self._solute.forms, self.mesh
+        self._stepper.look_at(float(self.time))
+        outflows = cell_values(
+            repeated(partial(forms.leaving, self.c), mesh.functions.side_space)()
+        )
+        fluxes = Fluxes(mesh, np.flatnonzero(forms.open.chosen), outflows, np.zeros(len(outflows)))
+        fluxes.held = self.flow.fluxes.held
+        return fluxes
+
+    def flux(self, where: Where = None) -> float:
+        """The rate at which solute leaves at a place, with the flow and by diffusion."""
+        return self.fluxes.at(where, None)
 
     def _require_no_wall(self) -> None:
         if self.flow.fluxes.gains is not None:

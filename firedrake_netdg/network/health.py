@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import NetworkError, counted, listing
+from ..summaries import html_table
 from . import geometry, repair
 from .topology import repeated_cells
 
@@ -61,20 +62,30 @@ class Report:
         """Whether the network can be meshed as it is."""
         return not any(finding.fatal for finding in self.findings)
 
-    def __str__(self) -> str:
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
         spread = "min {:.3g}, median {:.3g}, max {:.3g}".format
-        lines = [
+        title = (
             f"{counted(self.cells, 'segment' if self.dimension == 1 else 'triangle')}, "
             f"{counted(self.nodes, 'node')}, {counted(self.domains, 'domain')}, "
-            f"{counted(self.junctions, 'junction')}",
-            f"components  {len(self.components):,} (cells: {listing(self.components)})",
-            "valence     " + ", ".join(f"{n}: {count:,}" for n, count in self.valence.items()),
-            f"cell size   {spread(*self.cell_size)}",
+            f"{counted(self.junctions, 'junction')}"
+        )
+        rows = [
+            ("components", f"{len(self.components):,} (cells: {listing(self.components)})"),
+            ("valence", ", ".join(f"{n}: {count:,}" for n, count in self.valence.items())),
+            ("cell size", spread(*self.cell_size)),
         ]
         if self.quality:
-            lines.append(f"quality     {spread(*self.quality)}")
-        lines += [f"{'error' if f.fatal else 'note':<12}{f}" for f in self.findings]
+            rows.append(("quality", spread(*self.quality)))
+        return title, rows + [("error" if f.fatal else "note", str(f)) for f in self.findings]
+
+    def __str__(self) -> str:
+        title, rows = self._table()
+        lines = [title, *(f"{name:<12}{text}" for name, text in rows)]
         return "\n".join(lines if self.findings else [*lines, "No defects found."])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._table()
+        return html_table(title, rows if self.findings else [*rows, ("defects", "none found")])
 
 
 def check(network: Network, tolerance: float) -> Report:

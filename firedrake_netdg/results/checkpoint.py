@@ -92,7 +92,7 @@ def _version(parts: dict[str, Stored]) -> int:
 
 
 @no_annotations
-def save(path: Path, parts: dict[str, Stored], **extras: np.ndarray) -> None:
+def save(path: Path, parts: dict[str, Stored], time: float, **extras: np.ndarray) -> None:
     """A lone solution has the name ""."""
     comm = next(iter(parts.values())).mesh.comm
     saved = [(part.mesh.whole, _functions(part)) for part in parts.values()]
@@ -108,7 +108,7 @@ def save(path: Path, parts: dict[str, Stored], **extras: np.ndarray) -> None:
             with h5py.File(draft, "r+") as file:
                 group = file.create_group(_GROUP)
                 group.attrs["format_version"] = _version(parts)
-                group.update(extras)
+                group.update(extras | ({"time": time} if time else {}))
                 for name, part in parts.items():
                     _describe(group.create_group(f"parts/{name}") if name else group, part)
             os.replace(draft, path)

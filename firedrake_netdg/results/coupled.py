@@ -11,13 +11,16 @@ from mpi4py.MPI import Comm
 
 from ..aliases import FilePath, Where
 from ..mesh.base import BaseMesh
+from ..network.grids import require_pyvista
+from ..summaries import html_table
 from . import checkpoint
 from .paraview import JointSeries, part_paths
-from .places import JointPlace, JointPlaces
+from .places import JointFluxes
 from .slices import plot_slice
-from .solution import Solution
+from .solution import Solution, solver_rows, value_range
 
 if TYPE_CHECKING:
+    import pyvista
     from matplotlib.axes import Axes
 
 
@@ -37,26 +40,23 @@ class CoupledSolution:
 
     def __init__(self, bulk: Solution, network: Solution, exchange_by_cell: np.ndarray) -> None:
         self.bulk, self.network, self.exchange_by_cell = bulk, network, exchange_by_cell
+        network.add_results(exchange_by_cell=exchange_by_cell)
         self.exchange = float(exchange_by_cell.sum())
         self.iterations, self.solver = bulk.iterations, bulk.solver
 
     @property
-    def _places(self) -> JointPlaces:
-        return JointPlaces(self.bulk.mesh, self.network.mesh, self.bulk.fluxes.claims)
+    def _both(self) -> JointFluxes:
+        return JointFluxes(self.bulk.mesh, self.network.mesh, self.bulk.fluxes, self.network.fluxes)
 
     def flux(self, where: Where = None) -> float:
         """What leaves at a place on the bulk's boundary, with the fractures that end there.
 
         A place that the bulk does not have is the network's.
         """
-        return self._leaving(self._places.select(where))
+        return self._both.at(where)
 
     def through(self, facets: np.ndarray) -> float:
-        return self._leaving(self._places.with_ends(facets))
-
-    def _leaving(self, place: JointPlace) -> float:
-        from_network = self.network.fluxes.by_facet() @ place.shares
-        return self.bulk.fluxes.through(place.in_bulk) + float(from_network)
+        return self._both.through(facets)
 
     @property
     def balance(self) -> dict[str, float]:
@@ -71,7 +71,7 @@ class CoupledSolution:
         path, parts = Path(path), (self.bulk, self.network)
         if path.suffix.lower() == ".h5":
             stored = {"bulk": self.bulk.stored(), "network": self.network.stored()}
-            checkpoint.save(path, stored, exchange=self.exchange_by_cell)
+            checkpoint.save(path, stored, self.bulk.time, exchange=self.exchange_by_cell)
         elif path.suffix.lower() == ".pvd":
             series = JointSeries([part.mesh for part in parts], path)
             for own, part in zip(series.parts, parts, strict=True):
@@ -81,6 +81,11 @@ class CoupledSolution:
             for own_path, part in zip(part_paths(path), parts, strict=True):
                 part.write(own_path)
 
+    def to_pyvista(self) -> pyvista.MultiBlock | None:
+        """The grids "bulk" and "network" on rank 0, and None on other ranks."""
+        grids = {"bulk": self.bulk.to_pyvista(), "network": self.network.to_pyvista()}
+        return None if grids["bulk"] is None else require_pyvista().MultiBlock(grids)
+
     def plot(self, **options: Any) -> Axes | None:
         """Draw a slice of the bulk, with the fractures that cut it or with the vessels.
 
@@ -88,6 +93,17 @@ class CoupledSolution:
         options are those of `Solution.plot`.
         """
         return plot_slice(*((part.mesh, part.u) for part in (self.bulk, self.network)), **options)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, f"{part.mesh.num_cells:,} cells, with {part.name} from {value_range(part.u)}")
+            for name, part in (("bulk", self.bulk), ("network", self.network))
+        ]
+        rows.append(("exchange", f"{self.exchange:.6g}, into the bulk"))
+        balance = self.balance if self.bulk.stored().fluxes else {}
+        return html_table(
+            "CoupledSolution", rows + solver_rows(self.solver, self.iterations, balance)
+        )
 
     def __repr__(self) -> str:
         return (
@@ -106,6 +122,8 @@ def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Solution | CoupledSoluti
     """The Solution or CoupledSolution that ``write("name.h5")`` saved, on any number of ranks."""
     parts, extras = checkpoint.restore(Path(path), comm)
     solutions = {name: Solution(*stored) for name, stored in parts.items()}
+    for solution in solutions.values():
+        solution.time = float(extras.get("time", 0))
     if "" in solutions:
         return solutions[""]
     return CoupledSolution(solutions["bulk"], solutions["network"], extras["exchange"])

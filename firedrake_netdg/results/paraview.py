@@ -1,6 +1,6 @@
 """ParaView files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,8 +10,36 @@ import numpy as np
 from ..atomic import replacing
 from ..io.results import write_pvd, write_pvtu, write_vtu
 from ..mesh.base import BaseMesh
-from ..mesh.sampling import Pieces, pieces_of
+from ..mesh.sampling import pieces_of
+from ..network.grids import Grid, as_numbers
 from ..parallel import on_root, shared_errors
+
+
+def grid_of(
+    mesh: BaseMesh,
+    function: fd.Function,
+    name: str,
+    at_corners: Mapping[str, np.ndarray],
+    cell_results: Mapping[str, np.ndarray],
+    gather: bool = True,
+) -> Grid | None:
+    """A Function and other results, with the network's own data. `gather` is as for `pieces_of`."""
+    network, texts = mesh.given, dict[str, np.ndarray]()
+    linear, taken = dict(at_corners), {name, *at_corners, "points", "value"}
+    # Data that was added after meshing may be on rank 0 alone.
+    for field, values in as_numbers(mesh.comm.bcast(network.point_data), texts).items():
+        while field in taken:
+            field = f"input_{field}"
+        taken.add(field)
+        columns = values.reshape(len(values), -1).astype(float)
+        linear[field] = mesh.partition.at_corners(mesh.fine.interpolate(columns))
+    if (pieces := pieces_of(mesh, function, linear, gather=gather)) is None:
+        return None
+    on_points = {name: pieces.data.pop("value")}
+    on_points |= {key: v[:, 0] if v.shape[1] == 1 else v for key, v in pieces.data.items()}
+    on_cells = as_numbers({"domain": network.domains, **network.cell_data, **cell_results}, texts)
+    on_cells = {field: values[pieces.parent] for field, values in on_cells.items()}
+    return Grid.of(pieces.points, pieces.cells, on_points, on_cells, texts)
 
 
 class ParaViewSeries:
@@ -32,21 +60,20 @@ class ParaViewSeries:
         mesh, path = self._mesh, self._path
         is_lone = path.suffix.lower() == ".vtu"
         in_parts = mesh.comm.size > 1 and mesh.refinements > 0 and not is_lone
-        pieces = pieces_of(mesh, function, at_corners, gather=not in_parts)
+        grid = grid_of(mesh, function, name, at_corners, self.cell_results, gather=not in_parts)
         stem = f"{path.stem}_{len(self.files)}"
         file = f"{path.stem}/{stem}.{'pvtu' if in_parts else 'vtu'}"
         counts = mesh.comm.allgather(mesh.partition.owned) if in_parts else []
         parts = {rank: f"{stem}_{rank}.vtu" for rank, count in enumerate(counts) if count}
         # No draft takes its place before every rank has written its own.
         with shared_errors(mesh.comm), ExitStack() as drafts, shared_errors(mesh.comm):
-            if pieces is not None:
-                data = self._data(pieces, name)
+            if grid is not None:
                 own = path if is_lone else path.parent / file
                 if in_parts and mesh.comm.rank == 0:
-                    write_pvtu(drafts.enter_context(replacing(own))[0], list(parts.values()), *data)
-                if len(pieces.cells):
+                    write_pvtu(drafts.enter_context(replacing(own))[0], list(parts.values()), grid)
+                if len(grid.cells):
                     own = own.with_name(parts[mesh.comm.rank]) if in_parts else own
-                    write_vtu(drafts.enter_context(replacing(own))[0], *pieces[:2], *data)
+                    write_vtu(drafts.enter_context(replacing(own))[0], grid)
         if not is_lone:
             on_root(mesh.comm, lambda: self._write_index(self.files | {time: file}))
             self.files[time] = file
@@ -54,19 +81,6 @@ class ParaViewSeries:
     def _write_index(self, files: dict[float, str]) -> None:
         with replacing(self._path) as (draft,):
             write_pvd(draft, files)
-
-    def _data(
-        self, pieces: Pieces, name: str
-    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        network, cell_data = self._mesh.given, {}
-        for field, values in (
-            {"domain": network.domains} | network.cell_data | self.cell_results
-        ).items():
-            values = np.asarray(values)
-            if values.dtype.kind not in "fiub":  # ParaView colours by numbers
-                values = np.unique(values.astype(str), return_inverse=True)[1]
-            cell_data[field] = values[pieces.parent]
-        return {name: pieces.data.pop("value"), **pieces.data}, cell_data
 
 
 def part_paths(path: Path) -> list[Path]:

@@ -9,6 +9,7 @@ from ..aliases import Where
 from ..errors import NetworkError, listing, warn
 from ..mesh.base import BaseMesh
 from ..network.cutting import rims_on
+from .fluxes import Fluxes
 
 _NOWHERE = np.empty(0, dtype=int)
 
@@ -55,6 +56,26 @@ class JointPlaces:
         ends, touched = (each[rank[touched] == best[ends]] for each in (ends, touched))
         np.add.at(shares, ends, np.isin(touched, facets) / np.bincount(ends)[ends])
         return JointPlace(facets, shares)
+
+
+class JointFluxes:
+    """What leaves a bulk and its network together."""
+
+    def __init__(self, bulk: BaseMesh, network: BaseMesh, ours: Fluxes, theirs: Fluxes) -> None:
+        self._places, self._bulk, self._network = (
+            JointPlaces(bulk, network, ours.claims),
+            ours,
+            theirs,
+        )
+
+    def at(self, where: Where) -> float:
+        return self._leaving(self._places.select(where))
+
+    def through(self, facets: np.ndarray) -> float:
+        return self._leaving(self._places.with_ends(facets))
+
+    def _leaving(self, place: JointPlace) -> float:
+        return self._bulk.through(place.in_bulk) + float(self._network.by_facet() @ place.shares)
 
 
 def _select_in_either(first: BaseMesh, second: BaseMesh, where: Where) -> list[np.ndarray]:

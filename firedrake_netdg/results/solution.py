@@ -14,24 +14,27 @@ from numpy.typing import ArrayLike
 from ..aliases import Coefficient, FilePath, Where
 from ..assembly.domains import mixed_space
 from ..assembly.unknowns import Unknowns
-from ..errors import NetworkError
+from ..errors import NetworkError, counted, listing
 from ..forms.coefficients import as_scalar
 from ..forms.norms import dg_norm
 from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..mesh.sampling import line_values, node_values
 from ..network.geometry import in_space
+from ..network.grids import require_pyvista
 from ..network.network import Network
 from ..parallel import on_root
+from ..summaries import html_table
 from . import checkpoint
 from .fluxes import Fluxes, flux_at_corners
 from .graphs import onto_graph
-from .paraview import ParaViewSeries
+from .paraview import ParaViewSeries, grid_of
 from .pictures import plot_function
 from .tables import write_tables
 
 if TYPE_CHECKING:
     import networkx as nx
+    import pyvista
     from matplotlib.axes import Axes
 
 
@@ -46,7 +49,13 @@ class Solution:
     iterations : int
     solver : str
         The Krylov method and the preconditioner.
+    time : float
+        That of a state which a model in time wrote, and otherwise 0.
     """
+
+    #: What u is called in files.
+    name = "u"
+    time = 0.0
 
     def __init__(
         self,
@@ -84,7 +93,10 @@ class Solution:
     @property
     def fluxes(self) -> Fluxes:
         if self._fluxes is None:
-            raise NetworkError("Your own residual has fluxes of its own. Assemble them from u.")
+            raise NetworkError(
+                "This result has no fluxes. Assemble those of your own residual from u, or ask a "
+                "model in time for its flux()."
+            )
         return self._fluxes
 
     @cached_property
@@ -169,17 +181,26 @@ class Solution:
             values, edges = self.node_values, dict(self._cell_results)
             if mesh.given.dimension == 1 and self._fluxes:
                 edges = {"flow": self.edge_flows} | edges
-            on_root(mesh.comm, lambda: write_tables(path, mesh.given, values, edges))
+            on_root(mesh.comm, lambda: write_tables(path, mesh.given, {self.name: values}, edges))
         elif suffix == ".h5":
-            checkpoint.save(path, {"": self.stored()})
+            checkpoint.save(path, {"": self.stored()}, self.time)
         else:
             raise NetworkError(f"Cannot write {path}. Use the suffix .pvd, .vtu, .csv or .h5.")
 
+    def _at_corners(self) -> dict[str, np.ndarray]:
+        if not self._fluxes:
+            return {}
+        return {"flux": in_space(flux_at_corners(self.mesh, self._fluxes.outflows))}
+
     def write_to(self, series: ParaViewSeries) -> None:
-        series.cell_results, more = self._cell_results, {}
-        if self._fluxes:
-            more["flux"] = in_space(flux_at_corners(self.mesh, self._fluxes.outflows))
-        series.write(self.u, "u", 0.0, **more)
+        series.cell_results = self._cell_results
+        series.write(self.u, self.name, self.time, **self._at_corners())
+
+    def to_pyvista(self) -> pyvista.UnstructuredGrid | None:
+        """What `write` gives ParaView, as a grid on rank 0, and None on other ranks."""
+        require_pyvista()
+        grid = grid_of(self.mesh, self.u, self.name, self._at_corners(), self._cell_results)
+        return None if grid is None else grid.to_pyvista(self.name)
 
     def to_networkx(self, graph: nx.Graph | None = None) -> nx.Graph:
         """Set the node attribute "u" and the edge attribute "flow", on `graph` or on a new one.
@@ -204,5 +225,23 @@ class Solution:
             return plot_function(self.mesh, drawn, **options)
         return plot_function(self.mesh, self.u, field, **options)
 
+    def _repr_html_(self) -> str:
+        rows = [("mesh", repr(self.mesh).strip("<>")), (self.name, value_range(self.u))]
+        rows += solver_rows(self.solver, self.iterations, self.balance if self._fluxes else {})
+        return html_table("Solution", [*rows, ("results", listing(self._cell_results))])
+
     def __repr__(self) -> str:
         return f"<Solution by {self.solver} in {self.iterations} iterations on {self.mesh!r}>"
+
+
+def value_range(u: fd.Function) -> str:
+    with u.dat.vec_ro as values:
+        return f"{values.min()[1]:.6g} to {values.max()[1]:.6g}, at its nodes"
+
+
+def solver_rows(solver: str, iterations: int, balance: dict[str, float]) -> list[tuple[str, str]]:
+    """For a summary."""
+    rows = [
+        (name, f"{x:.2g}" if name == "imbalance" else f"{x:.6g}") for name, x in balance.items()
+    ]
+    return [*rows, ("solver", solver and f"{solver}, in {counted(iterations, 'iteration')}")]

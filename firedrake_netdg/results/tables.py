@@ -10,15 +10,20 @@ from ..network.simplices import Simplices
 
 
 def write_tables(
-    path: Path, network: Simplices, node_values: np.ndarray, edge_results: dict[str, np.ndarray]
+    path: Path,
+    network: Simplices,
+    node_results: dict[str, np.ndarray],
+    cell_results: dict[str, np.ndarray],
 ) -> None:
     nodes = {"id": network.node_labels, **dict(zip("xyz", network.points.T, strict=False))}
-    tables = {"nodes": _with_data(nodes | {"u": node_values}, network.point_data)}
-    if edge_results:
-        source, target = network.node_labels[network.cells].T
-        edges = {"id": network.cell_labels, "source": source, "target": target}
-        edges |= edge_results | {"domain": network.domains}
-        tables["edges"] = _with_data(edges, network.cell_data)
+    tables = {"nodes": _with_data(nodes | node_results, network.point_data)}
+    if cell_results:
+        name, corners = "edges", ["source", "target"]
+        if network.dimension > 1:
+            name, corners = "cells", [f"node_{k}" for k in range(network.dimension + 1)]
+        cells = dict(zip(corners, network.node_labels[network.cells].T, strict=True))
+        cells = {"id": network.cell_labels, **cells, **cell_results, "domain": network.domains}
+        tables[name] = _with_data(cells, network.cell_data)
     paths = [path.with_stem(f"{path.stem}_{name}") for name in tables]
     with replacing(*paths) as drafts:
         for draft, columns in zip(drafts, tables.values(), strict=True):
