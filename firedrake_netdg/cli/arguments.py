@@ -89,6 +89,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="such as x0,y0,x1,y1,aperture or radius=r_mean",
     )
+    add("--unit", metavar="NAME", help="that of the coordinates, such as m or um")
     add("--dimension", type=int, choices=[1, 2], help="the lines or the faces of a mixed mesh")
     add("--group", action="append", metavar="NAME", help="a group of a mesh; may be repeated")
     add("--aperture", type=_positive, metavar="B", help="the aperture of all cells")

@@ -16,12 +16,11 @@ from ..errors import NetworkError, counted, printable, warn
 from ..io.reading import as_source, read_unrefined
 from ..io.text import as_label
 from ..io.twins import at_least
-from ..network import health
 from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
 from ..parallel import on_root
 from ..progress import stage
-from .rock import Named, Summary, solve_in_rock
+from .rock import Named, Summary, solve_in_rock, warn_of_findings
 
 
 def check(arguments: Namespace) -> int:
@@ -156,7 +155,8 @@ def _network(arguments: Namespace) -> tuple[Network, float | None]:
     """The file's network with the repairs made, and the h that it must still be refined to."""
     groups = arguments.group and [as_label(name) for name in arguments.group]
     described = (arguments.encoding, arguments.edges, arguments.format, arguments.columns)
-    source = as_source(arguments.file, *described, arguments.dimension, groups, arguments.soma)
+    chosen = (arguments.dimension, groups, arguments.soma, arguments.unit)
+    source = as_source(arguments.file, *described, *chosen)
     names = ("box", "h_intersections", "tolerance", "timeout")
     meshing = {name: getattr(arguments, name) for name in names}
     network, h = read_unrefined(source, arguments.h, arguments.aperture, meshing, ["tolerance"])
@@ -207,9 +207,7 @@ def _problem(
         )
     if arguments.keep_anchored:
         network = network.keep_anchored([bc for _, bc in conditions()])
-    for finding in health.findings(network, **_tolerance(arguments)):
-        if finding.matters:
-            warn(f"The network has {finding}")
+    warn_of_findings(network, arguments)
     return network, h, conditions(), notes
 
 

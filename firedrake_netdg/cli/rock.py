@@ -7,12 +7,14 @@ import numpy as np
 
 import firedrake_netdg as nd
 
-from ..errors import NetworkError, listing, printable
+from ..errors import NetworkError, listing, printable, warn
 from ..io.text import as_label
 from ..io.twins import at_least
+from ..network import health
 from ..network.bulk import Bulk
 from ..network.conditions import Condition
 from ..network.network import Network
+from ..network.repair import TOLERANCE
 from ..parallel import on_root
 from ..progress import stage
 
@@ -103,11 +105,21 @@ def _by_cell(network: Network, name: str) -> np.ndarray:
 
 
 def _read(arguments: Namespace) -> Bulk:
-    names = ("encoding", "format", "columns", "dimension", "aperture")
+    names = ("encoding", "format", "columns", "dimension", "aperture", "unit")
     names += ("box", "h_intersections", "tolerance", "timeout")  # type: ignore[assignment]
     groups = arguments.group and [as_label(name) for name in arguments.group]
     options = {name: getattr(arguments, name) for name in names}
     rock = nd.read_bulk(arguments.file, arguments.h, group=groups, **options)
     if rock.network is not None and arguments.min_aperture:
         rock.network = at_least(rock.network, "aperture", arguments.min_aperture)
+    if rock.network is not None:
+        warn_of_findings(rock.network, arguments)
     return rock
+
+
+def warn_of_findings(network: Network, arguments: Namespace) -> None:
+    """Those of ``netdg check`` that change the answer."""
+    tolerance = TOLERANCE if arguments.tolerance is None else arguments.tolerance
+    for finding in health.findings(network, tolerance):
+        if finding.matters:
+            warn(f"The network has {finding}")

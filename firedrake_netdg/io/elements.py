@@ -36,6 +36,8 @@ class Elements:
         The data that splits domains.
     is_strip
         Which faces are strips of triangles, and not outlines.
+    is_polyhedron
+        Which solids have a shape that their number of nodes does not tell.
     """
 
     points: np.ndarray
@@ -48,6 +50,7 @@ class Elements:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     domains: str | None = None
     is_strip: np.ndarray | None = None
+    is_polyhedron: np.ndarray | None = None
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -165,6 +168,11 @@ def as_network(source: Source, elements: Elements) -> Network | Fractures:
             network.points, cells, np.arange(len(cells)), box=_box(elements, network)
         )
         network = network.restrict(np.arange(len(cells)))
+        if (network.node_labels != np.arange(len(network.points))).any():
+            source.note(
+                "the network's nodes are named by their place among all the file's points, from "
+                "0, so network.points[i] is the node network.node_labels[i]"
+            )
     # A polyline's length is that of them all, and its points give each piece its own.
     return standardised(source, network, np.full(len(cells), len(cells) == len(chosen)))
 
@@ -189,13 +197,13 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
     for dimension in [source.dimension] if source.dimension else (2, 1):
         chosen = np.flatnonzero(dimensions == dimension)
         if chosen.size and dimension < top:
-            chosen = inner_elements(elements, chosen, top)
+            chosen = inner_elements(source, elements, chosen, top)
         if chosen.size:
             break
     else:
         raise NetworkError(
             f"it holds {_describe(elements)}, and no lines or faces of the dimension asked for "
-            "lie inside the others. Choose some with group= (--group)."
+            "lie inside the others. Choose some with group= (--group) or dimension= (--dimension)."
         )
     if len(chosen) < (dimensions > 0).sum():
         source.note(f"{counted(len(chosen), _NOUNS[dimension])} of {_describe(elements)}")
@@ -206,7 +214,7 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
         spread = np.linalg.svd(centred, compute_uv=False)
         is_flat = len(spread) < 3 or spread[2] <= 1e-9 * spread[0]
         if elements.domains:  # lines on a surface's edges are its tags
-            lines = inner_elements(elements, lines, 2) if is_flat else lines[hosts == 0]
+            lines = inner_elements(source, elements, lines, 2) if is_flat else lines[hosts == 0]
         if lines.size:
             source.warn(
                 f"read the faces, and left out {counted(lines.size, 'line')} beside them. "
@@ -216,11 +224,19 @@ def _choose(source: Source, elements: Elements) -> np.ndarray:
     return chosen
 
 
-def inner_elements(elements: Elements, chosen: np.ndarray, top: int) -> np.ndarray:
+def inner_elements(source: Source, elements: Elements, chosen: np.ndarray, top: int) -> np.ndarray:
     """Without the boundary of the cells round them, and without helpers that have no group."""
     dimension = elements.dimensions[chosen[0]]
     names = {key: elements.names.get(key, "") for key in elements.groups if key[0] == dimension}
     inner = chosen[elements.enclosing(chosen, top) != 1] if dimension + 1 == top else chosen
+    # Gmsh's -save_all also writes the faces between layers, and every curve.
+    are_helpers = elements.domains == "physical" and elements.groups and not names
+    if inner.size and are_helpers and source.dimension != dimension:
+        kind = counted(inner.size, f"ungrouped {_NOUNS[dimension]}")
+        source.note(f"left out {kind}; dimension={dimension} takes them")
+        return inner[:0]
+    if not inner.size and not names and source.dimension == dimension:
+        return chosen  # asked for, and so a fracture in the boundary
     is_inner = np.bincount(inner, minlength=len(elements.sizes)) > 0
     # Flow123d starts the name of each boundary group with a dot.
     has_dots = any(name.startswith(".") for name in elements.names.values())

@@ -72,6 +72,11 @@ def converted(source: Source, data: Data, name: str, quantity: str, unit: str | 
             f"the {quantity} is in {printable(own)} and the coordinates are in {printable(unit)}, "
             "which cannot be converted. It is used as it is, so give both in one unit."
         )
+    elif quantity == "aperture" and unit is None and own not in (None, "m"):
+        source.warn(
+            f"the aperture is in {printable(own)}, but the coordinates state no unit, so it is "
+            "used as it is. If they are in another, say which, as in unit='m' (--unit m)."
+        )
     elif scale != 1:
         note += f", brought to {unit}"
     source.note(note)
@@ -119,6 +124,8 @@ def standardised(
     require_roles_found(source, cells, points)
     for data in (cells, points):
         _add_short_names(data)
+    if stated := source.length_unit(network.units.get("length")):
+        network.units["length"] = stated
     length = find_column(source, cells, "length") if network.dimension == 1 else None
     if length and "length" not in network.units and (whole is None or whole.all()):
         length = _infer_unit(source, network, length)
@@ -163,7 +170,7 @@ def _infer_unit(source: Source, network: Network, length: str) -> str | None:
 
 
 def _add_short_names(data: Data) -> None:
-    """OpenPNM's "network | net_01 | labels | pore.left" is also just "pore.left"."""
+    """OpenPNM's "network | net_01 | labels | pore.left" or "... | pore | left" is "pore.left"."""
     for name in list(data):
-        if match := re.search(r"(?:\| ?|\w\.)((?:pore|throat)\.[^|]+)$", name):
-            data.setdefault(match[1], data[name])
+        if match := re.search(r"(?:\| ?|\w\.)((?:pore|throat)(?:\.[^|]+| \| .+))$", name):
+            data.setdefault(match[1].replace(" | ", "."), data[name])

@@ -2,8 +2,11 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from ..errors import NetworkError, printable
 from ..network.refinement import SIZE_LIMIT
 from .source import Source
 from .text import FileError
@@ -12,17 +15,41 @@ MOST_NESTING = 200
 
 
 def require_plausible_counts(path: Path, data: bytes, counts: re.Pattern[bytes]) -> None:
-    """Refuse counts, the groups of a pattern, beyond the limit or beyond what the file can hold."""
+    """Refuse counts, the groups of a pattern, beyond the limit or beyond what the file can hold.
+
+    A second group may count the cells' points singly.
+    """
+    room = len(data) * (100 if b"compressor=" in data[:2000] else 1)
     for match in counts.finditer(data):
-        for digits in filter(None, match.groups()):
-            count = int(digits[:30])
-            # Even compressed, an entry takes some room. A cell's points may be counted singly.
-            if count > min(4 * SIZE_LIMIT, 1000 * len(data)):
+        for digits, limit in zip(match.groups(), (SIZE_LIMIT, 4 * SIZE_LIMIT), strict=False):
+            if (count := int((digits or b"0")[:30])) > min(limit, room):
                 line = data.count(b"\n", 0, match.end()) + 1
-                raise FileError(
-                    f"{path}, line {line}: {count:,} entries are more than the limit of "
-                    f"{SIZE_LIMIT:,}, or than a file of this size can hold."
+                cause = (
+                    f"the limit of {SIZE_LIMIT:,}"
+                    if count > limit
+                    else "a file of this size can hold. Is the file cut short?"
                 )
+                ending = "." * (count > limit)
+                raise FileError(
+                    f"{path}, line {line}: {count:,} entries are more than {cause}{ending}"
+                )
+
+
+def require_within_limit(shape: Sequence[int], what: str) -> None:
+    """A flat list may count the cells' points singly."""
+    if max(shape, default=0) > SIZE_LIMIT * (4 if len(shape) == 1 else 1):
+        raise NetworkError(
+            f"{what} has {max(shape):,} entries, which are more than the limit of {SIZE_LIMIT:,}."
+        )
+
+
+def require_plausible_dataset(item: Any) -> None:
+    """An HDF5 dataset may claim any shape, and hold nothing."""
+    if getattr(item, "shape", None):
+        name = f"the array {printable(item.name)}"
+        require_within_limit(item.shape, name)
+        if not item.is_virtual and item.nbytes > 10**8 + 2000 * item.id.get_storage_size():
+            raise NetworkError(f"{name} claims {item.size:,} values, but few were written.")
 
 
 def require_whole_xml(path: Path, data: bytes) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,9 +17,11 @@ from ..network import geometry, health
 from ..network.bulk import Bulk
 from ..network.fractures.rounding import EXACT, tolerance_for
 from ..network.network import Network
+from ..network.spellings import METRES, as_unit
 from ..parallel import on_root
 from .bulks import as_bulk
-from .elements import Elements, as_network
+from .copies import rejoined
+from .elements import Elements, as_network, require_sound
 from .fields import converted, find_column, require_roles_found
 from .formats import FORMATS, parse
 from .polygons import Fractures
@@ -48,6 +51,7 @@ def read(
     tolerance: float | None = None,
     timeout: float | None = None,
     soma: str | None = None,
+    unit: str | None = None,
 ) -> Network:
     """Read a network from any format in docs/formats.md. Its `reading` says what was chosen.
 
@@ -74,10 +78,12 @@ def read(
     soma
         "cylinder" gives a neuron's one-point soma the membrane of its sphere. As a "point", which
         is the default, it has none.
+    unit
+        That of the coordinates, such as "m". Data that states another unit is brought to it.
     """
 
     def task() -> Network:
-        source = as_source(path, encoding, edges, format, columns, dimension, group, soma)
+        source = as_source(path, encoding, edges, format, columns, dimension, group, soma, unit)
         meshing = {"h_intersections": h_intersections, "tolerance": tolerance, "timeout": timeout}
         network, size = read_unrefined(source, h, aperture, {"box": box} | meshing)
         return network if size is None else network.refine(h=size)
@@ -94,11 +100,14 @@ def as_source(
     dimension: int | None,
     group: Hashable | Sequence[Hashable],
     soma: str | None = None,
+    unit: str | None = None,
 ) -> Source:
+    if unit is not None and (unit := as_unit(str(unit))) not in METRES:
+        raise NetworkError(f"{unit!r} is no known unit of length. Use one of {', '.join(METRES)}.")
     columns = columns.split(",") if isinstance(columns, str) else columns or ()
     names, roles = ((), columns) if isinstance(columns, Mapping) else (columns, {})
     edges = None if edges is None else Path(edges)
-    return Source(Path(path), encoding, edges, format, names, roles, dimension, group, soma)
+    return Source(Path(path), encoding, edges, format, names, roles, dimension, group, soma, unit)
 
 
 def read_unrefined(
@@ -113,7 +122,7 @@ def read_unrefined(
     with _naming_the_file(source):
         network = parse(source)
         if isinstance(network, Elements):
-            network = as_network(source, network)
+            network = as_network(source, _joined_if_mixed(source, network))
         if isinstance(network, Fractures):
             network, h = _mesh(Network, source, network, h, meshing), None
         elif unused := [name for name in meshing if name not in may_ignore]:
@@ -122,6 +131,15 @@ def read_unrefined(
             )
         _complete(source, network, aperture)
     return network, h
+
+
+def _joined_if_mixed(source: Source, elements: Elements) -> Elements:
+    """A network alone is the user's to weld, but one in rock is found by the nodes it shares."""
+    top = elements.dimensions.max(initial=0)
+    if top < 2 or top - 1 not in elements.dimensions or (top == 2 and source.dimension != 1):
+        return elements
+    require_sound(elements)
+    return rejoined(source, elements)
 
 
 def read_bulk(
@@ -135,16 +153,17 @@ def read_bulk(
     dimension: int | None = None,
     group: Hashable | Sequence[Hashable] = None,
     aperture: float | None = None,
+    unit: str | None = None,
     **meshing: Any,
 ) -> Bulk:
-    """Read a mesh of tetrahedra, or of triangles in a plane. The arguments are those of `read`.
+    """Read a mesh of volume cells, or of faces in any one plane. The arguments are those of `read`.
 
     Its inner faces or lines become `.network`, and its groups become masks and tags. A file of
     polygons or traces is meshed, with `h` and the other options of `Bulk.from_polygons`.
     """
 
     def task() -> Bulk:
-        source = as_source(path, encoding, None, format, columns, dimension, group)
+        source = as_source(path, encoding, None, format, columns, dimension, group, unit=unit)
         options = {name: value for name, value in meshing.items() if value is not None}
         with _naming_the_file(source):
             content = parse(source)
@@ -156,6 +175,8 @@ def read_bulk(
                 raise NetworkError(f"it is meshed already, so leave out {listing(unused)}.")
             else:
                 bulk = as_bulk(source, content)
+            if source.unit:
+                bulk.units["length"] = source.unit
             if bulk.network is not None:
                 bulk.network.units = bulk.units = bulk.units or bulk.network.units
                 _complete(source, bulk.network, aperture)
@@ -185,7 +206,13 @@ def _complete(source: Source, network: Network, aperture: float | None) -> None:
             f"aperture {aperture:g}" + ", not the file's" * ("aperture" in network.cell_data)
         )
         network.cell_data["aperture"] = np.full(len(network.cells), float(aperture))
-    for finding in health.scale_findings(network):
+    if unit := source.length_unit(network.units.get("length")):
+        network.units["length"] = unit
+    for finding in list(health.scale_findings(network)):
+        if finding.kind.startswith("lengths"):
+            network.cell_data["file_length"] = network.cell_data.pop("length")
+            source.note("length from the chords, as the file's ('file_length') cannot fit")
+            finding = replace(finding, remedy=f"The chords are used instead. {finding.remedy}")
         source.warn(f"it has {finding}")
     network.reading = (FORMATS[str(source.format)].title, *source.notes)
 
@@ -198,10 +225,11 @@ def _mesh(
     options: dict[str, Any],
 ) -> Meshed:
     data, shapes = dict(fractures.data), fractures.shapes
+    unit = source.length_unit(fractures.unit)
     require_roles_found(source, data)
     for quantity in ("aperture", "radius"):
         if name := find_column(source, data, quantity):
-            data[quantity] = converted(source, data, name, quantity, fractures.unit)
+            data[quantity] = converted(source, data, name, quantity, unit)
     if "length" in data:  # that of a whole fracture, which would pass for each cell's
         data["fracture_length"] = data.pop("length")
     options = {"names": fractures.names, "data": data, "box": fractures.box} | options
@@ -218,5 +246,5 @@ def _mesh(
             source.note(f"tolerance {tolerance:.2g} of the size, from the file's digits")
     mesh = kind.from_segments if corners.shape[1] == 2 else kind.from_polygons
     network = mesh(shapes, h, **options)
-    network.units = {"length": fractures.unit} if fractures.unit else {}
+    network.units = {"length": unit} if unit else {}
     return network

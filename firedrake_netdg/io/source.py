@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ..errors import NetworkError, warn
+from ..errors import NetworkError, printable, warn
+from ..network.spellings import same_unit
 from .text import Rows, decode
 
 
@@ -30,6 +31,7 @@ class Source:
     dimension: int | None = None
     group: Hashable | Sequence[Hashable] = None
     soma: str | None = None
+    unit: str | None = None
     notes: list[str] = field(default_factory=list)
 
     @cached_property
@@ -46,6 +48,15 @@ class Source:
                 f"it has {columns:,} kinds of data for {rows:,} items, most of them with no value. "
                 "Export only the data that you need."
             )
+
+    def length_unit(self, own: str | None) -> str | None:
+        """The coordinates' unit: the user's, or else the file's `own`."""
+        if self.unit and own and not same_unit(own, self.unit):
+            self.warn(
+                f"its coordinates are in {printable(own)}, but are taken to be in {self.unit}, as "
+                "unit= (--unit) says. That states their unit, and does not convert them."
+            )
+        return self.unit or own
 
     def rows(self, comment: str | None = None) -> Rows:
         return Rows.split(self.path, self.text, comment)

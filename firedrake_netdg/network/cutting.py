@@ -68,7 +68,7 @@ class Cut:
 
     def extend(self, point_data: np.ndarray) -> np.ndarray:
         for corners in self.middles:
-            point_data = _with_means(point_data, corners)
+            point_data = with_means(point_data, corners)
         return point_data[self.origin]
 
 
@@ -154,16 +154,16 @@ def _split(state: Cut, glued: np.ndarray, fracture: np.ndarray) -> None:
     state.tags = {
         name: _star(tagged, new[topology.find(tagged)])[0] for name, tagged in state.tags.items()
     }
-    state.points, state.parent = _with_means(state.points, facets), state.parent[parent]
+    state.points, state.parent = with_means(state.points, facets), state.parent[parent]
     state.middles.append(facets)
     state.topology = Topology(state.cells, len(state.points))
 
     own, middle = network.cells[fracture[glued]], np.full(len(network.cells), -1)
     middle[fracture[glued]] = len(network.points) + np.arange(len(glued))
     state.network = network.derive(
-        _with_means(network.points, own),
+        with_means(network.points, own),
         *_star(network.cells, middle),
-        point_data={name: _with_means(data, own) for name, data in network.point_data.items()},
+        point_data={name: with_means(data, own) for name, data in network.point_data.items()},
         node_labels=extend_labels(network.node_labels, len(network.points) + len(own)),
     )
 
@@ -175,7 +175,7 @@ def _split_corners(state: Cut, cornered: np.ndarray) -> None:
     """
     new = np.where(cornered, len(state.points) + np.cumsum(cornered) - 1, -1)
     state.middles.append(state.cells[cornered])
-    state.points = _with_means(state.points, state.middles[-1])
+    state.points = with_means(state.points, state.middles[-1])
     state.cells, parent = _star(state.cells, new)
     state.parent, state.topology = state.parent[parent], Topology(state.cells, len(state.points))
 
@@ -193,6 +193,6 @@ def _star(
     return np.concatenate([simplices[whole], children]), np.concatenate([whole, parent])
 
 
-def _with_means(values: np.ndarray, corners: np.ndarray) -> np.ndarray:
+def with_means(values: np.ndarray, corners: np.ndarray) -> np.ndarray:
     means = values[corners].mean(axis=1) if values.dtype.kind == "f" else values[corners[:, 0]]
     return np.concatenate([values, means])

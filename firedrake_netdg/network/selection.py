@@ -25,6 +25,9 @@ SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 #: How near a side of the box a facet must be, relative to the box's diagonal.
 SIDE_TOLERANCE = 1e-6
 
+#: The point data of a cross-section with its points in space. Its sides go by those axes.
+FILE_COORDINATES = "file_coordinates"
+
 _INNER_EDGES = (
     "On planes, node labels and predicates select boundary edges only. For inner edges, use "
     "'junctions', Side(), or a tag with their pairs of points: network.tags['well'] = [(0, 1)]."
@@ -213,11 +216,20 @@ def _marked_nodes(network: Simplices, text: str) -> np.ndarray | None:
     return None
 
 
+def is_section(network: Simplices) -> bool:
+    return network.points.shape[1] == 2 and FILE_COORDINATES in network.point_data
+
+
 def on_side(
     network: Simplices, side: str, facets: np.ndarray, tolerance: float = SIDE_TOLERANCE
 ) -> np.ndarray:
     """Whether each facet lies in a side of the network's box."""
     axis, end = divmod(SIDES.index(side), 2)
+    if is_section(network):
+        heights = network.point_data[FILE_COORDINATES][:, axis]
+        there = heights[np.ravel(network.tags.get(side, [])).astype(int)][:1]
+        distance = np.abs(heights[facets, None] - there)
+        return (distance <= tolerance * network.size).any(axis=2).all(axis=1)
     if axis >= network.points.shape[1]:
         return np.zeros(len(facets), dtype=bool)
     distance = np.abs(network.points[facets, axis] - network.box[end, axis])
@@ -235,6 +247,13 @@ def _nothing_selected(network: Simplices, where: Where) -> str:
         return (
             "The `where` predicate selects nothing. It is tested at the middle of each boundary "
             f"facet, and the network spans {extent}. {remedy}"
+        )
+    side = where.name if isinstance(where, Side) else where
+    if is_section(network) and isinstance(side, str) and side in SIDES:
+        others = [name for name in SIDES if len(network.tags.get(name, ()))]
+        return (
+            f"Nothing lies on {side!r}. The sides of a cross-section keep the names of its file's "
+            f"axes, and this reaches {listing(others, most=6) or 'none'}."
         )
     if isinstance(where, Side):
         return (

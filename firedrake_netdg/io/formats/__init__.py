@@ -24,6 +24,7 @@ from . import (
     pores,
     rsml,
     secomb,
+    skan,
     swc,
     vtk,
 )
@@ -41,13 +42,14 @@ FORMATS = {
     "secomb": Format("Secomb's network.dat", secomb.read_secomb),
     "angioadapt": Format("AngioAdapt's network.dat", secomb.read_secomb),
     "swc": Format("an SWC neuron", swc.read_swc, (".swc", ".eswc")),
-    "morphio": Format("a Neurolucida or HDF5 neuron", neurons.read_morphology, (".asc", ".h5")),
+    "morphio": Format("a Neurolucida or HDF5 morphology", neurons.read_morphology, (".asc", ".h5")),
     "dgf": Format("a DUNE grid", dgf.read_dgf, (".dgf",)),
     "rsml": Format("an RSML root system", rsml.read_rsml, (".rsml",)),
     "graphml": Format("GraphML", graphml.read_graphml, (".graphml",)),
     "amira": Format("an Amira file", amira.read_amira, (".am",)),
     "tables": Format("tables of nodes and edges", tables.read_tables),
     "segments": Format("a table of segments", lists.read_list),
+    "skan": Format("skan's table of branches", skan.read_skan),
     "statoil": Format("a Statoil pore network", pores.read_statoil),
     "openpnm": Format("OpenPNM's table", pores.read_openpnm),
     "vtk": Format("a VTK file", vtk.read_vtk, (".vtk", ".vtu", ".vtp")),
@@ -117,4 +119,6 @@ def _recognise(source: Source) -> str | None:
         return "secomb"
     if split_table(path, head, pores.is_openpnm_header) is not None:
         return "openpnm"
+    if split_table(path, head, skan.is_skan_header) is not None:
+        return "skan"
     return "tables" if not source.names and tables.is_one_of_two(source, head) else None

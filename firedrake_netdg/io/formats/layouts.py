@@ -14,6 +14,10 @@ from ..text import FileError, Rows, is_number
 _TRACE = ["x0", "y0", "x1", "y1"]
 _SEGMENT = ["x0", "y0", "z0", "x1", "y1", "z1"]
 _ASK = "Say which with format= (--format), or name the columns with columns= (--columns)."
+#: A full turn, with room for rounding.
+_RADIANS = 2 * np.pi + 1e-2
+#: For an ellipse whose row gives no count.
+_DEFAULT_CORNERS = 16
 _NOT_COORDINATES = re.compile(
     "node|vert|radi|diam|length|flow|press|source|target|pore|throat|edge"
 )
@@ -56,12 +60,20 @@ def recognised(source: Source, rows: Rows) -> Rows | Fractures:
 
 def _check_line_above(source: Source, rows: Rows) -> None:
     """A header that we do not understand must not pass for a title."""
-    above = [line for line in source.text.split("\n", rows.lines[0] - 1)[:-1] if line.strip()]
-    names = re.split(r"\s*[,;\t|]\s*", above[-1].strip(" #,;\t")) if above else []
-    names = names[0].split() if len(names) == 1 and "_" in names[0] else names
-    if len(names) < 3 or len(names) != len(rows.fields[0]) or source.format:
+    before = source.text.split("\n", rows.lines[0] - 1)[:-1]
+    if not (above := [line for line in before if line.strip(" #,;\t")]):
         return
-    if any(_NOT_COORDINATES.search(key(name)) for name in names):
+    line, width = above[-1].strip(" #,;\t"), len(rows.fields[0])
+    names = re.split(r"\s*[,;\t|]\s*", line)
+    may_be_title = len(names) == 1 and "_" not in line
+    if may_be_title and re.search("[,;\t|]", source.text.split("\n", rows.lines[0])[len(before)]):
+        return
+    names = line.split() if len(names) == 1 else names
+    # pandas and R leave the column of row names without a name.
+    has_index = not may_be_title and (above[-1][0] in ",;\t" or " " not in "".join(names))
+    if len(names) < 3 or len(names) not in (width, width - has_index) or source.format:
+        return
+    if not may_be_title and any(_NOT_COORDINATES.search(key(name)) for name in names):
         raise rows.error(
             0,
             f"the header above ({listing(names)}) names no coordinates, and no two ends of edges. "
@@ -158,14 +170,14 @@ def encloses(box: np.ndarray, traces: Rows) -> bool:
     return bool(((ends >= box[0]) & (ends <= box[1])).all())
 
 
-def _ellipse_rows(rows: Rows) -> np.ndarray:
+def _ellipse_rows(rows: Rows, turn: float = _RADIANS) -> np.ndarray:
     """Whether each row could be a centre, two half axes, three angles and perhaps a count."""
     fits = np.zeros(len(rows), dtype=bool)
     for row in np.flatnonzero([len(fields) in (8, 9) for fields in rows.fields]).tolist():
         major, minor, *angles = rows.numbers(row)[3:8]
         count = np.append(rows.numbers(row), 16)[8]
         is_count = count >= 4 and count == int(count)
-        fits[row] = major >= minor > 0 and np.abs(angles).max() <= 2 * np.pi + 1e-2 and is_count
+        fits[row] = major >= minor > 0 and np.abs(angles).max() <= turn and is_count
     return fits
 
 
@@ -180,8 +192,9 @@ def _in_space(source: Source, rows: Rows) -> Fractures:
     if source.format == "ellipses":
         is_ellipse = np.isin(widths, (8, 9))
     elif source.format or not (is_ellipse.all() and (widths == 9).all()):
-        is_ellipse &= widths == 8
-        _doubt_degrees(source, rows, widths)
+        is_ellipse = _ellipse_rows(rows, 360) & (widths == 8)
+        if not source.format and _are_in_degrees(source, rows, widths, box):
+            is_ellipse[:] = True
     else:  # any nine numbers are also a triangle
         counts = rows.floats(8, "count")
         is_ellipse[:] = counts.min() >= 12 or (
@@ -198,7 +211,7 @@ def _in_space(source: Source, rows: Rows) -> Fractures:
         )
     shapes = [rows.numbers(row) for row in range(len(rows))]
     if is_ellipse.any():
-        table = np.array([np.append(shapes[row], 16)[:9] for row in np.flatnonzero(is_ellipse)])
+        table = np.array([np.append(shapes[row], np.nan)[:9] for row in np.flatnonzero(is_ellipse)])
         for row, polygon in zip(
             np.flatnonzero(is_ellipse), ellipses(source, table).shapes, strict=True
         ):
@@ -207,28 +220,38 @@ def _in_space(source: Source, rows: Rows) -> Fractures:
     return Fractures([shape.reshape(-1, 3) for shape in shapes], box=box)
 
 
-def _doubt_degrees(source: Source, rows: Rows, widths: np.ndarray) -> None:
-    if not source.format and len(rows) > 1 and (widths == 9).all():
-        major, minor, count = (rows.floats(k, "value") for k in (3, 4, 8))
-        if (
-            not np.ptp(count)
-            and count[0] >= 8
-            and count[0] % 1 == 0
-            and (np.minimum(major, minor) > 0).all()
-        ):
-            source.warn(
-                "read as triangles, but it may be PorePy's ellipses. Then give their angles in "
-                "radians, and pass format='ellipses'; format='polygons' confirms the triangles."
-            )
+def _are_in_degrees(source: Source, rows: Rows, widths: np.ndarray, box: np.ndarray | None) -> bool:
+    """Whether rows that may be triangles are ellipses. Only a box or a shorter row shows it."""
+    if not np.isin(widths, (8, 9)).all() or not (widths == 9).any():
+        return False
+    table = np.array([rows.numbers(row) for row in np.flatnonzero(widths == 9).tolist()])
+    counts = table[:, 8]
+    fits = (table[:, 3:5] > 0).all() and (np.abs(table[:, 5:8]) <= 360).all()
+    if not fits or (counts < 6).any() or (counts % 1).any():
+        return False
+    are_ellipses = bool((widths == 8).any())
+    if box is not None:
+        corners = table.reshape(-1, 3, 3)
+        inside = ((corners >= box[0]) & (corners <= box[1])).all(axis=2)
+        are_ellipses |= bool(inside[:, 0].all() and not inside.all(axis=1).any())
+    read, other = ("ellipses", "triangles") if are_ellipses else ("triangles", "PorePy's ellipses")
+    source.warn(
+        f"rows of nine numbers were read as {read}, but may be {other}. "
+        "Say which with format='ellipses' or format='polygons' (--format)."
+    )
+    return are_ellipses
 
 
-def ellipses(source: Source, table: np.ndarray) -> Fractures:
+def ellipses(source: Source, table: np.ndarray, in_degrees: bool = False) -> Fractures:
     """PorePy's rows. It turns the major axis from x about z, and then dips about the strike."""
     from scipy.spatial.transform import Rotation
 
-    turn, strike, dip = table[:, 5:8].T
-    counts = table[:, 8] if table.shape[1] > 8 else np.full(len(table), 16)
-    if not (np.abs(table) < 1e50).all():
+    in_degrees = in_degrees or bool((np.abs(table[:, 5:8]) > _RADIANS).any())
+    source.note("the angles are in degrees" if in_degrees else "the angles are in radians")
+    turn, strike, dip = (np.radians(table[:, 5:8]) if in_degrees else table[:, 5:8]).T
+    stated = table[:, 8] if table.shape[1] > 8 else np.full(len(table), np.nan)
+    counts = np.where(np.isnan(stated), _DEFAULT_CORNERS, stated)
+    if (np.abs(table) >= 1e50).any():
         raise FileError(f"{source.path}: an ellipse has a number beyond 1e50.")
     level = np.zeros(len(table))
     tilt = Rotation.from_rotvec(

@@ -8,6 +8,7 @@ from ...errors import NetworkError
 from ...network.network import Network
 from ...network.repair import coincident
 from ..fields import in_one_unit, standardised
+from ..planes import flattened
 from ..polygons import Fractures
 from ..source import Source
 from ..tables import Table, key, renamed, split_table
@@ -17,9 +18,10 @@ from .maps import warn_of_degrees
 
 #: The key of a coordinate's column, such as startx, x0 or yend: an axis, and an end.
 _COORDINATE = re.compile(
-    r"(start|end|from|to|begin|cent(?:er|re)|pt|point|p?[0-9]{1,3}|)([xyz])"
-    r"(start|end|from|to|begin|[0-9]{1,3}|)"
+    r"(start|end|from|to|begin|src|dst|source|target|cent(?:er|re)|pt|point|p?[0-9]{1,3}|)([xyz])"
+    r"(start|end|from|to|begin|src|dst|source|target|[0-9]{1,3}|)"
 )
+_LAST = ("end", "to", "dst", "target")
 _ID_KEYS = ("fid", "id", "fracture", "name", "trace", "traceid", "fractureid", "line", "lineid")
 _MAP_AXES = {
     "lon": "x",
@@ -84,7 +86,7 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
     axes = {"".join(sorted(found)) for found in ends.values()}
     if axes not in ({"xy"}, {"xyz"}) or (len(ends) > 2 and axes == {"xy"}):
         raise rows.error(0, "a trace needs x and y at both ends: START_X, START_Y, END_X, END_Y.")
-    order = sorted(ends, key=lambda end: (end in ("end", "to"), len(end) * (len(ends) > 2), end))
+    order = sorted(ends, key=lambda end: (end in _LAST, len(end) * (len(ends) > 2), end))
     columns = [table.find(ends[end][axis]) or 0 for end in order for axis in min(axes)]
     values = {
         table.names[k]: table.rows.floats(k, table.names[k], gaps=index >= 9)
@@ -97,7 +99,9 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
     if len(ends) == 1 and set(_ELLIPSE_KEYS) <= set(table.keys):
         found = [table.find(name) for name in (*_ELLIPSE_KEYS, "numpoints")]
         sizes = [table.rows.floats(k, table.names[k]) for k in found if k is not None]
-        fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]))
+        angles = " ".join(table.names[k or 0] for k in found[2:5])
+        in_degree = bool(re.search("(?i)deg|°", angles))
+        fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]), in_degree)
     elif len(ends) == 1:
         fractures = _polylines(source, table, corners[:, 0], names)
     elif len(ends) == 2 and _are_vessels(source, table, corners):
@@ -161,9 +165,7 @@ def _polylines(
         raise table.rows.error(
             lone[0], "this trace has one point. Its points must follow each other."
         )
-    if points.shape[1] == 3 and np.ptp(points[:, 2]):
-        source.warn("the traces are projected onto the xy-plane, which leaves out their z.")
     data = {name: values[starts] for name, values in table.data().items()}
     if data:
         source.note("each trace has the data of its first point")
-    return Fractures(np.split(points[:, :2], starts[1:]), names[starts].tolist(), data)
+    return Fractures(flattened(source, np.split(points, starts[1:])), names[starts].tolist(), data)

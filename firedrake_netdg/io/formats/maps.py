@@ -4,17 +4,17 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from ...errors import NetworkError, counted, listing, printable
+from ..planes import flattened
 from ..polygons import Fractures
 from ..source import Source
 from ..tables import as_columns
 from ..text import FileError
 from ..units import as_unit
-
-_DEGREES = re.compile(r"(?i)CRS:?84|EPSG:+(?:4326|4258|4269|4283|4167|4979)\b")
 
 
 def read_geojson(source: Source) -> Fractures:
@@ -31,10 +31,10 @@ def read_geojson(source: Source) -> Fractures:
     features = document.get(
         "features", [document if "geometry" in document else {"geometry": document}]
     )
-    fractures = _traces(source, features)
-    if "crs" not in document or _DEGREES.search(str(document["crs"])):  # the standard's default
-        warn_of_degrees(source, fractures)
-    return fractures
+    system = document.get("crs")
+    for part in ("properties", "name"):
+        system = system.get(part) if isinstance(system, dict) else system
+    return _in_system(source, _traces(source, features), str(system or ""))
 
 
 def read_shapefile(source: Source) -> Fractures:
@@ -54,7 +54,7 @@ def read_shapefile(source: Source) -> Fractures:
             warnings.simplefilter("ignore")
             encoding = f"cp{encoding}" if str(encoding).isdigit() else encoding or "utf-8"
             with shapefile.Reader(source.path, encoding=encoding, encodingErrors="replace") as file:
-                shapes = [s.__geo_interface__ if s.shapeType else None for s in file.iterShapes()]
+                shapes = [_geometry(s) for s in file.iterShapes()]
                 rows = (
                     [r.as_dict() for r in file.iterRecords()]
                     if ".dbf" in beside
@@ -63,21 +63,79 @@ def read_shapefile(source: Source) -> Fractures:
         features = [{"geometry": s, "properties": r} for s, r in zip(shapes, rows, strict=True)]
     except Exception as error:  # pyshp lets any error of its parsing through
         raise NetworkError(f"pyshp cannot read it ({printable(error)}). Export it again.") from None
-    fractures = _traces(source, features)
-    projection = beside[".prj"].read_text("latin-1") if ".prj" in beside else ""
-    if not re.match(r"\s*(PROJ|COMP|LOCAL)", projection):
-        warn_of_degrees(source, fractures)
-    elif units := re.findall(r'UNIT\["([^"]*)"', projection):
+    system = beside[".prj"].read_text("utf-8-sig", "replace") if ".prj" in beside else ""
+    return _in_system(source, _traces(source, features), system)
+
+
+def _geometry(shape: Any) -> dict | None:
+    """pyshp's own GeoJSON has no z."""
+    if shape.shapeTypeName != "POLYLINEZ" or not shape.points:
+        return shape.__geo_interface__ if shape.shapeType else None
+    points = np.column_stack([np.array(shape.points)[:, :2], shape.z])
+    return {"type": "MultiLineString", "coordinates": np.split(points, list(shape.parts)[1:])}
+
+
+def _in_system(source: Source, fractures: Fractures, name: str) -> Fractures:
+    """Traces in a plane, with the unit of their coordinate reference system."""
+    system = _system(source, name.strip())
+    units = re.findall(r'UNIT\["([^"]*)"', name) if re.match(r"\s*(PROJ|LOCAL)", name) else []
+    if system is None and units:  # its text shows that much without pyproj
         fractures.unit = as_unit(units[-1])
+    elif system is None or system.is_geographic:
+        if (system or not source.unit) and warn_of_degrees(source, fractures):
+            fractures.shapes = [trace[:, :2] for trace in fractures.shapes]  # z is no angle
+    elif system.axis_info:
+        fractures.unit = as_unit(system.axis_info[0].unit_name)
+        _warn_of_scale(source, system, fractures.shapes[0][0])
+    fractures.shapes = flattened(source, fractures.shapes)
     return fractures
 
 
-def warn_of_degrees(source: Source, fractures: Fractures) -> None:
-    if (np.abs(np.concatenate(fractures.shapes)) <= [360, 90]).all():
+def _system(source: Source, name: str) -> Any:
+    if not name:
+        return None
+    try:
+        import pyproj
+    except ImportError:
+        source.note("its coordinate system is not checked without pyproj: pip install pyproj")
+        return None
+    try:
+        return pyproj.CRS.from_user_input(name)
+    except pyproj.exceptions.CRSError:
+        source.note(f"the coordinate system {printable(name, 40)!r} is not one that pyproj knows")
+        return None
+
+
+def _warn_of_scale(source: Source, system: Any, point: np.ndarray) -> None:
+    """Web Mercator's metres are half a metre long at 60° of latitude."""
+    import pyproj
+
+    if not system.is_projected:
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            projection = pyproj.Proj(system)
+            factors = projection.get_factors(*projection(point[0], point[1], inverse=True))
+    except pyproj.exceptions.ProjError:
+        return
+    scale = max(factors.meridional_scale, factors.parallel_scale, key=lambda s: abs(s - 1))
+    if 0.01 < abs(scale - 1) < np.inf:
         source.warn(
-            "the coordinates seem to be degrees of longitude and latitude, so lengths and angles "
-            "will be wrong. Project the map to metres, or state its coordinate system."
+            f"in {printable(system.name)}, lengths here are {scale:.3g} times those on the ground. "
+            "Project the map to a local system, such as UTM."
         )
+
+
+def warn_of_degrees(source: Source, fractures: Fractures) -> bool:
+    """Gives whether they seem to be degrees."""
+    points = np.concatenate(fractures.shapes)[:, :2]
+    if not (np.abs(points) <= [360, 90]).all():
+        return False
+    source.warn(
+        "the coordinates seem to be degrees of longitude and latitude, so lengths and angles "
+        "will be wrong. Project the map to metres, or state its coordinate system."
+    )
+    return True
 
 
 def _lines(geometry: Mapping[str, list]) -> Iterator[list]:
@@ -90,6 +148,11 @@ def _lines(geometry: Mapping[str, list]) -> Iterator[list]:
             yield from _lines(part)
 
 
+def _points(line: list) -> np.ndarray:
+    width = 3 if all(len(point) > 2 and point[2] is not None for point in line) else 2
+    return np.array([point[:width] for point in line], dtype=float).reshape(len(line), width)
+
+
 def _traces(source: Source, features: list[dict]) -> Fractures:
     """One trace for each line. The parts of a feature share its number and its properties."""
     shapes, names, rows, others = [], [], [], []
@@ -99,10 +162,7 @@ def _traces(source: Source, features: list[dict]) -> Fractures:
             lines = [
                 line for line in _lines(feature.get("geometry") or {"type": None}) if len(line)
             ]
-            shapes += [
-                np.array([point[:2] for point in line], dtype=float).reshape(len(line), 2)
-                for line in lines
-            ]
+            shapes += [_points(line) for line in lines]
             names += [number] * len(lines)
             rows += [dict(feature.get("properties") or {})] * len(lines)
             others += [number] * (not lines)
@@ -114,5 +174,8 @@ def _traces(source: Source, features: list[dict]) -> Fractures:
         raise NetworkError("it holds no lines. Export the traces as LineStrings.")
     if others:
         source.warn(f"left out {counted(len(others), 'feature')} with no line: {listing(others)}.")
+    if len({shape.shape[1] for shape in shapes}) > 1:
+        source.warn("only some traces have a z, so all are projected onto the xy-plane.")
+        shapes = [shape[:, :2] for shape in shapes]
     source.require_room(len({name for row in rows for name in row}), len(rows))
     return Fractures(shapes, list(names), as_columns(rows))

@@ -14,14 +14,12 @@ from ...errors import NetworkError, listing, printable
 from ..elements import Elements
 from ..headers import readable_copy, require_plausible_counts, require_whole_xml
 from ..source import Source
+from .xdmf import plain_copy
 
 if TYPE_CHECKING:
     from meshio import Mesh
 
-_COUNTS = {
-    "avsucd": rb"\A(?:#.*\n)*\s*([0-9]+)\s+([0-9]+)",
-    "xdmf": rb'(?:Dimensions|NumberOfElements)="([0-9]+)',
-}
+_AVS_COUNTS = re.compile(rb"\A(?:#.*\n)*\s*([0-9]+)\s+([0-9]+)")
 _DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2}
 _DIMENSIONS |= dict.fromkeys(["tetra", "hexahedron", "wedge", "pyramid"], 3)
 
@@ -31,7 +29,7 @@ def read_avs(source: Source) -> Elements:
 
 
 def read_xdmf(source: Source) -> Elements:
-    require_whole_xml(source.path, source.path.read_bytes())
+    require_whole_xml(source.path, source.text.encode())
     return _convert(source, _load(source, "xdmf"), None)
 
 
@@ -53,21 +51,27 @@ def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Elements:
     )
     if elements.domains:
         elements.group_by(elements.domains)
+    elif source.group is not None and "MaterialIDs" in data:
+        elements.group_by("MaterialIDs", with_zero=True)
     return elements
+
+
+def _checked_avs(source: Source, folder: Path) -> Path:
+    path = readable_copy(source, folder)
+    data = path.read_bytes()
+    require_plausible_counts(source.path, data, _AVS_COUNTS)
+    if head := _AVS_COUNTS.match(data):
+        lines, needed = data.count(b"\n", head.end()) - 1, int(head[1]) + int(head[2])
+        if lines < needed:
+            raise NetworkError(f"it ends after {lines:,} of {needed:,} rows. Is it cut short?")
+    return path
 
 
 def _load(source: Source, module: str) -> "Mesh":
     import meshio
 
     with TemporaryDirectory() as folder, redirect_stderr(StringIO()) as complaints:
-        # XDMF refers to files beside itself, and its XML parser knows encodings.
-        path = source.path if module == "xdmf" else readable_copy(source, Path(folder))
-        data = path.read_bytes()
-        require_plausible_counts(source.path, data, re.compile(_COUNTS[module]))
-        if module == "avsucd" and (head := re.match(_COUNTS[module], data)):
-            lines, needed = data.count(b"\n", head.end()) - 1, int(head[1]) + int(head[2])
-            if lines < needed:
-                raise NetworkError(f"it ends after {lines:,} of {needed:,} rows. Is it cut short?")
+        path = (plain_copy if module == "xdmf" else _checked_avs)(source, Path(folder))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -22,7 +22,7 @@ from ..text import FileError
 
 #: The dimension and the number of nodes of each first-order type.
 _TYPES = {15: (0, 1), 1: (1, 2), 2: (2, 3), 3: (2, 4), 4: (3, 4), 5: (3, 8), 6: (3, 6), 7: (3, 5)}
-_COUNTS = re.compile(rb"(?m)^\$(?:Nodes|Elements)\s+([0-9]+)(?: +([0-9]+))?")
+_COUNTS = re.compile(rb"(?m)^\$(?:Nodes|ParametricNodes|Elements)\s+([0-9]+)(?: +([0-9]+))?")
 _HEADING = re.compile(rb"(?m)^[ \t]*\$(\w+)[ \t\r]*\n")
 
 
@@ -128,6 +128,7 @@ class _Reader:
             "PhysicalNames": self._physical_names,
             "Entities": self._read_entities,
             "Nodes": self._read_nodes,
+            "ParametricNodes": self._read_parametric_nodes,
             "Elements": self._read_elements,
             "NodeData": self._read_data,
             "ElementData": self._read_data,
@@ -193,6 +194,16 @@ class _Reader:
                 else:
                     rows = section.take(count, "iddd" + extra)
                 self._nodes.append(rows[:, :4])
+        section.require_end()
+
+    def _read_parametric_nodes(self, section: Section) -> None:
+        """Format 2's, whose rows end in one parameter on a curve and two on a surface."""
+        rows = np.empty((section.count(), 4))
+        for row in rows:
+            *row[:], dimension, _ = section.take(1, "idddii")[0]
+            if dimension in (1, 2):
+                section.take(int(dimension), "d")
+        self._nodes.append(rows)
         section.require_end()
 
     def _block(self, section: Section) -> tuple[int, int, int, int]:

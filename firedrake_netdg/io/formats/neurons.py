@@ -1,20 +1,27 @@
 """Neurolucida and HDF5 morphologies, through MorphIO."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from ...errors import NetworkError, counted, printable
 from ...network.geometry import norms
 from ...network.network import Network
+from ...network.repair import coincident
+from ...network.topology import ragged_range
+from ..headers import require_plausible_dataset
 from ..source import Source
 from .swc import SOMA, neuron
+
+_SAMPLE = re.compile(r"\(" + r"\s*([-+.0-9][-+.0-9eE]*+)" * 3 + r"[^()]*\)")
 
 
 def read_morphology(source: Source) -> Network:
     """The soma becomes one node at its centre, to which every neurite is joined, as in SWC."""
     try:
         import morphio
+        import morphio.vasculature
     except ImportError:
         raise NetworkError(
             "this format needs MorphIO. Install it with: pip install morphio"
@@ -22,6 +29,8 @@ def read_morphology(source: Source) -> Network:
     complaints = morphio.WarningHandlerCollector()
     try:
         if source.path.read_bytes()[:4] == b"\x89HDF":
+            if _is_vasculature(source):
+                return _vessels(source, morphio.vasculature.Vasculature(str(source.path)))
             cell = morphio.Morphology(str(source.path), warning_handler=complaints)
         else:
             depths = np.cumsum(
@@ -29,7 +38,7 @@ def read_morphology(source: Source) -> Network:
             )
             if depths.max(initial=0) > 2000:  # MorphIO recurses
                 raise NetworkError("its brackets are nested more than 2,000 deep.")
-            cell = morphio.Morphology(source.text, "asc", warning_handler=complaints)
+            cell = morphio.Morphology(_with_one_soma(source), "asc", warning_handler=complaints)
     except (morphio.MorphioError, RuntimeError, ValueError, IndexError) as error:
         if isinstance(error, NetworkError):
             raise
@@ -65,3 +74,64 @@ def read_morphology(source: Source) -> Network:
         source.note("the soma is one node at its centre, joined to each neurite")
     labels = 1 + np.arange(len(points))
     return neuron(source, points, parent, radius, kind.astype(int), labels, "µm")
+
+
+def _is_vasculature(source: Source) -> bool:
+    """Of an HDF5 file, whose arrays must be of a size that MorphIO can allocate."""
+    import h5py
+
+    with h5py.File(source.path, "r") as file:
+        file.visititems(lambda _, item: require_plausible_dataset(item))
+        return "connectivity" in file
+
+
+def _vessels(source: Source, vessels: Any) -> Network:
+    """Sections are polylines, each with its own copy of the nodes at its ends."""
+    if source.soma:
+        raise NetworkError("it holds vessels, so leave out soma= (--soma).")
+    points, offsets = vessels.points.astype(float), np.array(vessels.section_offsets, dtype=int)
+    radius, section = vessels.diameters.astype(float) / 2, ragged_range(np.diff(offsets))[0]
+    ends = np.column_stack([offsets[:-1], offsets[1:] - 1])
+    node = np.arange(len(points))
+    node[ends.ravel()] = ends.ravel()[coincident(points[ends.ravel()], 0)]
+    before, after = ends[np.array(vessels.section_connectivity, dtype=int).reshape(-1, 2).T]
+    apart = ~(node[before][:, :, None] == node[after][:, None]).any(axis=(1, 2))
+    if apart.any():
+        source.note(f"{counted(apart.sum(), 'segment')} added between sections that do not touch")
+    first = np.flatnonzero(section[1:] == section[:-1])
+    pairs = np.column_stack([np.r_[first, before[apart, 1]], np.r_[first + 1, after[apart, 0]]])
+    used, cells = np.unique(node[pairs], return_inverse=True)
+    source.note("a vasculature, with the radius from the mean of each segment's two samples")
+    own = section[pairs[:, 1]]
+    kinds = np.array(vessels.section_types, dtype=int)[own]
+    return Network(
+        points[used],
+        cells.reshape(-1, 2),
+        cell_data={"radius": radius[pairs].mean(axis=1), "type": kinds, "section": own},
+        units={"length": "µm"},
+    )
+
+
+def _with_one_soma(source: Source) -> str:
+    """Neurolucida may outline a soma in each focal plane, and MorphIO takes one outline."""
+    text = source.text
+    bare = re.sub(r'"[^"\n]*"|;.*', lambda match: " " * len(match[0]), text)
+    outlines, depth, start = [], 0, 0
+    for mark in re.finditer("[()]", bare):
+        start = start if depth else mark.start()
+        depth += 1 if mark[0] == "(" else -1
+        if not depth and re.search(r"(?i)\(\s*CellBody\s*\)", bare[start : mark.end()]):
+            outlines.append((start, mark.end()))
+    samples = [list(_SAMPLE.finditer(bare, *span)) for span in outlines]
+    if len(samples) < 2 or not all(samples):
+        return text
+    rings = [np.array([match.groups() for match in ring], dtype=float) for ring in samples]
+    centres = np.array([ring[:, :2].mean(axis=0) for ring in rings])
+    if np.ptp(centres, axis=0).max() > 2 * max(np.ptp(ring, axis=0).max() for ring in rings):
+        raise NetworkError("it outlines several cell bodies. Export one neuron to a file.")
+    source.note(f"the soma is a stack of {len(outlines)} contours")
+    for start, end in outlines[:0:-1]:
+        text = text[:start] + "\n" * text.count("\n", start, end) + text[end:]
+    close = outlines[0][1] - 1
+    more = " ".join(" ".join(match[0].split()) for ring in samples[1:] for match in ring)
+    return text[:close] + more + text[close:]

@@ -50,6 +50,12 @@ def read_secomb(source: Source) -> Network:
         cell_labels=names[kept],
         units=SECOMB_UNITS,
     )
+    if end >= len(rows):
+        source.warn(
+            "it ends after the nodes, so it has no boundary conditions. Is it cut short? "
+            "Otherwise give your own."
+        )
+        return network
     boundary, end = _table(rows, end, "boundary nodes")
     spare = [row[0] for row in rows.fields[end:] if len(row) > 2 and all(map(is_number, row[:3]))]
     if spare:

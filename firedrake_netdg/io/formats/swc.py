@@ -32,7 +32,7 @@ def read_swc(source: Source) -> Network:
     stated = re.search(
         r'(?im)^#.{0,200}?\bunits?"? ?[:=] ?"?(1(?:\.0)? )?([^"\n,}]+)', source.text[:5000]
     )
-    unit = as_unit(stated[2]) if stated else "µm"
+    unit = as_unit(stated[2]) if stated else source.unit or "µm"
     return neuron(source, rows.points(2), parent, radius, kind, labels, unit)
 
 

@@ -18,12 +18,13 @@ from ..text import FileError
 
 _COUNTS = re.compile(
     rb"(?im)(?:^(?:POINTS|CELLS|CELL_TYPES|LINES|POLYGONS|VERTICES|POINT_DATA|CELL_DATA)[ \t]+"
-    rb'|NumberOf(?:Points|Cells|Lines|Polys|Verts|Strips|Tuples)=" *)([0-9]+)(?:[ \t]+([0-9]+))?'
+    rb'|NumberOf(?:Points|Cells|Lines|Polys|Verts|Strips|Tuples|Components)\s*=\s*["\'] *)'
+    rb"([0-9]+)(?:[ \t]+([0-9]+))?"
 )
-_STRIP, _POLYGON, _PIXEL = 6, 7, 8
+_STRIP, _POLYGON, _PIXEL, _VOXEL, _POLYHEDRON = 6, 7, 8, 11, 42
 #: The dimension of each first-order type.
 _DIMENSIONS = {1: 0, 2: 0, 3: 1, 4: 1, 5: 2, _STRIP: 2, _POLYGON: 2, _PIXEL: 2, 9: 2}
-_DIMENSIONS |= dict.fromkeys([10, 11, 12, 13, 14, 15, 16, 42], 3)
+_DIMENSIONS |= dict.fromkeys([10, _VOXEL, 12, 13, 14, 15, 16, _POLYHEDRON], 3)
 #: What programs call the number of a cell's material.
 _GROUPS = ("MaterialIDs", "gmsh:physical", "CellEntityIds", "physical", "material")
 
@@ -49,6 +50,7 @@ def read_vtk(source: Source) -> Elements:
         _arrays(source.path, dataset.GetPointData(), len(points)),
         _arrays(source.path, dataset.GetCellData(), len(sizes)),
         is_strip=kinds == _STRIP,
+        is_polyhedron=kinds == _POLYHEDRON,
     )
     numbers = (name for name, values in elements.cell_data.items() if values.dtype.kind == "i")
     for name in [name for name in numbers if name in _GROUPS and source.group is not None][:1]:
@@ -57,8 +59,10 @@ def read_vtk(source: Source) -> Elements:
 
 
 def _as_outlines(kinds: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """A pixel lists its corners by rows."""
-    third = (np.cumsum(sizes) - sizes)[(kinds == _PIXEL) & (sizes == 4)] + 2
+    """Pixels and voxels list their corners by rows."""
+    starts = np.cumsum(sizes) - sizes
+    pixels, voxels = (starts[(kinds == k) & (sizes == n)] for k, n in [(_PIXEL, 4), (_VOXEL, 8)])
+    third = np.concatenate([pixels + 2, voxels + 2, voxels + 6])
     nodes[third], nodes[third + 1] = nodes[third + 1], nodes[third]
     return nodes
 
