@@ -129,17 +129,26 @@ def test_cells_of_awkward_shapes(tmp_path):
 
     assert read(CUBE, [0, 1, 3, 2, 4, 5, 7, 6], kind=11).measures.sum() == approx(1)
     assert read(CUBE, [0, 1, 2, 3, 0, 5, 6, 3]).measures.sum() == approx(0.5)  # a pinch-out
-    warped = np.array(CUBE, dtype=float)
-    warped[[5, 7], 2] = 0.4  # seen from node 0, the faces round node 6 fold
-    warped[6, 2], warped[0, 2] = 1.6, 0.3
+    x = [-0.1, 1.3, 0.6, 0.3, 0.0, 1.2, 0.9, 0.3]
+    y = [0.3, 0.3, 1.0, 0.7, 0.3, 0.3, 1.4, 0.6]
+    z = [-0.4, -0.1, 0.2, 0.2, 1.2, 1.2, 1.1, 0.7]
+    warped = np.column_stack([x, y, z])
     rock = read(warped)
-    faces = rock.points[rock.topology.facets[rock.topology.boundary]]
-    outward = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])[:, 2]
-    is_top = np.isin(rock.topology.facets[rock.topology.boundary], [4, 5, 6, 7]).all(axis=1)
-    prisms = np.abs(outward) / 2 * faces[:, :, 2].mean(axis=1)
-    assert rock.measures.sum() == approx(prisms @ np.where(is_top, 1, -1))
+    assert len(rock.cells) == 12  # round a point at its centre, as a cone from node 0 folds
+    faces = [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3]]
+    outward = warped[np.array(faces)[:, [[0, 1, 2], [0, 2, 3]]]]
+    assert rock.measures.sum() == approx(np.linalg.det(outward).sum() / 6)  # by Gauss's theorem
     with pytest.raises(nd.NetworkError, match="tangled"):
         read(CUBE, [0, 1, 3, 2, 4, 5, 6, 7])
+
+
+def test_a_section_comes_back_from_a_checkpoint(tmp_path):
+    rock = nd.read_bulk(CASES / "section_xz.msh", aperture=0.01)
+    bcs = [nd.Dirichlet(1, "zmin"), nd.Dirichlet(0, "zmax")]
+    flow = nd.Coupled.from_permeability(rock, 1, bcs, layout="whole").solve()
+    for suffix in (".h5", ".pvd", ".csv"):
+        flow.write(tmp_path / f"a{suffix}")
+    assert on(nd.load(tmp_path / "a.h5").bulk.mesh.bulk, nd.Side("zmax"))[..., 2] == approx(1)
 
 
 @pytest.mark.filterwarnings("always::firedrake_netdg.NetworkWarning")

@@ -79,6 +79,16 @@ def test_a_header_with_row_names_is_no_title(header, tmp_path):
         nd.read(CASES / "pandas_index_skan.csv")
 
 
+def test_a_last_column_with_no_name(tmp_path):
+    (tmp_path / "a.csv").write_text("x_dst,y_dst,x_src,y_src,\n3,4,0,0,7\n")
+    assert nd.read(tmp_path / "a.csv").measures.sum() == approx(5)
+
+
+def test_heights_beside_degrees_make_no_cliff(tmp_path):
+    (tmp_path / "a.csv").write_text("id,lon,lat,z\n1,5,60,100\n1,5.3,60.4,300\n")
+    assert warned("degrees of longitude", tmp_path / "a.csv").measures.sum() == approx(0.5)
+
+
 def test_a_header_between_spaces_is_no_title(tmp_path):
     (tmp_path / "a.txt").write_text("east1 east2 north1 north2\n0 10 5 5\n")
     warned("not understood", tmp_path / "a.txt")

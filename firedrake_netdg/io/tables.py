@@ -84,6 +84,8 @@ def _split(path: Path, text: str, delimiter: str, skip: int) -> Rows:
     has_header = len(rows) > 1 and not is_number(fields[0][-1])
     if has_header and widths[-1] < min(len(fields[0]), *widths[:-1]):
         raise rows.error(len(rows), "the last row has too few fields. Is the file cut short?")
+    if has_header and len(set(widths)) == 1:  # a last column may have values and no name
+        fields[0] += [""] * (max(map(len, fields)) - len(fields[0]))
     return rows
 
 

@@ -103,7 +103,7 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
         in_degree = bool(re.search("(?i)deg|°", angles))
         fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]), in_degree)
     elif len(ends) == 1:
-        fractures = _polylines(source, table, corners[:, 0], names)
+        fractures = _polylines(source, table, corners[:, 0, : 2 if in_degrees else 3], names)
     elif len(ends) == 2 and _are_vessels(source, table, corners):
         return _segments(source, table, corners, names, unit)
     elif len(ends) == 2:
