@@ -65,6 +65,16 @@ def test_decay_sets_the_depth_however_long_the_run():
     assert too_much > 3 and stated_factor(caught) == approx(too_much, rel=0.25)
 
 
+def test_a_small_excess_that_adds_up_along_a_long_way():
+    decay = 7e-12
+    model, travel, k = tracer(plain_rock(), 1.9, decay)
+    with pytest.warns(nd.NetworkWarning, match="too low by a factor of") as caught:
+        found = model.run(1e13, 1e12).concentrations[-1]
+    stated = float(re.search(r"factor of (\S+)", str(caught[0].message))[1])
+    assert stated_factor(caught) < 1.11
+    assert 1.25 < stated < np.exp(-decay * travel - 2 * k * decay**0.5) / found < stated**2
+
+
 def test_an_early_arrival_counts_in_a_long_run_and_after_a_long_wait():
     with pytest.warns(nd.NetworkWarning, match="fracture 0 are .* thick"):
         tracer(plain_rock(), 300, 0)[0].run(1000 * YEAR, 20 * YEAR)

@@ -147,6 +147,17 @@ def test_a_fracture_in_a_corner_belongs_to_the_side_whose_condition_it_takes(in_
     assert sides == approx(0, abs=1e-8 * through)
 
 
+def test_a_predicate_takes_a_fractures_end_by_where_that_end_is():
+    rock, joint = rock_with(ALONG), 1e3 * 1e-12 / 12
+    flow = standard(rock, 1e-20, DROP).solve()
+    assert flow.flux(lambda x: (x[0] > 99.99) & (x[1] > 21.5)) == approx(1e3 * 20e-20, rel=0.1)
+    assert flow.flux(lambda x: (x[0] > 99.99) & (x[1] < 21.5)) == approx(joint, rel=1e-5)
+    for edge, expected in ((21.5, 0), (18.5, joint)):
+        outlet = nd.Dirichlet(0, lambda x, edge=edge: (x[0] > 99.99) & (x[1] > edge))
+        flow = standard(rock, 1e-20, [DROP[0], outlet]).solve()
+        assert flow.flux(outlet.where) == approx(expected, abs=1e-3 * joint)
+
+
 def test_conditions_that_add_up_in_the_rock_do_so_at_a_fractures_end():
     bcs = [
         nd.Inflow(1, "xmin"),

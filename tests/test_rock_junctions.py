@@ -1,6 +1,7 @@
 """What one fracture does to another in rock, against solves that resolve their thickness."""
 
 import re
+from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
@@ -130,6 +131,38 @@ def test_fractures_through_one_point(strips, rock_k, most):
     found = standard(rock, rock_k, DROP, fracture_permeability="k").solve().flux("xmax")
     ratio = found / through_strips(box, rock_k, strips, 0.1, 0.002)
     assert 1 / most < ratio < most
+
+
+@pytest.mark.parametrize("width, length", [(0.5, 2), (0.05, 0.3)])
+def test_a_joint_that_meets_a_filled_stretch_end_on(width, length):
+    ends, box = [-5, 0, length, 5], [(-5, -3), (5, 3)]
+    apertures, k = [JOINT, width, JOINT], [OPEN, 1e-15, OPEN]
+    lines = [[(a, 0), (b, 0)] for a, b in pairwise(ends)]
+    rock = nd.Bulk.from_segments(lines, box=box, data={"aperture": apertures, "k": k})
+    slabs = [
+        ((x[0], -a / 2), (y[0], a / 2), own)
+        for (x, y), a, own in zip(lines, apertures, k, strict=True)
+    ]
+    found = standard(rock, 1e-20, DROP, fracture_permeability="k").solve().flux("xmax")
+    assert found == approx(through_bricks(box, 1e-20, slabs, [JOINT / 20] * 2), rel=0.05)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_tip_within_a_faults_filling_warns_with_the_tolerance_that_joins_it(dimension):
+    lines = [[(-5, 0), (-0.04, 0)], [(0.05, 0), (5, 0)], [(0, -3), (0, 3)]]
+    options = {"data": {"aperture": [JOINT, JOINT, 0.1], "k": [OPEN, OPEN, 1e-14]}, "h": 1}
+    make, box = nd.Bulk.from_segments, np.array([(-5, -3, 0), (5, 3, 1)])[:, :dimension]
+    if dimension == 3:
+        make, lines = (
+            nd.Bulk.from_polygons,
+            [[(*a, 0), (*b, 0), (*b, 1), (*a, 1)] for a, b in lines],
+        )
+    with pytest.warns(nd.NetworkWarning, match="tip of fractures 0, 1 .* of fracture 2") as caught:
+        standard(make(lines, box=box, **options), 1e-19, DROP, fracture_permeability="k")
+    tolerance = float(re.search(r"tolerance of (\S+)\.$", str(caught[0].message))[1])
+    rock = make(lines, box=box, tolerance=tolerance, **options)
+    flow = standard(rock, 1e-19, DROP, fracture_permeability="k").solve()
+    assert flow.flux("xmax") == approx(1e-14 * np.pi / 2 / np.log(0.8 / np.pi / JOINT), rel=0.02)
 
 
 def test_anisotropic_gouge_is_isotropic_gouge_of_another_thickness():

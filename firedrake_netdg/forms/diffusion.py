@@ -65,8 +65,9 @@ class DiffusionForms:
         self.ties = None
         if junction_exchange is not None and self.is_continuous:
             raise NetworkError("Continuous elements cannot jump, so take no junction_exchange.")
-        if junction_exchange is not None and junctions.any():
-            self.ties = Ties(mesh, junction_exchange, junctions)
+        if junction_exchange is not None:
+            self.ties = Ties.where_given(mesh, junction_exchange, ~boundary.dirichlet.chosen)
+        if self.ties:
             self._weight = (1 - self.ties.indicator) * self._weight + self.ties.weight
 
     def update(self) -> None:

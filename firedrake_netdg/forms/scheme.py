@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -136,6 +137,8 @@ class Penalties:
 class Ties:
     """Junctions at which each branch is tied to the middle by a conductance c.
 
+    A c that is given by side may tie the two cells of any other inner facet too.
+
     Attributes
     ----------
     coefficient
@@ -143,6 +146,12 @@ class Ties:
     indicator, conductance, weight
         1 on the other junctions; and there c and c / Σc.
     """
+
+    @classmethod
+    def where_given(cls, mesh: BaseMesh, coefficient: Expr, free: np.ndarray) -> Self | None:
+        """At the fine facets that are `free`, if there is any to tie."""
+        junctions = free & (mesh.fine.topology.valence > 2 - _is_by_side(mesh, coefficient))
+        return cls(mesh, coefficient, junctions) if junctions.any() else None
 
     def __init__(self, mesh: BaseMesh, coefficient: Expr, junctions: np.ndarray) -> None:
         self._mesh, self.coefficient = mesh, coefficient
@@ -154,7 +163,7 @@ class Ties:
     def update(self) -> None:
         mesh, given = self._mesh, self.coefficient
         is_tied = self._at_junctions
-        if isinstance(given, fd.Function) and given.function_space() == mesh.functions.side_space:
+        if _is_by_side(mesh, given):
             values = cell_values(given)
             is_tied = is_tied & (cell_values(mesh.functions.sum_round_facets(values != np.inf)) > 0)
         else:
@@ -168,6 +177,10 @@ class Ties:
         nodes = mesh.functions.side_space.cell_node_list
         self.conductance.dat.data_wo_with_halos[nodes] = values
         self.weight.dat.data_wo_with_halos[nodes] = values / np.where(is_tied, sums, 1)
+
+
+def _is_by_side(mesh: BaseMesh, value: Expr) -> bool:
+    return isinstance(value, fd.Function) and value.function_space() == mesh.functions.side_space
 
 
 def facet_sizes(mesh: BaseMesh) -> fd.Function:

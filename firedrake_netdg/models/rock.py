@@ -23,8 +23,8 @@ from ..mesh.network_mesh import NetworkMesh
 from ..network import geometry
 from ..network.bulk import Bulk
 from ..network.conditions import Condition, Inflow, Robin
-from ..network.crossings import Crossings, Filling
-from ..network.cutting import rims_on
+from ..network.crossings import Crossings, Filling, tips_in_other_fractures
+from ..network.cutting import rims_on, rims_passing
 from ..parallel import total
 from .diffusion import Diffusion
 from .inputs import Model
@@ -73,7 +73,7 @@ class StandardModel(Model):
         rock_k, a, *own_k = (given.expression for given in self._given)
         self._aperture = a = as_scalar(mesh, a, "aperture")
         self._k = k = own_k[0] if own_k else a**2 / 12
-        self._crossings, self._ties = Crossings(mesh.fine), fd.Function(mesh.functions.side_space)
+        self._ties, self._checked_apertures = fd.Function(mesh.functions.side_space), np.empty(0)
         self._ends: list[Condition] = []
         self._list: list[Condition] = []
         mobility, conditions = 1 / self._viscosity, bcs if type(bcs) is list else as_conditions(bcs)
@@ -95,24 +95,39 @@ class StandardModel(Model):
             raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
         require_positive(mesh, self._aperture, "The aperture")
         require_positive(mesh, self._across, "The fractures' permeability")
+        filling = Filling(*(_by_fine_cell(mesh, each) for each in (self._aperture, self._k)))
+        self._warn_of_buried_tips(filling.apertures)
         if self.fractures.junction_exchange is self._ties:
-            self._tie_junctions(viscosity)
+            self._tie_junctions(Crossings(mesh.fine, filling), viscosity)
         if self.fractures.bcs is self._list:  # the user has not put their own in its place
             self._read_inputs()
 
     def present_aperture(self) -> Expr:
         return frozen(self._aperture)
 
-    def _tie_junctions(self, viscosity: float) -> None:
-        mesh, partition = self._network, self._network.partition
-        filling = Filling(*(_by_fine_cell(mesh, each) for each in (self._aperture, self._k)))
-        ties = self._crossings.conductances(filling)
+    def _warn_of_buried_tips(self, apertures: np.ndarray) -> None:
+        network, checked = self._network.network, self._checked_apertures
+        if checked.size and (apertures <= checked).all():
+            return
+        self._checked_apertures = apertures
+        ending, thick = tips_in_other_fractures(network, apertures)
+        if ending.size:
+            tolerance = 0.55 * apertures[thick].max() / network.size
+            warn(
+                f"The tip of {network.describe_cells(ending)} lies within the thickness of "
+                f"{network.describe_cells(thick)}, but does not reach its middle plane. So rock "
+                "separates them, and the flow between them may be too low by orders of magnitude. "
+                f"Extend it, or mesh with a tolerance of {tolerance:.1e}."
+            )
+
+    def _tie_junctions(self, crossings: Crossings, viscosity: float) -> None:
+        mesh, partition, ties = self._network, self._network.partition, crossings.ties
         local = np.take_along_axis(ties[partition.cell_ids], partition.side_order(), axis=1)
         self._ties.dat.data_wo[:] = mesh.functions.on_sides(local / viscosity).dat.data_ro
         if isinstance(self.rock.scheme, Continuous):
             rock_k = _by_fine_cell(self.mesh, self._given[0].expression)
             least = (np.linalg.eigvalsh(rock_k) if rock_k.ndim > 1 else rock_k).min()
-            if (added := self._crossings.short_cuts(filling, ties, least)).max() > 0.1:
+            if (added := crossings.short_cuts(least)).max() > 0.1:
                 warn(
                     f"A filled fracture cuts another, among "
                     f"{mesh.given.describe_cells(np.flatnonzero(added > 0.1))}, but continuous "
@@ -162,6 +177,8 @@ def _at_fracture_ends(
     home = np.full(len(network.topology.facets), -1)
     for bc, facets in sorted(placed, key=lambda pair: isinstance(pair[0], Inflow | Robin)):
         ends, touched = rims_on(bulk.bulk, facets, network)
+        if callable(bc.where):
+            ends, touched = rims_passing(bulk.bulk, bc.where, network)
         is_new = home[ends] < 0
         home[ends[is_new]] = touched[is_new]
         ends = np.unique(ends[home[ends] == touched if isinstance(bc, Inflow | Robin) else is_new])

@@ -7,8 +7,10 @@ cannot fill less than a layer ℓ of the first cell, and so take up about q √(
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
+from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..assembly.wall import Wall
@@ -20,6 +22,8 @@ from .evolution import Share
 
 #: The part of all that the fractures carry which the rock may take up in excess.
 TOLERATED = 0.1
+#: The factor by which that excess may lower what outlasts a decay, as it adds up along the way.
+TOLERATED_AT_OUTLETS = 1.25
 
 
 class Skin:
@@ -52,16 +56,31 @@ class Skin:
     def sums(self, by_sample: np.ndarray) -> np.ndarray:
         return np.bincount(self._side, by_sample).astype(float)
 
-    def excess(self, uptake: np.ndarray, others: float, ages: np.ndarray | float) -> str | None:
-        """In words, if the rock takes too much beside the `others` that the fractures lose."""
+    def excess(
+        self,
+        uptake: np.ndarray,
+        ages: np.ndarray | float,
+        losses: Callable[[], tuple[float, float]],
+    ) -> str | None:
+        """In words, if the rock takes too much. `losses` are the fractures' outflow and storage."""
         loss = self._reaction.clip(min=0) + self._storage / ages
         true = np.sqrt(self._kappa * loss)
         meshed, beta = np.hypot(true, loss * self._layers), self.sums(self._wall.conductances)
         true, meshed = (y * self._areas / (beta + y * self._areas + 1e-300) for y in (true, meshed))
         wrong = uptake * (1 - true / np.where(meshed, meshed, 1)) * (meshed > 0)
         network = self._wall.samples.network
-        too_much, taken = total(network.comm, np.array([wrong.sum(), uptake.sum()]))
-        if not too_much > TOLERATED * (taken + others):
+        sums = [wrong.sum(), wrong @ (self._reaction > self._storage / ages), uptake.sum()]
+        too_much, decaying, taken = total(network.comm, np.array(sums))
+        if not (too_much > TOLERATED * taken or decaying > 0.01 * taken):  # spares the measuring
+            return None
+        leaving, stored = losses()
+        # Storage that the wall itself draws on is no other loss.
+        share = too_much / (leaving + max(stored, taken))
+        at_outlets = (1 + taken / leaving) ** (decaying / taken) if leaving > 1e-9 * taken else 1
+        effect = f"{share:.0%} of what the fractures carry is lost to that"
+        if at_outlets > TOLERATED_AT_OUTLETS:
+            effect = f"what leaves the fractures is too low by a factor of {at_outlets:.2g} or more"
+        elif share <= TOLERATED:
             return None
         depths = np.sqrt(self._kappa / np.where(loss, loss, np.inf))
         facts = wrong, depths, self._heights, network.partition.parents[self._cells]
@@ -71,9 +90,9 @@ class Skin:
         return (
             f"diffusion reaches about {depth:.2g} into the rock, but the cells beside "
             f"{network.given.describe_cells(np.array([cell]))} are {height:.2g} thick. So the rock "
-            f"takes up {'over 1,000' if factor > 999 else f'about {factor:.2g}'} times as much as "
-            f"it should, and {too_much / (taken + others):.0%} of what the fractures carry is lost "
-            "to that. Make the cells at the fractures as thin as that depth, or set exchange=0."
+            f"takes up {'over 1,000' if factor > 999 else f'about {factor:.3g}'} times as much as "
+            f"it should, and {effect}. Make the cells at the fractures as thin as that depth, or "
+            "set exchange=0."
         )
 
 
@@ -83,7 +102,7 @@ def warn_if_shallow(
     """For a steady problem, in which a reaction sets the depth."""
     if wall.sides and not is_zero(reaction):
         skin = Skin(wall, kappa, reaction, None)
-        if finding := skin.excess(np.abs(skin.sums(rates)), leaving(), np.inf):
+        if finding := skin.excess(np.abs(skin.sums(rates)), np.inf, lambda: (leaving(), 0)):
             warn(f"Against its reaction, {finding}")
 
 
@@ -112,15 +131,15 @@ class DepthWatch:
         uptake, self._finding = np.abs(passed) / dt, None
         # What a half-space has taken, over its present rate, is twice the time that it has had.
         ages = np.clip(self._most_taken / (uptake + 1e-300), dt, 2 * self._elapsed)
-        if not self._skin[1].excess(uptake, 0, ages):  # which spares measuring the flow
-            return
-        leaving = fractures.leaving()
-        stored = (fractures.stepper.mass @ fractures.stepper.rate).array_r
-        stored, taken = total(wall.unknowns.comm, np.array([np.abs(stored).sum(), uptake.sum()]))
-        # Storage that the wall itself draws on is no other loss.
-        if finding := self._skin[1].excess(uptake, leaving + max(stored - taken, 0), ages):
+
+        @cache
+        def losses() -> tuple[float, float]:
+            stored = (fractures.stepper.mass @ fractures.stepper.rate).norm(PETSc.NormType.N1)
+            return fractures.leaving(), stored
+
+        if finding := self._skin[1].excess(uptake, ages, losses):
             self._finding = f"At t = {time:.3g}, {finding}"
-            if not self._is_running or leaving > 0.01 * taken:
+            if not self._is_running or losses()[0] > 0.01 * total(wall.unknowns.comm, uptake.sum()):
                 self._warn()
 
     @contextmanager

@@ -272,7 +272,7 @@ class Transport(Evolution):
             outlet.observe(span)
 
     def _leaving(self) -> float:
-        return total(self.mesh.comm, np.abs(self._solute.rates()[1:].sum(axis=1)).sum()).item()
+        return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
 
     def share_step(self) -> Share:
         self._read_inputs()

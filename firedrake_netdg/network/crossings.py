@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ellipkm1
 
 from . import geometry
+from .network import Network
 from .refinement import Refinement
 from .topology import ragged_range
 
@@ -31,11 +33,23 @@ class Filling:
 
 
 class Crossings:
-    """The branches at each junction of a network, and all their ordered pairs."""
+    """The branches at each junction and at each step in the aperture, and all their ordered pairs.
 
-    def __init__(self, network: Refinement) -> None:
+    Attributes
+    ----------
+    ties
+        The conductance from each side of each cell to its facet, or infinity where none resists.
+    """
+
+    def __init__(self, network: Refinement, filling: Filling) -> None:
         topology, self._shape = network.topology, network.cells.shape
-        cells, sides = np.nonzero(topology.valence[topology.cell_facets] > 2)
+        steps = (
+            filling.apertures[topology.facet_cell[topology.cell_facets]]
+            / filling.apertures[:, None]
+        )
+        is_chosen = topology.valence > 2
+        is_chosen[topology.cell_facets[np.maximum(steps, 1 / steps) > 2]] = True
+        cells, sides = np.nonzero(is_chosen[topology.cell_facets])
         order = np.argsort(topology.cell_facets[cells, sides], kind="stable")
         self._cells, self._sides = cells[order], sides[order]
         self._facets = facets = topology.cell_facets[self._cells, self._sides]
@@ -53,45 +67,65 @@ class Crossings:
         self._away = away / self._heights[:, None]
         self._normals = np.cross(axis, self._away)
 
-    def conductances(self, filling: Filling) -> np.ndarray:
-        """What ties each side of each cell to its junction. It is infinite where none resists."""
-        own, other, count = self._own, self._other, len(self._cells)
-        a = filling.apertures[self._cells]
-        along, across = (filling.along(self._cells, d) for d in (self._away, self._normals))
+        self._a = filling.apertures[self._cells]
+        self._along = along = filling.along(self._cells, self._away)
+        self._across = filling.along(self._cells, self._normals)
+        self._sines = np.einsum("px,px->p", self._normals[self._own], self._away[self._other])
         # Against the most open branch there too, as k need not be in the aperture's units.
-        openness, most_open = np.minimum(along, across) / a**2, np.full(count, 1 / 12)
-        np.maximum.at(most_open, own, (along / a**2)[other])
-        sine = np.einsum("px,px->p", self._normals[own], self._away[other])
-        is_barrier = (openness < FILLED * most_open)[other] & (np.abs(sine) > 1e-6)
-        own, other, sine = own[is_barrier], other[is_barrier], sine[is_barrier]
+        most_open = np.full(len(along), 1 / 12)
+        np.maximum.at(most_open, self._own, (along / self._a**2)[self._other])
+        self._is_filled = np.minimum(along, self._across) / self._a**2 < FILLED * most_open
 
-        depth, slit = a[other] / 2, a[own] / np.abs(sine)
-        stretch = np.sqrt(along / across)[other]  # which makes the filling isotropic
-        width = slit / (depth * stretch)
+        resistance = self._through_barriers()
+        is_cut = np.isin(facets, facets[resistance > 0])
+        resistance = np.where(is_cut, resistance, self._into_ends())
+        tied, self.ties = np.isin(facets, facets[resistance > 0]), np.full(self._shape, np.inf)
+        resistance = np.maximum(resistance, self._heights / (UNHINDERED * self._a * along))
+        self.ties[self._cells[tied], self._sides[tied]] = 1 / resistance[tied]
+
+    def _on_both_sides(self, pairs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each branch, the lesser of its pairs' largest values on its two sides."""
+        by_side, sines = np.zeros((len(self._cells), 2)), self._sines[pairs]
+        np.maximum.at(by_side, (self._own[pairs], (sines > 0).astype(int)), values)
+        return by_side.min(axis=1)
+
+    def _through_barriers(self) -> np.ndarray:
+        """The resistance of each branch's way to the middle of a filling that passes through it."""
+        a, along, across = self._a, self._along, self._across
+        pairs = self._is_filled[self._other] & (np.abs(self._sines) > 1e-6)
+        pairs &= across[self._other] < along[self._own]
+        own, other, sine = (
+            self._own[pairs],
+            self._other[pairs],
+            np.abs(self._sines[pairs]).clip(max=1),
+        )
+        depth, stretch = a[other] / 2, np.sqrt(along / across)[other]  # to make it isotropic
+        width = a[own] / (sine * depth * stretch)
         # An oblique fracture leaves the filling to one side of where it entered.
-        aside = np.pi / 2 * np.sqrt(1 - sine.clip(-1, 1) ** 2) / (np.abs(sine) * stretch)
+        aside = np.pi / 2 * np.sqrt(1 - sine**2) / (sine * stretch)
         aside *= aside / (aside + np.pi * width / 8)
         detour = (np.logaddexp(aside, -aside) - np.log(2)) / np.pi
         spreading = (_slit_resistance(width) + detour) / (across[other] * stretch)
         # The branch's own cells count that depth already, at their own permeability.
-        added = spreading - depth / (np.abs(sine) * (a * along)[own])
-        added[across[other] >= along[own]] = 0
-        by_side = np.zeros((count, 2))
-        np.maximum.at(by_side, (own, (sine > 0).astype(int)), added)
-        resistance = by_side.min(axis=1)  # a barrier on one side alone ends there
+        return self._on_both_sides(pairs, spreading - depth / (sine * (a * along)[own]))
 
-        ties = np.full(self._shape, np.inf)
-        tied = np.isin(self._facets, self._facets[resistance > 0])
-        resistance = np.maximum(resistance, self._heights / (UNHINDERED * a * along))
-        ties[self._cells[tied], self._sides[tied]] = 1 / resistance[tied]
-        return ties
+    def _into_ends(self) -> np.ndarray:
+        """That of the way into each filled branch from narrower conduits that end at its end."""
+        a, along, own, other = self._a, self._along, self._own, self._other
+        feeds = along[other] > along[own]
+        slits = np.zeros(len(a))
+        np.maximum.at(slits, own[feeds], a[other[feeds]])
+        is_passed = self._on_both_sides(feeds & (np.abs(self._sines) > 1e-6), np.ones(1)) > 0
+        is_fed = self._is_filled & ~is_passed & (slits > 0) & (slits < a / 2)
+        narrowing = np.sin(np.pi / 2 * np.where(is_fed, slits / a, 1))
+        return -np.log(narrowing) / (np.pi * np.sqrt(along * self._across))
 
-    def short_cuts(self, filling: Filling, ties: np.ndarray, rock_k: float) -> np.ndarray:
+    def short_cuts(self, rock_k: float) -> np.ndarray:
         """For each cell, what rock with one value in each corner adds, as a part of the true flow.
 
         Each of a branch's two corners opens a third of the barrier's first cell to it.
         """
-        a, k = filling.apertures[self._cells], filling.along(self._cells, self._normals)
+        a, k, ties = self._a, self._across, self.ties
         least = np.full((2, len(self._cells)), np.inf)
         np.minimum.at(least[0], self._own, (4 * k / a * self._heights / 3)[self._other])
         np.minimum.at(least[1], self._own, ties[self._cells, self._sides][self._other])
@@ -108,3 +142,29 @@ def _slit_resistance(width: np.ndarray) -> np.ndarray:
     x = np.pi * width.clip(max=100) / 4
     exact = ellipkm1(np.tanh(x) ** 2) / (2 * ellipkm1(np.cosh(x) ** -2))
     return 1 / (1 / exact + (width - 100).clip(min=0))
+
+
+def tips_in_other_fractures(
+    network: Network, apertures: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells at tips that end within a fracture's thickness but short of it, and its cells."""
+    topology, corners = network.topology, network.points[network.cells]
+    tips, centres = network.points[topology.facets[topology.boundary]].mean(axis=1), corners.mean(1)
+    radii = geometry.norms(corners - centres[:, None]).max(axis=1)
+    tip, cell = geometry.pairs_within(tips, centres, radii + apertures / 2)
+    heights = ((tips[tip] - centres[cell]) * geometry.normals(corners)[cell]).sum(axis=1)
+    tip, cell = (each[np.abs(heights) <= 0.505 * apertures[cell]] for each in (tip, cell))
+    names = np.unique(network.cell_data.get("fracture", network.domains), return_inverse=True)[1]
+    own = topology.facet_cell[topology.boundary[tip]]
+    nodes = csr_array(
+        (
+            np.ones(network.cells.size),
+            (np.repeat(names, network.dimension + 1), network.cells.ravel()),
+        )
+    )
+    apart = np.flatnonzero((nodes @ nodes.T)[names[own], names[cell]] == 0) if len(own) else own
+    tip, cell, own = tip[apart], cell[apart], own[apart]
+    inverses = np.linalg.pinv(corners[cell, 1:] - corners[cell, :1])
+    weights = np.einsum("px,pxk->pk", tips[tip] - corners[cell, 0], inverses)
+    is_over = (weights >= -1e-6).all(axis=1) & (weights.sum(axis=1) <= 1 + 1e-6)
+    return own[is_over], cell[is_over]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from . import geometry
 from .labels import extend_labels
 from .network import Network
 from .refinement import Refinement
+from .selection import holds_at
 from .simplices import Simplices
 from .topology import FACET_CORNERS, Topology, join
 
@@ -38,6 +39,15 @@ def rims_on(
     ridges = ridges.reshape(-1, rock.dimension - 1)
     found = coinciding(rock.points[ridges], network.points[network.topology.facets])
     return found[found >= 0], np.repeat(facets, rock.dimension)[found >= 0]
+
+
+def rims_passing(
+    rock: Simplices, predicate: Callable[[np.ndarray], object], network: Simplices | Refinement
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `rims_on`, for those in the rock's boundary whose own middle passes."""
+    ends, touched = rims_on(rock, rock.topology.boundary, network)
+    passes = holds_at(predicate, network.points[network.topology.facets[ends]].mean(axis=1))
+    return ends[passes], touched[passes]
 
 
 @dataclass

@@ -83,7 +83,7 @@ def select(
         along = (np.arange(pieces)[:, None] + 0.5) / pieces
         middles = (1 - along) * ends[:, :1] + along * ends[:, -1:]
         middles = middles if ends.shape[1] < 3 else ends.mean(axis=1)
-        passes = _test(where, middles.reshape(-1, ends.shape[2])).reshape(-1, pieces)
+        passes = holds_at(where, middles.reshape(-1, ends.shape[2])).reshape(-1, pieces)
         if (divided := passes.any(axis=1) & ~passes.all(axis=1)).any():
             raise NetworkError(
                 f"The `where` predicate holds on only a part of {counted(divided.sum(), 'edge')}, "
@@ -106,7 +106,7 @@ def select(
     return chosen
 
 
-def _test(predicate: Callable[[np.ndarray], object], middles: np.ndarray) -> np.ndarray:
+def holds_at(predicate: Callable[[np.ndarray], object], middles: np.ndarray) -> np.ndarray:
     x = geometry.in_space(middles).T
     try:
         answer = np.asarray(predicate(x))

@@ -132,7 +132,10 @@ def _of_step(record: Record) -> float:
     if held and is_balanced:
         drift = max(drift, abs(np.diff(held.masses)[-1] / np.diff(held.times)[-1]))
     if not (drift := drift / abs(c[-1])) * t[-1] <= UNCERTAINTY * mean:
-        raise _incomplete(f"it has yet to level off, by about {min(drift, 1):.1%} of its height")
+        raise _incomplete(
+            f"it has yet to level off by about {100 * min(drift, 1):.2g} % of its height, which "
+            f"over this run is worth {drift * t[-1]:.2g} beside a mean of {mean:.2g}"
+        )
     if not (record.is_exact or is_balanced):
         _warn_if_coarse(t, np.diff(c) / c[-1], mean)
     if held:
@@ -157,7 +160,7 @@ def _of_pulse(record: Record) -> float:
         missing = max(missing, abs(held.masses[-1]))
     if not missing * (t[-1] + duration) <= UNCERTAINTY * abs(moment):
         share = missing / (missing + abs(passed))
-        raise _incomplete(f"about {share:.1%} of the pulse has yet to leave")
+        raise _incomplete(f"about {100 * share:.2g} % of the pulse has yet to leave")
     mean = float(moment / passed)
     if not record.is_exact:
         _warn_if_coarse(t, record.passed / passed, mean - record.entry)

@@ -8,7 +8,7 @@ import numpy as np
 from ..aliases import Where
 from ..errors import NetworkError, listing, warn
 from ..mesh.base import BaseMesh
-from ..network.cutting import rims_on
+from ..network.cutting import rims_on, rims_passing
 from .fluxes import Fluxes
 
 _NOWHERE = np.empty(0, dtype=int)
@@ -34,14 +34,15 @@ class JointPlaces:
     def select(self, where: Where, network_first: bool = False) -> JointPlace:
         meshes = [self._bulk, self._network][:: -1 if network_first else 1]
         found = _select_in_either(meshes[0], meshes[1], where)[:: -1 if network_first else 1]
-        shares = self.with_ends(found[0]).shares
+        shares = self.with_ends(found[0], where).shares
         shares[found[1]] = 1
         return JointPlace(found[0], shares)
 
-    def with_ends(self, facets: np.ndarray) -> JointPlace:
+    def with_ends(self, facets: np.ndarray, where: Where = None) -> JointPlace:
         """Some of the bulk's boundary, with the fractures that end in it.
 
-        An end on the edge of that place belongs to the side whose condition it took.
+        An end on the edge of that place belongs to the side whose condition it took. If the
+        place is `where` a predicate holds, each end must pass that itself.
         """
         rock, fine = self._bulk.given, self._network.fine
         shares = np.zeros(self._network.places.count)
@@ -53,8 +54,13 @@ class JointPlaces:
         ends, touched = rims_on(rock, rock.topology.boundary, fine)
         best = np.full(len(shares), len(self._claims))
         np.minimum.at(best, ends, rank[touched])
+        at_place = ends[np.isin(touched, facets)]
         ends, touched = (each[rank[touched] == best[ends]] for each in (ends, touched))
         np.add.at(shares, ends, np.isin(touched, facets) / np.bincount(ends)[ends])
+        if callable(where):
+            of_other_sides = at_place[shares[at_place] == 0]
+            shares[:] = 0
+            shares[np.setdiff1d(rims_passing(rock, where, fine)[0], of_other_sides)] = 1
         return JointPlace(facets, shares)
 
 
