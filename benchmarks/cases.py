@@ -20,8 +20,6 @@ from firedrake_netdg.assembly.whole import WholeLayout
 from firedrake_netdg.forms.boundary import Boundary
 from firedrake_netdg.forms.coefficients import as_coefficient
 from firedrake_netdg.forms.diffusion import DiffusionForms
-from firedrake_netdg.io.formats.fracman import read_fab
-from firedrake_netdg.io.source import Source
 
 DATA = Path(os.environ.get("NETDG_DATA", ""))
 ZERO = [nd.Dirichlet(0)]
@@ -267,49 +265,6 @@ def trace_map(count):
         np.savetxt(file.name, table, "%d,%.4f,%.4f", header="id,x,y")
         ours = best(lambda: nd.read(file.name))
     return {"ours": ours, "shapely": best(lambda: shapely.union_all(shapely.linestrings(lines)))}
-
-
-def fracman():
-    bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
-
-    def fluxes(network):
-        mesh = nd.NetworkMesh(network.keep_anchored(bcs))
-        flow = nd.Diffusion(mesh, kappa="transmissivity", bcs=bcs).solve()
-        return {"iterations": flow.iterations, "in": -flow.flux("xmin"), "out": flow.flux("xmax")}
-
-    small = nd.cube_network(8)
-    small.cell_data["transmissivity"] = np.ones(len(small.cells))
-    fluxes(small)
-    meshing, network = timed(lambda: nd.read(DATA / "fractures/fracman_1000.fab", h=10))
-    solving, result = timed(lambda: fluxes(network))
-    return {"time": meshing + solving, "meshing": meshing, "triangles": len(network.cells)} | result
-
-
-def gmsh_alone():
-    import gmsh
-
-    path = DATA / "fractures/fracman_1000.fab"
-    polygons = []
-    for polygon in read_fab(Source(path)).shapes:  # too warped for Gmsh as they are
-        spokes = polygon - polygon.mean(axis=0)
-        normal = np.linalg.svd(spokes)[2][2]
-        polygons.append(polygon - np.outer(spokes @ normal, normal))
-
-    def mesh():
-        occ, surfaces = gmsh.model.occ, []
-        for polygon in polygons:
-            points = [occ.addPoint(*corner) for corner in polygon]
-            lines = [occ.addLine(a, b) for a, b in zip(points, np.roll(points, -1), strict=True)]
-            surfaces.append((2, occ.addPlaneSurface([occ.addCurveLoop(lines)])))
-        occ.fragment(surfaces, [])
-        occ.synchronize()
-        gmsh.model.mesh.generate(2)
-        return len(gmsh.model.mesh.getElementsByType(2)[0])
-
-    gmsh.initialize()
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 10)
-    return dict(zip(["time", "triangles"], timed(mesh), strict=True))
 
 
 def time_steps(shape):

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from cases import DATA, best, peak_memory, timed
 from firedrake.petsc import PETSc
+from fracture_cases import tetrahedra_alone
 
 import firedrake_netdg as nd
 from firedrake_netdg.assembly.unknowns import Unknowns
@@ -45,23 +46,7 @@ def rock_again():
 
 
 def rock_by_gmsh(h):
-    """The same job for Gmsh, in this process."""
-    import gmsh
-
-    from firedrake_netdg.network.fractures import gmsh_worker, meshing
-
-    times = []
-
-    def run_here(job, names, timeout):
-        time, result = timed(lambda: gmsh_worker.mesh_shapes(**job))
-        gmsh.finalize()
-        times.append(time)
-        return result
-
-    meshing.run_gmsh = run_here
-    for _ in range(3):
-        rock_cases.regular_rock(h)
-    return min(times)
+    return min(tetrahedra_alone(lambda: rock_cases.regular_rock(h)) for _ in range(3))
 
 
 def tissue():

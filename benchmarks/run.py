@@ -1,7 +1,7 @@
 """Measure each performance target as a ratio. Usage: run.py [NAME ...]
 
 Every measurement is a process of its own (see cases.py), so that none inherits another's memory.
-"large" needs about 10 GB, and runs only when it is named.
+"large" and "many_discs" need over 10 GB, and run only when they are named.
 """
 
 import json
@@ -13,6 +13,7 @@ from pathlib import Path
 
 CASES = Path(__file__).with_name("cases.py")
 COUPLED = CASES.with_name("coupled_cases.py")
+FRACTURES = CASES.with_name("fracture_cases.py")
 DATA = os.environ.get("NETDG_DATA")
 
 
@@ -138,12 +139,32 @@ def traces():
     ratio("    ten times the segments", large["ours"], small["ours"])
 
 
+def discs():
+    small, large = (measure("discs", *size, script=FRACTURES) for size in [(1000, 3), (10_000, 2)])
+    ratio("1,000 discs: meshing / solving", small["meshing"], small["solving"], at_most=1.5)
+    ratio("    meshing 10,000 / 1,000", large["meshing"], small["meshing"], at_most=15)
+    for result in (small, large):
+        report("    iterations", result["iterations"], result, at_most=20)
+    rock = measure("discs_in_rock", 1000, script=FRACTURES)
+    ratio("1,000 discs in rock / Gmsh's tetrahedra alone", rock["time"], rock["Gmsh"], at_most=2)
+    print(f"    {rock}")
+
+
+def many_discs():
+    result = measure("from_statistics", 100_000, script=FRACTURES)
+    report("Iterations on 100,000 discs", result["iterations"], result, at_most=20)
+
+
 def fractures():
     if not DATA:
         return print("fractures: skipped, as NETDG_DATA is not set")
-    ours, gmsh = measure("fracman"), measure("gmsh_alone")
-    ratio("1,000 fractures, file to fluxes / Gmsh alone", ours["time"], gmsh["time"], at_most=2)
-    print(f"    ours: {ours}\n    Gmsh: {gmsh}")
+    ours, theirs = (measure(case, script=FRACTURES) for case in ("fracman", "by_opencascade"))
+    what = "fracman_1000, meshing / OpenCASCADE and Gmsh"
+    ratio(what, ours["meshing"], theirs["time"], at_most=0.5)
+    ratio(
+        "    from the file to fluxes", ours["meshing"] + ours["solving"], theirs["time"], at_most=2
+    )
+    report("    iterations", ours["iterations"], f"{ours}, {theirs}", at_most=20)
 
 
 def steps():
@@ -157,7 +178,7 @@ def steps():
 def rock():
     small, large = (measure("rock", *size, script=COUPLED) for size in [(0.07, 3), (0.029, 1)])
     alone = measure("rock_by_gmsh", 0.07, script=COUPLED)
-    ratio("Berre case 2, polygons to fluxes / Gmsh alone", small["time"], alone, at_most=4)
+    ratio("Berre case 2, polygons to fluxes / Gmsh's tetrahedra", small["time"], alone, at_most=4)
     growth = large["time"] / small["time"] * 10 * small["cells"] / large["cells"]
     report("    time for ten times the cells", growth, f"{small}, {large}", at_most=12)
     report("    peak kB per unknown", large["memory"] / large["unknowns"] / 1e3, "", at_most=1.5)
@@ -197,6 +218,7 @@ BENCHMARKS = [
     scaling,
     reading,
     traces,
+    discs,
     fractures,
     steps,
     rock,
@@ -205,7 +227,7 @@ BENCHMARKS = [
 ]
 
 if __name__ == "__main__":
-    by_name = {benchmark.__name__: benchmark for benchmark in [*BENCHMARKS, large]}
+    by_name = {benchmark.__name__: benchmark for benchmark in [*BENCHMARKS, large, many_discs]}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(by_name)}")
     for name in sys.argv[1:] or [benchmark.__name__ for benchmark in BENCHMARKS]:

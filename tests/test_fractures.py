@@ -7,7 +7,7 @@ import pytest
 from comparisons import approx
 
 import firedrake_netdg as nd
-from firedrake_netdg.network.fractures import child, meshing
+from firedrake_netdg.meshing import child, fractures, planes, tetrahedra
 
 
 def rectangle(normal, level, first=(0, 1), second=(0, 1)):
@@ -15,6 +15,7 @@ def rectangle(normal, level, first=(0, 1), second=(0, 1)):
     return np.roll(np.array(corners, dtype=float), normal, axis=1)
 
 
+CUBE = [(0, 0, 0), (1, 1, 1)]
 FLOOR = rectangle(2, 0.5)
 SLANT = [(0, 0, 0), (0, 1, 0), (1, 1, 1), (1, 0, 1)]
 NOTCHED = [
@@ -127,15 +128,28 @@ def test_impossible_fractures_are_refused_by_name(other, message):
         nd.Network.from_polygons([FLOOR, other], 0.3, names=["floor", "other"])
 
 
-def test_a_piece_that_gmsh_loses_is_noticed(monkeypatch):
+def test_a_piece_that_the_mesher_loses_is_noticed(monkeypatch):
     def losing(*job):
-        points, cells, owner, rock = child.run_gmsh(*job)
+        points, cells, owner, rock = planes.mesh_planes(*job)
         kept = (owner == 0) | (points[cells, 2].mean(axis=1) < 0)
         return points, cells[kept], owner[kept], rock
 
-    monkeypatch.setattr(meshing, "run_gmsh", losing)
+    monkeypatch.setattr(fractures, "mesh_planes", losing)
     with pytest.raises(nd.NetworkError, match="did not mesh all of fracture b.* 0.5 in place of 1"):
         nd.Network.from_polygons([FLOOR, rectangle(0, 0.5)], 0.3, names=["a", "b"])
+
+
+@pytest.mark.parametrize("fault", ["an error", "a hole", "a stray cell"])
+def test_rock_that_gmsh_fails_on_is_refused_with_its_fractures(fault, monkeypatch):
+    def failing(*job):
+        points, surfaces, rock, _ = child.run_gmsh(*job)
+        at_fracture = np.isin(rock, surfaces[-1][0]).sum(axis=1) == 3
+        rock = rock[~at_fracture] if fault == "a hole" else np.r_[rock, rock[:1]]
+        return points, surfaces, rock, "it gave up" * (fault == "an error")
+
+    monkeypatch.setattr(tetrahedra, "run_gmsh", failing)
+    with pytest.raises(nd.NetworkError, match="Gmsh .*fracture floor. Try another tolerance"):
+        nd.Bulk.from_polygons([FLOOR], 1, box=CUBE, names=["floor"])
 
 
 def test_traces():
@@ -154,7 +168,7 @@ def test_a_users_own_gmsh_session_is_left_as_it_was():
     gmsh.initialize(interruptible=False)
     gmsh.model.add("mine")
     gmsh.option.setNumber("Mesh.MeshSizeMax", 7)
-    nd.Network.from_polygons([FLOOR], 0.3)
+    nd.Bulk.from_polygons([FLOOR], 0.5, box=CUBE)
     state = gmsh.model.getCurrent(), gmsh.option.getNumber("Mesh.MeshSizeMax")
     gmsh.finalize()
     assert state == ("mine", 7)
@@ -275,7 +289,8 @@ def test_discs_and_ellipses():
     assert sizes(discs) == approx([4 * area, area])
     assert junction_lengths(discs) == approx({4: 2})
     ellipse = nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0), 1, major_axes=(0, 0, 1))
-    assert ellipse.box[1] == approx([0, 1, 3])
+    assert ellipse.measures.sum() == approx(3 * np.pi)
+    assert ellipse.box[1] / ellipse.box[1, 1] == approx([0, 1, 3])
     with pytest.raises(nd.NetworkError, match="Ellipse 0 needs major_axes"):
         nd.Network.from_ellipses((0, 0, 0), [(3, 1)], (1, 0, 0))
 
@@ -283,7 +298,7 @@ def test_discs_and_ellipses():
 def test_meshing_and_the_process_leave_each_other_alone():
     script = """
 import signal, gmsh, firedrake_netdg as nd
-def ours(): return len(nd.Network.from_polygons([[(0, 0, 0), (1, 0, 0), (0, 1, 1)]], 0.2).cells)
+def ours(): return len(nd.Bulk.from_polygons([[(0, 0, 0), (1, 0, 0), (0, 1, 1)]], 0.3).cells)
 def handlers(): return [l for l in open("/proc/self/status") if l.startswith(("SigIgn", "SigCgt"))]
 def cube():
     gmsh.clear(); gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1); gmsh.model.occ.synchronize()
@@ -301,9 +316,11 @@ assert ours() == alone
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
-def test_gmsh_is_stopped_after_its_time_or_by_ctrl_c(tmp_path, monkeypatch):
-    with pytest.raises(nd.NetworkError, match="after 0.5 s, and was stopped.*timeout="):
-        nd.Network.from_polygons([FLOOR], 3e-4, timeout=0.5)
+def test_meshing_is_stopped_after_its_time_or_by_ctrl_c(monkeypatch):
+    with pytest.raises(nd.NetworkError, match="after 0.01 s, and was stopped.*timeout="):
+        nd.Network.from_polygons([FLOOR], 1e-3, timeout=0.01)
+    with pytest.raises(nd.NetworkError, match="after 3 s, and was stopped"):
+        nd.Bulk.from_polygons([FLOOR], 0.008, box=CUBE, timeout=3)
     children, start = [], subprocess.Popen
 
     def interrupted(*arguments, **options):
@@ -315,7 +332,7 @@ def test_gmsh_is_stopped_after_its_time_or_by_ctrl_c(tmp_path, monkeypatch):
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            nd.Network.from_polygons([FLOOR], 3e-4)
+            nd.Bulk.from_polygons([FLOOR], 0.008, box=CUBE)
     finally:
         signal.signal(signal.SIGALRM, previous)
     assert children[0].wait() == -signal.SIGKILL

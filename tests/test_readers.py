@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import firedrake_netdg as nd
 from firedrake_netdg.io.formats import parse
 from firedrake_netdg.io.source import Source
-from firedrake_netdg.network.fractures import meshing
+from firedrake_netdg.meshing import fractures
 
 SAMPLES = Path(__file__).parent / "samples"
 NETWORKS = [
@@ -338,8 +338,8 @@ def test_secombs_closed_segments_are_reported(tmp_path):
     assert network.cell_labels.tolist() == [1, 2, 7]
 
 
-def stop_before_gmsh(*_):
-    raise nd.NetworkError("Starting Gmsh for each example would take minutes.")
+def stop_before_meshing(*_):
+    raise nd.NetworkError("Meshing each example would take minutes.")
 
 
 WORDS = [
@@ -373,7 +373,7 @@ splices = st.tuples(
 def test_any_bytes_give_a_network_or_our_error(
     name, edits, noise, use_noise, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(meshing, "run_gmsh", stop_before_gmsh)
+    monkeypatch.setattr(fractures, "mesh_planes", stop_before_meshing)
     data = (SAMPLES / name).read_bytes()
     for place, length, word in edits:
         start = place * len(data) // 1000

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from ..aliases import FilePath
 from ..errors import NetworkError, listing
+from ..meshing.rounding import EXACT, tolerance_for
 from ..network import geometry, health
 from ..network.bulk import Bulk
-from ..network.fractures.rounding import EXACT, tolerance_for
 from ..network.network import Network
 from ..network.spellings import METRES, as_unit
 from ..parallel import on_root

@@ -1,7 +1,9 @@
 """A fracture network as an equivalent porous medium."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
+import firedrake as fd
 import numpy as np
 
 from ..aliases import Coefficient
@@ -11,9 +13,11 @@ from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
-from ..network.conditions import Dirichlet
+from ..network.conditions import Condition, Dirichlet
 from ..network.laws import cubic_law
 from ..network.selection import SIDES, Side, select
+from ..results.coupled import CoupledSolution
+from ..results.solution import Solution
 from .coupled import Coupled
 from .diffusion import Diffusion
 from .inputs import require_mesh
@@ -21,7 +25,7 @@ from .inputs import require_mesh
 
 def equivalent_permeability(
     mesh: NetworkMesh | BulkMesh,
-    axis: int | str,
+    axis: int | str | None,
     kappa: Coefficient | None = None,
     degree: int = 1,
     *,
@@ -29,7 +33,7 @@ def equivalent_permeability(
     aperture: Coefficient | None = None,
     fracture_permeability: Coefficient | None = None,
     **options: Any,
-) -> float:
+) -> Any:
     """Q L / (A Δp), for a pressure drop across the network's box with its other sides closed.
 
     It takes each `Side` whole. It is 0 if no cluster connects the two. On a `BulkMesh` it is that
@@ -39,7 +43,8 @@ def equivalent_permeability(
     Parameters
     ----------
     axis
-        0, 1, 2 or "x", "y", "z".
+        0, 1, 2 or "x", "y", "z". None gives the whole tensor, from the mean flow in the box when
+        all of its sides have a pressure that falls linearly along each axis in turn.
     kappa
         By default the aperture times the fractures' permeability, which gives a permeability
         (length²). A transmissivity gives a hydraulic conductivity. On a `BulkMesh` it is the
@@ -55,31 +60,80 @@ def equivalent_permeability(
     mesh.require_unmoved("the equivalent permeability")
     extent = network.box[1] - network.box[0]
     names = "xyz"[: len(extent)]
-    if axis not in (*names, *range(len(names))) or not extent.all():
+    if axis not in (None, *names, *range(len(names))) or not extent.all():
         raise NetworkError(f"Give an axis out of {', '.join(names)}, and a box that is not flat.")
-    index = names.index(axis) if isinstance(axis, str) else axis
-    shape = float(extent[index] ** 2 / extent.prod())
+    if unknown := set(options) - {"solver_parameters", "options_prefix", "split_by"}:
+        raise NetworkError(
+            f"equivalent_permeability takes no {listing(unknown)}. A permeability does not "
+            "depend on the fluid or on the pressures. Scale kappa for another unit."
+        )
     fractures = {"aperture": aperture, "fracture_permeability": fracture_permeability}
     fractures = {name: value for name, value in fractures.items() if value is not None}
     if isinstance(mesh, BulkMesh):
         if width:
             raise NetworkError("Rock reaches the sides of its box, so it takes no width.")
-        return _of_rock(mesh, names[index], shape, kappa, degree, fractures, options)
-    inlet, outlet = (Side(f"{names[index]}{end}", width) for end in ("min", "max"))
-    if kappa is None:
-        kappa = _transmissivity(mesh, **fractures)
+        if kappa is None:
+            raise NetworkError("Give the rock's own permeability as kappa.")
+    elif kappa is None:
+        kappa, fractures = _transmissivity(mesh, **fractures), {}
     elif fractures:
         raise NetworkError(f"kappa takes the place of {listing(fractures)}. Give only one.")
-    topology = network.topology
-    facets = (select(network, side) for side in (inlet, outlet))
-    at_inlet, at_outlet = (topology.components[topology.facet_cell[side]] for side in facets)
-    if not np.isin(at_inlet, at_outlet).any():
-        return 0.0
-    bcs = [Dirichlet(1, inlet), Dirichlet(0, outlet)]
-    if np.intersect1d(mesh.places.select(inlet), mesh.places.select(outlet)).size:
-        raise NetworkError(f"At the width {width:g} the two sides overlap. Give a smaller one.")
-    flow = Diffusion(mesh, degree, kappa, bcs=bcs, layout="whole", mean=0).solve(**options)
-    return shape * flow.flux(outlet)
+
+    def solve(bcs: list[Condition]) -> Solution | CoupledSolution:
+        if fractures or getattr(network, "is_cut", False):
+            rock = cast(BulkMesh, mesh)
+            model = Coupled.from_permeability(rock, kappa, bcs, degree=degree, **fractures)
+            return model.solve(**options)
+        return Diffusion(mesh, degree, kappa, bcs=bcs, layout="whole", mean=0).solve(**options)
+
+    if axis is None:
+        return _tensor(mesh, width, solve)
+    index = names.index(axis) if isinstance(axis, str) else axis
+    shape = float(extent[index] ** 2 / extent.prod())
+    ends: list[Any] = [f"{names[index]}{end}" for end in ("min", "max")]
+    if not isinstance(network, Bulk):
+        ends = [Side(end, width) for end in ends]
+        topology = network.topology
+        at_ends = [topology.components[topology.facet_cell[select(network, end)]] for end in ends]
+        if not np.isin(*at_ends).any():
+            return 0.0
+        if np.intersect1d(mesh.places.select(ends[0]), mesh.places.select(ends[1])).size:
+            raise NetworkError(f"At the width {width:g} the two sides overlap. Give a smaller one.")
+    bcs: list[Condition] = [Dirichlet(1, ends[0]), Dirichlet(0, ends[1])]
+    if isinstance(network, Bulk) and network.measures.sum() < (1 - 1e-6) * extent.prod():
+        uniform = Diffusion(BulkMesh(_uncut(network), mesh.comm), degree, bcs=bcs, mean=0)
+        shape = 1 / uniform.solve().flux(ends[1])
+    return shape * solve(bcs).flux(ends[1])
+
+
+def _tensor(
+    mesh: BaseMesh, width: float, solve: Callable[[list[Condition]], Solution | CoupledSolution]
+) -> np.ndarray:
+    """The flow that leaves at x, times x, adds up to the integral of the flux."""
+    given, sides = mesh.given, None
+    middle, volume = given.box.mean(axis=0), given.measures.sum()
+    if not isinstance(given, Bulk):
+        sides = [Side(name, width) for name in SIDES[: 2 * len(middle)]]
+        volume = np.ptp(given.box, axis=0).prod()
+        if not any(side.facets(given).size for side in sides):
+            return np.zeros((len(middle), len(middle)))
+    axis, columns = fd.Constant(0 * middle), []
+    bcs: list[Condition] = [
+        Dirichlet(-fd.dot(axis, fd.SpatialCoordinate(mesh.whole) - fd.Constant(middle)), sides)
+    ]
+    for direction in np.eye(len(middle)):
+        axis.assign(direction)
+        flow = solve(bcs)
+        parts = [flow] if isinstance(flow, Solution) else [flow.bulk, flow.network]
+        columns.append(sum(_moment(part, middle) for part in parts))
+    tensor = np.array(columns) / volume
+    return (tensor + tensor.T) / 2
+
+
+def _moment(flow: Solution, middle: np.ndarray) -> np.ndarray:
+    fine, facets = flow.mesh.fine, flow.fluxes.open_facets
+    places = fine.points[fine.topology.facets[facets]].mean(axis=1) - middle
+    return flow.fluxes.by_facet()[facets] @ places
 
 
 def _transmissivity(
@@ -91,29 +145,6 @@ def _transmissivity(
     if fracture_permeability is None:
         return cubic_law(a)
     return a * as_coefficient(mesh, fracture_permeability, "fracture_permeability", default=None)
-
-
-def _of_rock(
-    mesh: BulkMesh,
-    axis: str,
-    shape: float,
-    kappa: Coefficient | None,
-    degree: int,
-    fractures: dict[str, Any],
-    options: dict[str, Any],
-) -> float:
-    """`shape` is L / A of the box."""
-    if kappa is None:
-        raise NetworkError("Give the rock's own permeability as kappa.")
-    rock, outlet = mesh.bulk, f"{axis}max"
-    bcs = [Dirichlet(1, f"{axis}min"), Dirichlet(0, outlet)]
-    if rock.measures.sum() < (1 - 1e-6) * np.ptp(rock.box, axis=0).prod():
-        uniform = Diffusion(BulkMesh(_uncut(rock), mesh.comm), degree, bcs=bcs, mean=0)
-        shape = 1 / uniform.solve().flux(outlet)
-    if rock.is_cut or fractures:
-        model = Coupled.from_permeability(mesh, kappa, bcs, degree=degree, **fractures)
-        return shape * model.solve(**options).flux(outlet)
-    return shape * Diffusion(mesh, degree, kappa, bcs=bcs).solve(**options).flux(outlet)
 
 
 def _uncut(rock: Bulk) -> Bulk:

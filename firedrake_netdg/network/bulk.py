@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from .selection import SIDES, on_side
 from .simplices import Simplices
 from .topology import repeated_cells
 from .validation import checked_cells, checked_data, checked_points, checked_tags
+
+if TYPE_CHECKING:
+    from ..meshing.sets import FractureSet
 
 #: The tag of both sides of every fracture.
 WALLS = "fractures"
@@ -114,7 +117,7 @@ class Bulk(Simplices):
     def from_polygons(
         cls, polygons: Sequence[ArrayLike], h: float | None = None, **options: Any
     ) -> Bulk:
-        """Mesh a box of rock and its fractures together, with Gmsh.
+        """Mesh a box of rock and its fractures together.
 
         It takes the options of `Network.from_polygons`, and these:
 
@@ -127,7 +130,7 @@ class Bulk(Simplices):
             The cell size at the rims of those tags, where a Dirichlet condition is singular.
             The default is h / 8. A dict by name grades only those regions.
         """
-        from .fractures.rock import mesh_rock
+        from ..meshing.rock import mesh_rock
 
         return mesh_rock(cls, polygons, 2, h, **options)
 
@@ -136,9 +139,26 @@ class Bulk(Simplices):
         cls, segments: Sequence[ArrayLike], h: float | None = None, **options: Any
     ) -> Bulk:
         """As `from_polygons`, for traces in the plane. A polygon `outline` may replace the box."""
-        from .fractures.rock import mesh_rock
+        from ..meshing.rock import mesh_rock
 
         return mesh_rock(cls, segments, 1, h, **options)
+
+    @classmethod
+    def from_sets(
+        cls,
+        sets: Iterable[FractureSet],
+        box: ArrayLike,
+        h: float | None = None,
+        *,
+        seed: int = 0,
+        corners: int | None = None,
+        **options: Any,
+    ) -> Bulk:
+        """Rock with the random discs of `Network.from_sets`, and the options of `from_polygons`."""
+        from ..meshing.sets import draw
+
+        polygons, data = draw(sets, box, seed, corners)
+        return cls.from_polygons(polygons, h, box=box, data=data, **options)
 
     @classmethod
     def around(

@@ -14,11 +14,14 @@ from .network import Network
 from .refinement import Refinement
 from .selection import holds_at
 from .simplices import Simplices
-from .topology import FACET_CORNERS, Topology, join
+from .topology import FACET_CORNERS, Topology, corner_groups
 
 
-def coinciding(candidates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each candidate simplex, the wanted one that has its corners, or -1. Both by corners."""
+def coinciding(candidates: np.ndarray, wanted: np.ndarray, slack: float = 1e-4) -> np.ndarray:
+    """For each candidate simplex, the wanted one that has its corners, or -1. Both by corners.
+
+    Corners may differ by the part `slack` of the shortest edge.
+    """
     candidates, wanted = geometry.in_space(candidates), geometry.in_space(wanted)
     if not len(wanted) or not len(candidates):
         return np.full(len(candidates), -1)
@@ -28,7 +31,7 @@ def coinciding(candidates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     if wanted.shape[1] == 1:
         return np.where(gaps <= noise + 1e-9 * np.ptp(candidates, axis=0).max(), nearest, -1)
     shortest = geometry.edge_lengths(wanted).min(axis=1)
-    return np.where(gaps <= noise + 1e-4 * shortest[nearest], nearest, -1)
+    return np.where(gaps <= noise + slack * shortest[nearest], nearest, -1)
 
 
 def rims_on(
@@ -86,7 +89,7 @@ def cut(rock: Simplices, network: Network) -> Cut:
     state = Cut(rock.points, rock.cells, rock.topology, rock.tags, network, rock.cell_labels)
     while True:
         fracture = _fracture_of_facets(state)
-        copies = _corner_copies(state.cells, state.topology, fracture < 0)
+        copies = corner_groups(state.cells, state.topology, fracture < 0)
         topology = Topology(copies, copies.max() + 1)
         is_wall = fracture[state.topology.cell_facets] >= 0
         glued = is_wall & (topology.valence[topology.cell_facets] > 1)
@@ -127,8 +130,10 @@ def _fracture_of_facets(state: Cut) -> np.ndarray:
     )[0]
     near = np.flatnonzero(np.isfinite(distances)[topology.facets].all(axis=1))
     fracture = np.full(len(topology.facets), -1)
-    fracture[near] = coinciding(state.points[topology.facets[near]], corners)
-    sides = np.bincount(fracture + 1, topology.valence, len(corners) + 1)[1:]
+    for slack in (1e-4, 0):  # beside a sliver, only the very same corners tell facets apart
+        fracture[near] = coinciding(state.points[topology.facets[near]], corners, slack)
+        sides = np.bincount(fracture + 1, topology.valence, len(corners) + 1)[1:]
+        near = np.flatnonzero(np.append(sides > 2, False)[fracture])
     if (stray := np.flatnonzero((sides < 1) | (sides > 2))).size:
         raise NetworkError(
             f"The mesh does not conform: {counted(stray.size, 'cell')} of the network are no "
@@ -136,18 +141,6 @@ def _fracture_of_facets(state: Cut) -> np.ndarray:
             "Bulk.from_polygons or Bulk.from_segments, or embed the fractures in your mesher."
         )
     return fracture
-
-
-def _corner_copies(cells: np.ndarray, topology: Topology, joins: np.ndarray) -> np.ndarray:
-    """The cells, with one point for each group of corners that the facets `joins` connect."""
-    count = cells.shape[1]
-    corner = count * np.arange(len(cells))[:, None, None] + FACET_CORNERS[count]
-    corner = np.take_along_axis(corner, cells.ravel()[corner].argsort(axis=2), axis=2)
-    first = np.empty((len(topology.facets), count - 1), dtype=int)
-    first[topology.cell_facets] = corner
-    joined = joins[topology.cell_facets]
-    groups = join(cells.size, corner[joined].ravel(), first[topology.cell_facets[joined]].ravel())
-    return groups.reshape(cells.shape)
 
 
 def _split(state: Cut, glued: np.ndarray, fracture: np.ndarray) -> None:

@@ -45,7 +45,8 @@ def degenerate(corners: np.ndarray) -> np.ndarray:
     )
     corners = corners[suspects]
     noise = ROUND_OFF * np.abs(corners).max(axis=(1, 2))
-    base = edge_lengths(corners).max(axis=1) ** (corners.shape[1] - 2)
+    sides = [measures(np.delete(corners, k, axis=1)) for k in range(corners.shape[1])]
+    base = np.max(sides, axis=0)
     flat[suspects] = sizes[suspects] <= noise * base
     return flat
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -21,6 +21,8 @@ from .validation import checked_cells, checked_data, checked_points, checked_tag
 if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
+
+    from ..meshing.sets import FractureSet
 
 
 class Network(Simplices):
@@ -110,7 +112,7 @@ class Network(Simplices):
     def from_polygons(
         cls, polygons: Sequence[ArrayLike], h: float | None = None, **options: Any
     ) -> Network:
-        """Intersect planar fractures and mesh them conformingly, with Gmsh.
+        """Intersect planar fractures and mesh them conformingly.
 
         The cell data "fracture" names each cell's fracture, and the tags "xmin" to "zmax" hold
         the boundary on the sides of the box.
@@ -120,7 +122,7 @@ class Network(Simplices):
         polygons
             For each fracture, its corners in order, as an (n, 3) array.
         h
-            The cell size that Gmsh aims at. The default is a thirtieth of the box's diagonal.
+            The cell size to aim at. The default is a thirtieth of the box's diagonal.
         h_intersections
             A smaller size at the intersections.
         box
@@ -130,9 +132,11 @@ class Network(Simplices):
         tolerance
             Gaps up to this fraction of the box's diagonal are closed. The default is 1e-7.
         timeout
-            The seconds after which Gmsh is stopped. The default grows with the work.
+            The seconds after which meshing is stopped.
+        between
+            Sides, such as ("xmin", "xmax"). Only the clusters that join two of them are meshed.
         """
-        from .fractures.meshing import mesh_fractures
+        from ..meshing.fractures import mesh_fractures
 
         return mesh_fractures(polygons, 2, h, rock=None, **options)[0]
 
@@ -141,7 +145,7 @@ class Network(Simplices):
         cls, segments: Sequence[ArrayLike], h: float | None = None, **options: Any
     ) -> Network:
         """As `from_polygons`, for traces in the plane: ((x0, y0), (x1, y1)), or polylines."""
-        from .fractures.meshing import mesh_fractures
+        from ..meshing.fractures import mesh_fractures
 
         return mesh_fractures(segments, 1, h, rock=None, **options)[0]
 
@@ -154,10 +158,10 @@ class Network(Simplices):
         h: float | None = None,
         *,
         major_axes: ArrayLike | None = None,
-        corners: int = 16,
+        corners: int | None = None,
         **options: Any,
     ) -> Network:
-        """As `from_polygons`, for discs or ellipses. Each becomes an inscribed polygon.
+        """As `from_polygons`, for discs or ellipses. Each becomes a polygon.
 
         Parameters
         ----------
@@ -166,12 +170,33 @@ class Network(Simplices):
             For ellipses, the half axes along `major_axes` and across them.
         major_axes : (n, 3) array
         corners
-            16 corners have 97.4 % of the area, and 32 have 99.4 %.
+            So many lie on each ellipse: 16 have 97.4 % of its area, and 32 have 99.4 %. By default
+            16 lie just outside it, and keep its area.
         """
-        from .fractures.ellipses import inscribed_polygons
+        from ..meshing.ellipses import ellipse_polygons
 
-        polygons = inscribed_polygons(centres, radii, normals, major_axes, corners)
+        polygons = ellipse_polygons(centres, radii, normals, major_axes, corners)
         return cls.from_polygons(polygons, h, **options)
+
+    @classmethod
+    def from_sets(
+        cls,
+        sets: Iterable[FractureSet],
+        box: ArrayLike,
+        h: float | None = None,
+        *,
+        seed: int = 0,
+        corners: int | None = None,
+        **options: Any,
+    ) -> Network:
+        """As `from_ellipses`, for random discs in a box. One `seed` gives one network.
+
+        The cell data are "fracture", "set", "radius" and those of the sets.
+        """
+        from ..meshing.sets import draw
+
+        polygons, data = draw(sets, box, seed, corners)
+        return cls.from_polygons(polygons, h, box=box, data=data, **options)
 
     def to_networkx(self) -> nx.Graph:
         """A graph with ``pos`` and all data: a MultiGraph if there are parallel edges."""

@@ -102,6 +102,20 @@ def join(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return connected_components(links, directed=False)[1].astype(int)
 
 
+def corner_groups(
+    cells: np.ndarray, topology: Topology, joins: np.ndarray | None = None
+) -> np.ndarray:
+    """The cells, with one point for each group of corners that facets connect, or those `joins`."""
+    count = cells.shape[1]
+    corner = count * np.arange(len(cells))[:, None, None] + FACET_CORNERS[count]
+    corner = np.take_along_axis(corner, cells.ravel()[corner].argsort(axis=2), axis=2)
+    first = np.empty((len(topology.facets), count - 1), dtype=int)
+    first[topology.cell_facets] = corner
+    joined = slice(None) if joins is None else joins[topology.cell_facets]
+    groups = join(cells.size, corner[joined].ravel(), first[topology.cell_facets[joined]].ravel())
+    return groups.reshape(cells.shape)
+
+
 def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All (i, k) with 0 <= k < counts[i], as two arrays."""
     owner = np.repeat(np.arange(len(counts)), counts)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ...errors import counted, listing
-from ...network.fractures.ellipses import inscribed_polygons
+from ...meshing.ellipses import ellipse_polygons
 from ..polygons import Fractures
 from ..source import Source
 from ..tables import is_comment, key, require_plain_numbers
@@ -261,5 +261,5 @@ def ellipses(source: Source, table: np.ndarray, in_degrees: bool = False) -> Fra
     source.format = "ellipses"
     source.note(f"each ellipse is a polygon of {listing(np.unique(counts).astype(int))} corners")
     return Fractures(
-        inscribed_polygons(table[:, :3], table[:, 3:5], tilt.apply([0, 0, 1]), major, counts)
+        ellipse_polygons(table[:, :3], table[:, 3:5], tilt.apply([0, 0, 1]), major, counts)
     )

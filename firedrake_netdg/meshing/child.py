@@ -10,18 +10,17 @@ import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
-import numpy as np
-
-from ...errors import MissingExtra, NetworkError, listing, printable
+from ..errors import MissingExtra, NetworkError, printable
 
 WORKER = Path(__file__).with_name("gmsh_worker.py")
 
 
-def run_gmsh(job: dict[str, object], names: np.ndarray, timeout: float) -> tuple[np.ndarray, ...]:
-    """The worker's arrays for a job. `names` are those of its fractures, for messages."""
+def run_gmsh(job: dict[str, object], timeout: float) -> tuple[Any, ...]:
+    """What the worker gives for a job. Raises TimeoutError if it has to be stopped."""
     if importlib.util.find_spec("gmsh") is None:
-        raise MissingExtra.of("Meshing fractures", "Gmsh")
+        raise MissingExtra.of("Meshing rock in 3D", "Gmsh")
     with TemporaryDirectory() as folder:
         given, result, log = (Path(folder) / name for name in ("job", "result", "log"))
         given.write_bytes(pickle.dumps(job))
@@ -36,21 +35,12 @@ def run_gmsh(job: dict[str, object], names: np.ndarray, timeout: float) -> tuple
             try:
                 child.wait(timeout)
             except subprocess.TimeoutExpired:
-                raise NetworkError(
-                    f"Gmsh had not meshed the fractures after {timeout:.3g} s, and was stopped. "
-                    "Fractures that nearly touch can stall it, so try a larger tolerance. If it "
-                    "just needs longer, pass timeout= (--timeout)."
-                ) from None
+                raise TimeoutError from None
             finally:
                 child.kill()
         if not result.exists():
             last = log.read_text(errors="replace").strip().rpartition("\n")[2]
-            raise NetworkError(
-                f"Gmsh stopped with the status {child.returncode} ({printable(last, 200)}). "
-                "Check that 'import gmsh' works, or try another tolerance."
-            )
-        outcome = pickle.loads(result.read_bytes())
-    if isinstance(outcome, tuple):
-        return outcome
-    groups = (" and ".join(map(printable, names[list(group)])) for group in outcome["fractures"])
-    raise NetworkError(outcome["message"].replace("{}", listing(groups), 1))
+            if "Error" in last:  # Python's, and no crash
+                raise NetworkError(f"Gmsh cannot run: {printable(last, 200)}. Try 'import gmsh'.")
+            return None, [], None, f"it stopped with the status {child.returncode}"
+        return pickle.loads(result.read_bytes())

@@ -3,23 +3,28 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import NetworkError, listing
-from ..geometry import norms, perpendicular
+from ..errors import NetworkError, listing
+from ..network.geometry import norms, perpendicular
+from ..network.topology import ragged_range
+
+#: Unless their number is given, a polygon has this many corners, and the area of its ellipse.
+USUAL_CORNERS = 16
 
 
-def inscribed_polygons(
+def ellipse_polygons(
     centres: ArrayLike,
     radii: ArrayLike,
     normals: ArrayLike,
     major_axes: ArrayLike | None,
-    corners: ArrayLike,
+    corners: ArrayLike | None,
 ) -> list[np.ndarray]:
+    """With a number of `corners`, they lie on the ellipse."""
     try:
         middle = np.array(centres, dtype=float).reshape(-1, 3)
         normal = np.broadcast_to(np.array(normals, dtype=float), middle.shape)
         sizes = np.array(radii, dtype=float)
         sizes = np.broadcast_to(sizes if sizes.ndim > 1 else sizes.reshape(-1, 1), (len(middle), 2))
-        counts = np.broadcast_to(corners, len(middle))
+        counts = np.broadcast_to(USUAL_CORNERS if corners is None else corners, len(middle))
         along = np.broadcast_to(np.array(0 if major_axes is None else major_axes), middle.shape)
     except (TypeError, ValueError):
         raise NetworkError(
@@ -36,11 +41,12 @@ def inscribed_polygons(
     _require(norms(across) > 1e-6 * norms(along), "a major axis that is not along its normal")
     across /= norms(across)[:, None]
     axes = np.stack([np.cross(across, normal), across], axis=1) * sizes[:, :, None]
-    angles = (np.linspace(0, 2 * np.pi, int(count), endpoint=False) for count in counts)
-    return [
-        centre + np.column_stack([np.cos(angle), np.sin(angle)]) @ pair
-        for centre, angle, pair in zip(middle, angles, axes, strict=True)
-    ]
+    if corners is None:
+        axes /= np.sqrt(np.sinc(2 / USUAL_CORNERS))
+    owner, step = ragged_range(counts.astype(int))
+    angles = 2 * np.pi * step / counts[owner]
+    rims = np.einsum("ic,cix->cx", [np.cos(angles), np.sin(angles)], axes[owner])
+    return np.split(middle[owner] + rims, np.flatnonzero(step == 0)[1:])
 
 
 def _require(holds: np.ndarray, what: str) -> None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from ...errors import NetworkError, listing
-from ..geometry import kd_tree, measures, norms
-from ..refinement import Refinement
-from ..topology import Topology, join
+from ..errors import NetworkError, listing
+from ..network.geometry import kd_tree, measures, norms
+from ..network.refinement import Refinement
+from ..network.topology import Topology, join
 
 
 @dataclass(frozen=True)
@@ -215,6 +215,15 @@ def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
 
 
+def meetings(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """The points at which traces meet."""
+    topology = Topology(cells, len(points))
+    meets = topology.valence > 2
+    differs = owner[topology.facet_cell[topology.cell_facets]] != owner[:, None]
+    meets[topology.cell_facets[differs]] = True
+    return points[topology.facets[meets, 0]]
+
+
 def subdivided(
     points: np.ndarray, cells: np.ndarray, owner: np.ndarray, h: float, finest: float | None
 ) -> Refinement:
@@ -223,14 +232,9 @@ def subdivided(
     fine = fine.split_segments(
         np.ceil(measures(points[cells]) / h * (1 - 1e-9)).clip(min=1).astype(int)
     )
-    topology = Topology(cells, len(points))
-    meets = topology.valence > 2
-    meets[
-        topology.cell_facets[owner[topology.facet_cell[topology.cell_facets]] != owner[:, None]]
-    ] = True
-    if finest is None or not meets.any():
+    if finest is None or not len(meets := meetings(points, cells, owner)):
         return fine
-    tree = kd_tree(points[topology.facets[meets, 0]])
+    tree = kd_tree(meets)
     while True:
         distance = tree.query(fine.points)[0][fine.cells].min(axis=1)
         is_long = measures(fine.points[fine.cells]) > finest + distance / 3

@@ -9,16 +9,17 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from ...errors import NetworkError, listing, printable
-from .. import geometry
-from ..refinement import require_feasible, require_size
-from ..selection import SIDES
-from ..topology import Topology
-from .meshing import DEFAULT_RESOLUTION, Rock, mesh_fractures
+from ..errors import NetworkError, listing, printable
+from ..network import geometry
+from ..network.refinement import require_feasible, require_size
+from ..network.selection import SIDES
+from ..network.topology import Topology
+from .fractures import DEFAULT_RESOLUTION, mesh_fractures
+from .setting import Rock
 from .shapes import checked, checked_box
 
 if TYPE_CHECKING:
-    from ..bulk import Bulk
+    from ..network.bulk import Bulk
 
 #: By default, cells at the rim of a patch are this much smaller than the others.
 RIM_GRADING = 8
@@ -62,13 +63,7 @@ def mesh_rock(
     sizes = _rim_sizes(list(boxes), h_rims, h)
     rock = Rock(list(boxes.values()), sizes, outline)
     network, (points, cells) = mesh_fractures(given, dimension, h, box=limits, rock=rock, **options)
-    volume = extent.prod() if outline is None else shapely.Polygon(outline).area
-    meshed = geometry.measures(points[cells]).sum()
-    if not abs(meshed - volume) <= 1e-6 * volume:
-        raise NetworkError(
-            f"Gmsh meshed rock of the size {meshed:.8g} in place of {volume:.8g}. Fractures that "
-            "nearly touch can cause that, so try a larger tolerance, or another h."
-        )
+    assert cells is not None
     topology = Topology(cells, len(points))
     boundary, masks, tags = topology.facets[topology.boundary], {}, {}
     for name, region in boxes.items():

@@ -1,0 +1,241 @@
+"""From raw polygons or traces to a conforming network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from ..errors import NetworkError, counted, listing, warn
+from ..network import geometry, repair
+from ..network.labels import label_array
+from ..network.network import Network
+from ..network.selection import SIDES, on_side
+from ..network.topology import Topology, corner_groups
+from ..network.validation import checked_data
+from ..progress import stage
+from . import clusters, contacts, shapes, traces
+from .intersections import intersect
+from .planes import mesh_planes
+from .polygons import Polygons
+from .rounding import EXACT
+from .section import mesh_section
+from .setting import Failure, Meshed, Rock, Setting
+
+#: With no h, there are this many cells across the diagonal of the box.
+DEFAULT_RESOLUTION = 30
+#: After a failure, points are merged within these times the noise.
+ATTEMPTS = np.array([1, 5, 25])
+
+
+class Outcome(NamedTuple):
+    """The cells; the gaps that were closed; those just too wide; the fractures with no flow."""
+
+    meshed: Meshed
+    closed: np.ndarray
+    misses: list[tuple[int, int, float]]
+    idle: np.ndarray
+
+
+def mesh_fractures(
+    given: Sequence[ArrayLike],
+    dimension: int,
+    h: float | None,
+    *,
+    h_intersections: float | None = None,
+    box: ArrayLike | None = None,
+    names: Sequence[Hashable] | None = None,
+    data: Mapping[str, ArrayLike] | None = None,
+    tolerance: float = EXACT,
+    timeout: float | None = None,
+    between: Sequence[str] | None = None,
+    rock: Rock | None,
+) -> tuple[Network, tuple[np.ndarray, np.ndarray | None]]:
+    """The network, and the points and cells of the `rock` round it."""
+    labels = np.arange(len(given)) if names is None else label_array(names)
+    if labels.dtype == object:  # of one kind, so that they can be sorted
+        labels = label_array([str(label) for label in labels])
+    if not len(given) or len(labels) != len(given):
+        raise NetworkError(
+            f"There are {counted(len(given), 'fracture')} and {counted(len(labels), 'name')}. "
+            "Give at least one fracture, and one name for each."
+        )
+    properties = checked_data(data or {}, len(given), "fracture") | {"fracture": labels}
+    corners = [
+        shapes.checked(shape, dimension, name) for shape, name in zip(given, labels, strict=True)
+    ]
+    limits = shapes.checked_box(box, np.concatenate(corners))
+    size, centre = float(geometry.norms(limits[1] - limits[0])), limits.mean(axis=0)
+    if not 0 <= tolerance < 1:
+        raise NetworkError(f"The tolerance {tolerance:g} must be a small fraction of the box.")
+    h = size / DEFAULT_RESOLUTION if h is None else h
+    if rock and between is not None:
+        raise NetworkError(
+            "In permeable rock every fracture carries flow, so it takes no between=."
+        )
+    sides = None if between is None else clusters.checked_sides(between, dimension + 1)
+    rock = rock and rock.moved(centre)
+    sizes = size, tolerance * size, h, h_intersections
+    setting = Setting(labels, limits - centre, centre, *sizes, rock, timeout, sides)
+    corners = [shape - centre for shape in corners]
+    meshed, closed, misses, idle = (_traces if dimension == 1 else _polygons)(corners, setting)
+
+    points, cells, owner = _tidied(meshed.points + centre, meshed.cells, meshed.owner)
+    network = Network(
+        points,
+        cells,
+        domains=labels[owner],
+        cell_data={name: values[owner] for name, values in properties.items()},
+        box=limits,
+    )
+    network.tags = _side_tags(network, setting.side_reach / size)
+    gaps = {tuple(labels[sorted([a, b])].tolist()): float(gap) for a, b, gap in misses}
+    network.near_misses = tuple((a, b, gap) for (a, b), gap in gaps.items())
+    if (closed := closed[closed > EXACT * size]).size:
+        change = f"closed {counted(closed.size, 'gap')} of up to {closed.max():.2g}"
+        repair.report(network, f"meshing: {change}, within the tolerance of {setting.reach:.2g}")
+    if sides and idle.size:
+        change = f"left out {counted(idle.size, 'fracture')} that join no two of {', '.join(sides)}"
+        repair.report(network, f"meshing: {change}: {listing(labels[idle], idle.size)}")
+    return network, (meshed.points + centre, meshed.rock)
+
+
+def _attempted(mesh: Callable[[float], Meshed], distances: np.ndarray) -> Meshed:
+    """`mesh` takes the distance within which points are one. The first that works counts."""
+    for distance in dict.fromkeys(distances.tolist()):
+        try:
+            return mesh(distance)
+        except Failure as failure:
+            message = str(failure)
+    raise NetworkError(f"{message} Try another tolerance, or move these fractures slightly.")
+
+
+def _traces(lines: list[np.ndarray], setting: Setting) -> Outcome:
+    names, noise = setting.names, setting.noise / 100
+    if (empty := np.array([np.ptp(line, axis=0).max() <= noise for line in lines])).any():
+        raise NetworkError(f"Fracture {listing(names[empty])} has no size. Correct or remove it.")
+    pieces = traces.Pieces.clipped(lines, setting.box, noise)
+    pieces = pieces.reaching(setting.box, setting.reach)
+    setting.report_outside(np.bincount(pieces.owner, minlength=len(lines)) == 0)
+    setting.require_feasible(geometry.measures(pieces.ends).sum(), 1)
+    joined = traces.Intersection(pieces, names, setting.reach, noise)
+    points, cells, owner = joined.network()
+    if (lost := np.setdiff1d(pieces.owner, owner)).size:
+        warn(
+            f"Left out {counted(lost.size, 'fracture')} within the tolerance of a single point: "
+            f"{listing(names[lost])}. A smaller tolerance keeps such traces."
+        )
+    misses = joined.near_misses(setting.near)
+    idle = np.empty(0, dtype=int)
+    if setting.between:
+        trace_at, ends = np.empty(len(points), dtype=int), np.repeat(owner, 2)
+        trace_at[cells.ravel()] = ends
+        links = np.column_stack([ends, trace_at[cells.ravel()]])
+        kept = clusters.joining(links, points[cells.reshape(-1, 1)], ends, setting)[owner]
+        cells, owner, idle = cells[kept], owner[kept], np.unique(owner[~kept])
+    if setting.rock is None:
+        fine = traces.subdivided(points, cells, owner, setting.h, setting.h_intersections)
+        return Outcome(Meshed(fine.points, fine.cells, fine.parent), joined.gaps, misses, idle)
+    ends, meetings = points[cells], traces.meetings(points, cells, owner)
+    if setting.rock.outline is not None:
+        ends, kept = _within(ends, setting.rock.outline, setting.noise)
+        setting.report_outside(np.isin(np.arange(len(names)), np.setdiff1d(owner, owner[kept])))
+        owner = owner[kept]
+    meshed = _attempted(
+        partial(mesh_section, ends, owner, meetings, setting), ATTEMPTS * setting.noise
+    )
+    return Outcome(meshed, joined.gaps, misses, idle)
+
+
+def _within(ends: np.ndarray, outline: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of segments inside a polygon, and the segment of each."""
+    clipped = shapely.intersection(shapely.linestrings(ends), shapely.Polygon(outline))
+    parts, segment = shapely.get_parts(clipped, return_index=True)
+    kept = shapely.length(parts) > noise
+    ends = np.stack(
+        [shapely.get_coordinates(shapely.get_point(parts[kept], k)) for k in (0, -1)], 1
+    )
+    return ends, segment[kept]
+
+
+def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
+    names, box, noise = setting.names, setting.box, setting.noise
+    reach = max(setting.reach, noise)
+    polygons = shapes.cleaned(Polygons.of(corners), names, box, reach, noise)
+    touching = contacts.find_contacts(polygons, polygons.neighbours(reach), reach)
+    beyond = polygons.largest(np.abs(polygons.corners - polygons.corners.clip(*box)).max(axis=1))
+    polygons = contacts.snapped(polygons, touching, box, reach)
+    polygons = shapes.cleaned(polygons, names, box, noise, noise)  # corners may have met
+    # Without rock, a corner that was moved just out of the box need not be cut off.
+    polygons = polygons.clipped(box, np.where((beyond > reach) | bool(setting.rock), noise, np.inf))
+    perimeters = polygons.perimeters
+    setting.report_outside(outside := polygons.areas <= noise * perimeters)
+    numbers = np.flatnonzero(~outside)
+    polygons, idle = polygons.take(numbers), numbers[:0]
+    with stage(f"Intersecting {counted(len(numbers), 'fracture')}"):
+        found = intersect(polygons, reach)
+        links = found.pairs[found.lengths > reach]
+        misses = [(*numbers[pair], gap) for pair, gap in _near_misses(polygons, links, setting)]
+    if setting.between:
+        links = np.concatenate([links, found.coplanar])
+        kept = clusters.joining(links, polygons.edges, polygons.owner, setting)
+        polygons, numbers, idle = polygons.take(np.flatnonzero(kept)), numbers[kept], numbers[~kept]
+    expected = np.bincount(numbers, polygons.areas, len(names))
+    setting.require_feasible(expected.sum(), 2)
+
+    def mesh(merging: float) -> Meshed:
+        points, cells, owner, rock = mesh_planes(polygons, numbers, setting, merging)
+        cells, owner = cells[owner >= 0], owner[owner >= 0]
+        areas = np.bincount(owner, geometry.measures(points[cells]), len(names))
+        setting.require_all_meshed(areas, expected, 1e-6 * expected + 4 * merging * perimeters)
+        return Meshed(points, cells, owner, rock)
+
+    # Merging within the tolerance leaves no slivers, but bends planes, which the rock may not bear.
+    meshed = _attempted(mesh, np.r_[reach, max(reach / 4, noise), ATTEMPTS * noise])
+    return Outcome(meshed, touching.gaps, misses, idle)
+
+
+def _near_misses(
+    polygons: Polygons, links: np.ndarray, setting: Setting
+) -> list[tuple[np.ndarray, float]]:
+    """Pairs that are no `links`, though an edge of one runs close along the other."""
+    pairs, weights = polygons.neighbours(setting.near), [len(polygons), 1]
+    pairs = pairs[~np.isin(pairs @ weights, links @ weights)]
+    near = contacts.find_contacts(polygons, pairs, setting.near)
+    pairs = np.sort(np.column_stack([polygons.owner[near.corners], near.others]), axis=1)
+    apart = ~np.isin(pairs @ weights, pairs[near.gaps <= 10 * setting.noise] @ weights)
+    return list(zip(pairs[apart], near.gaps[apart], strict=True))
+
+
+def _tidied(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fracture by fracture, without unused points, and with each cell of some size.
+
+    Planes that touch in a single point get a node each, as no flow passes through a point.
+    """
+    order = np.argsort(owner, kind="stable")
+    cells, owner = cells[order], owner[order]
+    if geometry.degenerate(points[cells]).any():
+        network = repair.collapsed(Network(points, cells), 0)[0]
+        points, cells, owner = network.points, network.cells, owner[network.cell_labels]
+    if cells.shape[1] == 2:
+        used, nodes = np.unique(cells, return_inverse=True)
+        return points[used], nodes.reshape(-1, 2), owner
+    nodes = corner_groups(cells, Topology(cells, len(points)))
+    separate = np.empty((nodes.max() + 1, 3))
+    separate[nodes] = points[cells]
+    return separate, nodes, owner
+
+
+def _side_tags(network: Network, tolerance: float) -> dict[Hashable, np.ndarray]:
+    """The boundary on each side of the box, and the intersections that lie in it."""
+    topology: Topology = network.topology
+    differs = network.domains[topology.facet_cell[topology.cell_facets]] != network.domains[:, None]
+    rim = topology.valence != 2
+    rim[topology.cell_facets[differs]] = True
+    facets = topology.facets[rim]
+    tags = {side: facets[on_side(network, side, facets, tolerance)] for side in SIDES}
+    return {side: tagged for side, tagged in tags.items() if tagged.size}

@@ -1,0 +1,253 @@
+"""Random discs, from the statistics of their orientations and sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Integral, Real
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import NetworkError, listing, printable
+from ..network import geometry
+from ..network.labels import label_array
+from .ellipses import ellipse_polygons
+from .polygons import Polygons
+from .shapes import checked_box
+
+#: More than this many would not fit into memory once they are meshed.
+MOST_FRACTURES = 5_000_000
+#: A disc this many times the box's size would drown the box in rounding.
+WIDEST = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class FractureSet:
+    """A family of discs, for `Network.from_sets` and `Bulk.from_sets`. y is north, and z is up.
+
+    Parameters
+    ----------
+    dip, dip_direction
+        Of the mean plane, in degrees: below the horizontal, and clockwise from north.
+    kappa
+        Fisher's concentration of the poles. 0 is uniform, and infinity is parallel.
+    radius
+        A number, or a frozen distribution of ``scipy.stats``.
+    p32
+        The area within the box for each of its volume, with each fracture counted once. Discs
+        whose centres lie outside count too, so the intensity is the same up to the sides.
+    count
+        In place of `p32`: so many discs, with their centres in the box.
+    data
+        By name, such as "aperture": a number, a frozen distribution, or a function of the radii.
+    name
+        For the cell data "set". By default it is the set's number.
+
+    Examples
+    --------
+    >>> FractureSet(90, 90, kappa=20, radius=5, p32=0.1).normal.round(12)
+    array([1., 0., 0.])
+    """
+
+    dip: float
+    dip_direction: float
+    kappa: float
+    radius: Any
+    _: KW_ONLY
+    p32: float | None = None
+    count: int | None = None
+    data: Mapping[str, Any] = field(default_factory=dict)
+    name: Hashable = None
+
+    def __post_init__(self) -> None:
+        def within(value: Any, low: float, high: float) -> bool:
+            return isinstance(value, Real) and low <= float(value) <= high
+
+        self._require(within(self.dip, 0, 90), f"a dip from 0 to 90 degrees, not {self.dip!r}")
+        direction = self.dip_direction
+        self._require(
+            within(direction, -360, 360), f"a dip_direction in degrees, not {direction!r}"
+        )
+        self._require(within(self.kappa, 0, np.inf), f"a kappa of 0 or more, not {self.kappa!r}")
+        self._require((self.p32 is None) != (self.count is None), "either p32 or count")
+        if self.count is None:
+            self._require(within(self.p32, 1e-100, 1e100), f"a positive p32, not {self.p32!r}")
+        else:
+            is_count = isinstance(self.count, Integral) and within(self.count, 1, MOST_FRACTURES)
+            self._require(is_count, f"a count from 1 to {MOST_FRACTURES:,}, not {self.count!r}")
+        self._require(
+            self.radius.support()[0] >= 0
+            if _is_frozen(self.radius)
+            else within(self.radius, 1e-100, 1e100),
+            "a positive radius, or a frozen distribution of them such as "
+            "scipy.stats.lognorm(0.5, scale=10)",
+        )
+        self._require(isinstance(self.data, Mapping), "its data as a dict by name")
+        for name, law in self.data.items():
+            self._require(name not in ("set", "radius", "fracture"), f"another name than {name!r}")
+            is_law = isinstance(law, Real) or _is_frozen(law) or callable(law)
+            self._require(
+                is_law and (_is_frozen(law) or not hasattr(law, "rvs")),
+                f"a number, a frozen distribution or a function of the radius for {name!r}",
+            )
+
+    def _require(self, holds: bool, what: str) -> None:
+        if not holds:
+            name = "A set" if self.name is None else f"The set {printable(self.name)}"
+            raise NetworkError(f"{name} of fractures needs {what}.")
+
+    @property
+    def normal(self) -> np.ndarray:
+        """The mean plane's, pointing upwards."""
+        dip, direction = np.radians([self.dip, self.dip_direction])
+        return np.array(
+            [np.sin(dip) * np.sin(direction), np.sin(dip) * np.cos(direction), np.cos(dip)]
+        )
+
+
+def _is_frozen(law: object) -> bool:
+    return hasattr(law, "isf") and hasattr(law, "dist")
+
+
+class _Sampler:
+    """The discs of one set, in a box about the origin."""
+
+    def __init__(self, family: FractureSet, box: np.ndarray, corners: int | None, seed: list[int]):
+        self._set, self._box, self._corners, self._seed = family, box, corners, seed
+        self._random, self._size = (
+            np.random.default_rng(seed),
+            float(geometry.norms(box[1] - box[0])),
+        )
+
+    def _radii(self, larger: np.ndarray) -> np.ndarray:
+        """Those that this part of all radii exceeds."""
+        radius = self._set.radius
+        return radius.isf(larger) if _is_frozen(radius) else np.full(larger.shape, float(radius))
+
+    def _normals(self, count: int) -> np.ndarray:
+        from scipy import stats
+
+        mean, kappa = self._set.normal, self._set.kappa
+        if kappa > 1e15 or not count:
+            return np.tile(mean, (count, 1))
+        law = stats.vonmises_fisher(mean, kappa) if kappa > 1e-8 else stats.uniform_direction(3)
+        return law.rvs(count, random_state=self._random).reshape(-1, 3)
+
+    def _polygons(self, centres: np.ndarray, radii: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        turns = self._random.normal(size=normals.shape)
+        return np.array(ellipse_polygons(centres, radii, normals, turns, self._corners))
+
+    def _areas(self, polygons: np.ndarray) -> np.ndarray:
+        """Within the box, and 0 for a speck that could not be meshed."""
+        clipped = Polygons.of(list(polygons)).clipped(self._box, 0)
+        return clipped.areas * (clipped.areas > 1e-6 * self._size * clipped.perimeters)
+
+    def discs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their corners, and their radii."""
+        if (count := self._set.count) is None:
+            return self._up_to_the_intensity()
+        radii = self._radii(1 - self._random.random(count))
+        centres = self._random.uniform(self._box[0], self._box[1], (count, 3))
+        return self._polygons(centres, radii, self._normals(count)), radii
+
+    def _up_to_the_intensity(self) -> tuple[np.ndarray, np.ndarray]:
+        """From a Poisson process in all of space, until their area in the box is the nearest."""
+        shares = 0.5 ** np.arange(1, 150)  # of each class of radii, and of all those above it
+        points, weights = np.polynomial.legendre.leggauss(16)
+        areas = (
+            np.pi * shares * (self._radii(np.outer(shares, 1.5 + points / 2)) ** 2 @ weights) / 2
+        )
+        largest = self._radii(shares)
+        usable = largest < WIDEST * self._size
+        if not areas[usable].sum() > 0.99 * np.nansum(areas):
+            raise NetworkError(
+                f"Much of the set's area lies in discs over {WIDEST:,} times as large as the box. "
+                "Check the radii's unit, or end their distribution, as scipy's truncpareto does."
+            )
+        assert self._set.p32
+        wanted = self._set.p32 * np.ptp(self._box, axis=0).prod()
+        if (count := wanted / areas[usable].sum()) > MOST_FRACTURES:
+            raise NetworkError(
+                f"p32 = {self._set.p32:g} would take about {count:.1e} fractures, and the limit is "
+                f"{MOST_FRACTURES:,}. Check the units, or leave out the smallest radii."
+            )
+        density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / areas[usable].sum()
+        batches: list[tuple[np.ndarray, ...]] = []
+        while sum(batch[2].sum() for batch in batches) < wanted:
+            batches += self._that_reach_the_box(density, shares[usable], largest[usable])
+        polygons, radii, areas = map(np.concatenate, zip(*batches, strict=True))
+        kept = np.cumsum(areas) - areas / 2 < wanted
+        return polygons[kept], radii[kept]
+
+    def _that_reach_the_box(
+        self, density: float, shares: np.ndarray, largest: np.ndarray
+    ) -> list[tuple[np.ndarray, ...]]:
+        """Their corners, radii and areas in the box, in a random order, if there are any."""
+        random, half = self._random, self._size / 2
+        reach = 1.02 * largest[:, None]  # a polygon of a disc's area is a little wider
+        # Centres lie in the box with a margin, or for large discs in a slab along their plane.
+        round_box, along_plane = self._box[1] + reach, half + reach * [1, 1, 0]
+        is_large = along_plane.prod(axis=1) < round_box.prod(axis=1)
+        halves = np.where(is_large[:, None], along_plane, round_box)
+        counts = random.poisson(density * shares * 8 * halves.prod(axis=1))
+        kind = random.permutation(np.repeat(np.arange(len(shares)), counts))
+        if not len(kind):
+            return []
+        radii = self._radii(shares[kind] * (1 + random.random(len(kind))))
+        normals = self._normals(len(kind))
+        centres = random.uniform(-1, 1, normals.shape) * halves[kind]
+        first = geometry.perpendicular(normals)
+        frames = np.stack([first, np.cross(normals, first), normals], axis=1)
+        centres = np.where(is_large[kind, None], np.einsum("pi,pij->pj", centres, frames), centres)
+        polygons = self._polygons(centres, radii, normals)
+        areas = self._areas(polygons)
+        return [(polygons[areas > 0], radii[areas > 0], areas[areas > 0])]
+
+    def data(self, name: str, radii: np.ndarray) -> np.ndarray:
+        """Each name has its own random numbers, so that adding one changes nothing else."""
+        law = self._set.data[name]
+        if _is_frozen(law):
+            random = np.random.default_rng([*self._seed, 1 + crc32(str(name).encode())])
+            law = law.rvs(len(radii), random_state=random)
+        values = np.asarray(law(radii.copy()) if callable(law) else law, dtype=float)
+        if values.shape not in ((), radii.shape) or not np.isfinite(values).all():
+            raise NetworkError(f"The data {name!r} must give one finite number for each radius.")
+        return np.broadcast_to(values, radii.shape)
+
+
+def draw(
+    sets: FractureSet | Iterable[FractureSet], box: ArrayLike, seed: int, corners: int | None
+) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
+    """Polygons, and their data."""
+    families = list(sets) if isinstance(sets, Iterable) else [sets]
+    if not families or not all(isinstance(family, FractureSet) for family in families):
+        raise NetworkError("Give a list of one or more FractureSets.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise NetworkError(f"The seed is {seed!r}. Give a whole number, 0 or more.")
+    if box is None:
+        raise NetworkError("Sets of fractures need a box, as (lowest corner, highest corner).")
+    limits = checked_box(box, np.zeros((1, 3)))
+    names = [k if family.name is None else family.name for k, family in enumerate(families)]
+    fields = list(dict.fromkeys(field for family in families for field in family.data))
+    polygons, columns = [], []
+    for number, (family, name) in enumerate(zip(families, names, strict=True)):
+        sampler = _Sampler(family, limits - limits.mean(axis=0), corners, [int(seed), number])
+        try:
+            if missing := [field for field in fields if field not in family.data]:
+                raise NetworkError(f"It lacks the data {listing(missing)}, which another set has.")
+            shapes, radii = sampler.discs()
+            columns.append([radii, *(sampler.data(field, radii) for field in fields)])
+        except NetworkError as error:
+            raise NetworkError(f"In the set {printable(name)}: {error}") from None
+        polygons += list(shapes + limits.mean(axis=0))
+    if not polygons:
+        raise NetworkError("At that p32, the box holds no fracture of this size. Enlarge it.")
+    labels = label_array(names)
+    labels = labels.astype(str) if labels.dtype == object else labels
+    data = dict(
+        zip(["radius", *fields], map(np.concatenate, zip(*columns, strict=True)), strict=True)
+    )
+    return polygons, data | {"set": np.repeat(labels, [len(column[0]) for column in columns])}

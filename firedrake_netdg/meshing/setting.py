@@ -1,0 +1,116 @@
+"""What a job of meshing was asked for, and what it gives."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import NetworkError, counted, listing, warn
+from ..network import geometry
+from ..network.refinement import require_size
+from ..network.selection import SIDE_TOLERANCE
+from .rounding import EXACT
+
+#: A gap below this fraction of the box's diagonal, or a few times the tolerance, is a near miss.
+NEAR = 1e-3
+
+
+@dataclass(frozen=True)
+class Rock:
+    """The boxes that its mesh follows, the cell size at each one's rim, and its outline."""
+
+    regions: list[np.ndarray]
+    rims: list[float]
+    outline: np.ndarray | None
+
+    def moved(self, origin: np.ndarray) -> Rock:
+        outline = None if self.outline is None else self.outline - origin
+        return Rock([region - origin for region in self.regions], self.rims, outline)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Sizes, as distances, and the box about the origin, which lies at `centre` for the user."""
+
+    names: np.ndarray
+    box: np.ndarray
+    centre: np.ndarray
+    size: float
+    reach: float
+    h: float
+    h_intersections: float | None
+    rock: Rock | None
+    timeout: float | None
+    between: list[str] | None
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def noise(self) -> float:
+        """Points nearer than this are one. Cells must survive the move to the user's place."""
+        rounding = 8 * geometry.ROUND_OFF * float(np.abs(self.centre).max())
+        return max(float(np.clip(self.reach, EXACT / 100 * self.size, EXACT * self.size)), rounding)
+
+    @property
+    def side_reach(self) -> float:
+        """What is this near to a side of the box lies in it."""
+        return max(self.reach, SIDE_TOLERANCE * self.size)
+
+    @property
+    def near(self) -> float:
+        return max(NEAR * self.size, 3 * self.reach)
+
+    def require_feasible(self, measure: float, dimension: int) -> None:
+        require_size(self.h, measure, dimension)
+        if self.h_intersections is not None:
+            require_size(self.h_intersections, measure / self.size ** (dimension - 1), 1)
+
+    def time_left(self, usual: float = np.inf) -> float:
+        """What remains of the `timeout`, which is an error if none does."""
+        if self.timeout is None:
+            return usual
+        if (left := self.started + self.timeout - time.monotonic()) <= 0:
+            raise out_of_time(self.timeout)
+        return left
+
+    def report_outside(self, outside: np.ndarray) -> None:
+        if outside.all():
+            raise NetworkError(
+                "No fracture lies in the box. Give it as (lowest corner, highest corner)."
+            )
+        if outside.any():
+            count = counted(outside.sum(), "fracture")
+            warn(f"Left out {count} outside the box: {listing(self.names[outside])}.")
+
+    def require_all_meshed(
+        self, meshed: np.ndarray, expected: np.ndarray, slack: np.ndarray
+    ) -> None:
+        """Of each fracture's length or area."""
+        wrong = (np.abs(meshed - expected) > slack) | ((meshed == 0) & (expected > 0))
+        if wrong.any():
+            raise Failure(
+                f"The mesher did not mesh all of fracture {listing(self.names[wrong])}: the first "
+                f"has a size of {meshed[wrong][0]:.8g} in place of {expected[wrong][0]:.8g}."
+            )
+
+
+class Failure(NetworkError):
+    """Meshing went wrong in a way that merging points a little further apart may cure."""
+
+
+def out_of_time(seconds: float) -> NetworkError:
+    return NetworkError(
+        f"Meshing had not finished after {seconds:.3g} s, and was stopped. Take a larger h, or if "
+        "it just needs longer, pass timeout= (--timeout)."
+    )
+
+
+class Meshed(NamedTuple):
+    """Points, the fractures' cells, the fracture of each, and the rock's cells if it has any."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    owner: np.ndarray
+    rock: np.ndarray | None = None

@@ -1,1 +1,0 @@
-"""Fractures: from raw polygons, ellipses and traces to conforming cells."""
