@@ -1,9 +1,5 @@
-"""Fractures on a coarse lattice, which meet in every special way, and their exact measures.
+"""Fractures on a coarse lattice, which meet in every special way, and their exact measures."""
 
-Run as a script with a count, it tries that many cases and lists those that fail.
-"""
-
-import sys
 import warnings
 from fractions import Fraction
 from itertools import combinations, pairwise
@@ -160,12 +156,3 @@ def check_traces(seed):
         at = np.zeros((len(network.points), len(lines)))
         at[places, network.cell_data["fracture"][:, None]] = 1
         assert (at.T @ at > 0)[meets].all(), "meetings"
-
-
-if __name__ == "__main__":
-    for seed in range(int(sys.argv[1])):
-        try:
-            check(seed)
-            check_traces(seed)
-        except (AssertionError, nd.NetworkError) as error:
-            print(f"{seed}, rounded to {make_case(seed).digit:g}: {error}", flush=True)

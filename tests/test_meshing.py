@@ -36,6 +36,12 @@ def test_traces_on_a_lattice_with_and_without_rock(seed):
     degenerate.check_traces(seed)
 
 
+@pytest.mark.validation
+def test_all_500_cases():
+    for seed in range(500):
+        degenerate.check(seed), degenerate.check_traces(seed)
+
+
 @pytest.mark.parametrize("gap", [1e-6, 1e-5, 1e-4, -5e-6, -1e-5, -3e-5, -1e-4])
 def test_a_tip_that_just_misses_or_overshoots_in_rock(gap):
     traces = [[(3, 10), (27, 10)], [(10, 20), (15, 10 + gap)]]
@@ -83,6 +89,14 @@ def test_intersections_that_end_inside_a_fracture_get_their_size():
     assert (geometry.quality(network.points[network.cells]) < 0.1).mean() < 0.01
 
 
+def test_whole_numbers_are_sizes_too():
+    discs = [(0, 0, 0), (4, 1, 2)], [10, 9], [(0, 0, 1), (1, 0, 0)]
+    whole, real = (
+        nd.Network.from_ellipses(*discs, 6 * one, h_intersections=2 * one) for one in (1, 1.0)
+    )
+    assert np.array_equal(whole.points, real.points)
+
+
 def test_a_narrow_strip_is_resolved_in_rock():
     """A strip of the width 4 r stands for a borehole of the radius r, with Thiem's drawdown."""
     apertures, rate, viscosity = np.array([1e-4, 2e-4, 3e-4]), 1e-4, 1e-3
@@ -119,3 +133,26 @@ def test_a_polygon_that_the_box_cuts_in_two_and_a_keyhole():
     holed = nd.Network.from_polygons([np.pad(ring, (0, 1))[:-1]], 0.4)
     rim = geometry.measures(holed.points[holed.topology.facets[holed.topology.boundary]])
     assert (holed.measures.sum(), rim.sum()) == approx((8, 16))
+
+
+@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(
+            "berre_case2.csv",
+            "flemisch_sotra_2d.csv",
+            "dfnworks_tpl_polygons.dat",
+            "fracpaq_102.txt",
+        ),
+        *("pp_algeroyna_1to10.csv", "fractopo_KB7.geojson", "pp_fractures_3d.vtu"),
+        *(
+            pytest.param(name, marks=pytest.mark.validation)
+            for name in ("berre_case4.csv", "porepy_example3_connected.fab")
+        ),
+    ],
+)
+def test_real_fractures_mesh_with_their_rock_as_without(data, name):
+    alone, rock = (read(data / "fractures" / name) for read in (nd.read, nd.read_bulk))
+    assert rock.network.measures.sum() == approx(alone.measures.sum(), rel=1e-4)
+    assert rock.measures.sum() == approx(np.ptp(rock.box, axis=0).prod())

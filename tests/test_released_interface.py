@@ -10,6 +10,10 @@ RELEASES = sorted(Path(__file__).with_name("samples").glob("interface_*.jsonl"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 
 
+#: The default polygon of 16 corners lost 6.5 % of a disc's flow. The new one keeps its area.
+CORRECTED_DEFAULTS = {("Network.from_ellipses", "corners"): "None"}
+
+
 def recorded(release, part):
     rows = map(json.loads, release.read_text().splitlines())
     entries = {name: value for kind, name, value in rows if kind == part}
@@ -40,7 +44,8 @@ def test_names_and_signatures(release):
     for name, old in recorded(release, "signatures").items():
         # An attribute of a class may move to its instances, where the next test finds it.
         if old is not None or "." not in name:
-            assert accepts_the_same_calls(old or [], now[name] or []), name
+            old = [[*p[:2], CORRECTED_DEFAULTS.get((name, p[0]), p[2])] for p in old or []]
+            assert accepts_the_same_calls(old, now[name] or []), name
 
 
 @every_release

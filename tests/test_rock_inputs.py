@@ -112,6 +112,15 @@ def test_water_falls_under_its_own_weight():
     assert names["head"].flux("ymin") == approx(1.308e-6)
 
 
+def test_the_permeability_of_a_vertical_section():
+    mesh = nd.BulkMesh(nd.read_bulk(Path(__file__).parent / "samples/cases/section_xz.msh"))
+    for axis in "xz":
+        found = nd.equivalent_permeability(mesh, axis, 3, aperture=1e-9, fracture_permeability=3)
+        assert found == approx(3, rel=0.01)
+    with pytest.raises(nd.NetworkError, match="go by its file's axes"):
+        nd.equivalent_permeability(mesh, None, 3, aperture=1)
+
+
 def test_uniform_rock_in_an_outline_has_its_own_permeability():
     outline = [(0, 0), (100, 0), (100, 10), (0, 40)]
     rock = rock_with([(30, 5), (40, 5)], 4, box=None, outline=outline, data={"aperture": [1e-9]})

@@ -1,6 +1,6 @@
 """Leaving out the fractures that could carry no flow, before they are meshed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from .setting import Setting
 
 
 def checked_sides(between: Sequence[str], dimension: int) -> list[str]:
-    known, sides = SIDES[: 2 * dimension], list(dict.fromkeys(between))
+    known = SIDES[: 2 * dimension]
+    sides = list(dict.fromkeys(map(str, between))) if isinstance(between, Iterable) else []
     if len(sides) < 2 or not set(sides) <= set(known):
         raise NetworkError(
             f"between is {between!r}. Give two or more sides out of {', '.join(known)}."

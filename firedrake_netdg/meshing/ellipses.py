@@ -18,20 +18,21 @@ def ellipse_polygons(
     major_axes: ArrayLike | None,
     corners: ArrayLike | None,
 ) -> list[np.ndarray]:
-    """With a number of `corners`, they lie on the ellipse."""
+    """With a number of `corners`, they lie on the ellipse. None or NaN keeps its area."""
     try:
         middle = np.array(centres, dtype=float).reshape(-1, 3)
         normal = np.broadcast_to(np.array(normals, dtype=float), middle.shape)
         sizes = np.array(radii, dtype=float)
         sizes = np.broadcast_to(sizes if sizes.ndim > 1 else sizes.reshape(-1, 1), (len(middle), 2))
-        counts = np.broadcast_to(USUAL_CORNERS if corners is None else corners, len(middle))
+        counts = np.broadcast_to(np.array(corners, dtype=float), len(middle))
         along = np.broadcast_to(np.array(0 if major_axes is None else major_axes), middle.shape)
     except (TypeError, ValueError):
         raise NetworkError(
             "n ellipses need centres, normals and major_axes of the shape (n, 3), and radii of "
-            "the shape (n,) or (n, 2)."
+            "the shape (n,) or (n, 2). corners is a number."
         ) from None
     _require((sizes > 0).all(axis=1) & (norms(normal) > 0), "positive radii and a normal")
+    is_usual, counts = np.isnan(counts), np.nan_to_num(counts, nan=USUAL_CORNERS)
     _require((counts >= 3) & (counts <= 1000) & (counts % 1 == 0), "from 3 to 1,000 corners")
     normal = normal / norms(normal)[:, None]
     if major_axes is None:
@@ -41,8 +42,7 @@ def ellipse_polygons(
     _require(norms(across) > 1e-6 * norms(along), "a major axis that is not along its normal")
     across /= norms(across)[:, None]
     axes = np.stack([np.cross(across, normal), across], axis=1) * sizes[:, :, None]
-    if corners is None:
-        axes /= np.sqrt(np.sinc(2 / USUAL_CORNERS))
+    axes[is_usual] /= np.sqrt(np.sinc(2 / USUAL_CORNERS))
     owner, step = ragged_range(counts.astype(int))
     angles = 2 * np.pi * step / counts[owner]
     rims = np.einsum("ic,cix->cx", [np.cos(angles), np.sin(angles)], axes[owner])

@@ -36,7 +36,10 @@ def checked(shape: ArrayLike, dimension: int, name: Hashable) -> np.ndarray:
 def checked_box(box: ArrayLike | None, corners: np.ndarray) -> np.ndarray:
     if box is None:
         return np.array([corners.min(axis=0), corners.max(axis=0)])
-    limits = np.array(box, dtype=float).ravel()
+    try:
+        limits = np.array(box, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise NetworkError(f"The box {printable(box)} must be two corners, as numbers.") from None
     low, high = np.array_split(limits, 2)
     if len(limits) != 2 * corners.shape[1] or not ((low < high) & (high - low < 1e50)).all():
         raise NetworkError(

@@ -18,7 +18,7 @@ class Sizes:
     """`h`, or less near each of some places. A place is segments, and the size on them."""
 
     def __init__(self, h: float, places: Sequence[tuple[np.ndarray, float | None]]) -> None:
-        self.h = h
+        self.h = float(h)
         #: Points that stand for each place, and its size.
         self.places = [
             (_sampled(segments, size), size)

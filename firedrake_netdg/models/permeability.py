@@ -15,7 +15,7 @@ from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
 from ..network.conditions import Condition, Dirichlet
 from ..network.laws import cubic_law
-from ..network.selection import SIDES, Side, select
+from ..network.selection import SIDES, Side, is_section, select
 from ..results.coupled import CoupledSolution
 from ..results.solution import Solution
 from .coupled import Coupled
@@ -59,7 +59,12 @@ def equivalent_permeability(
     network = require_mesh(mesh).given
     mesh.require_unmoved("the equivalent permeability")
     extent = network.box[1] - network.box[0]
-    names = "xyz"[: len(extent)]
+    names = "xyz"[: 3 if is_section(network) else len(extent)]
+    if is_section(network) and (axis is None or not isinstance(network, Bulk)):
+        raise NetworkError(
+            "A cross-section's sides go by its file's axes, so it has a permeability only with its "
+            "rock, along one of those. Otherwise solve between two sides, and use flux()."
+        )
     if axis not in (None, *names, *range(len(names))) or not extent.all():
         raise NetworkError(f"Give an axis out of {', '.join(names)}, and a box that is not flat.")
     if unknown := set(options) - {"solver_parameters", "options_prefix", "split_by"}:
@@ -89,7 +94,6 @@ def equivalent_permeability(
     if axis is None:
         return _tensor(mesh, width, solve)
     index = names.index(axis) if isinstance(axis, str) else axis
-    shape = float(extent[index] ** 2 / extent.prod())
     ends: list[Any] = [f"{names[index]}{end}" for end in ("min", "max")]
     if not isinstance(network, Bulk):
         ends = [Side(end, width) for end in ends]
@@ -100,10 +104,11 @@ def equivalent_permeability(
         if np.intersect1d(mesh.places.select(ends[0]), mesh.places.select(ends[1])).size:
             raise NetworkError(f"At the width {width:g} the two sides overlap. Give a smaller one.")
     bcs: list[Condition] = [Dirichlet(1, ends[0]), Dirichlet(0, ends[1])]
-    if isinstance(network, Bulk) and network.measures.sum() < (1 - 1e-6) * extent.prod():
+    fills_its_box = not is_section(network) and network.measures.sum() > (1 - 1e-6) * extent.prod()
+    if isinstance(network, Bulk) and not fills_its_box:
         uniform = Diffusion(BulkMesh(_uncut(network), mesh.comm), degree, bcs=bcs, mean=0)
-        shape = 1 / uniform.solve().flux(ends[1])
-    return shape * solve(bcs).flux(ends[1])
+        return solve(bcs).flux(ends[1]) / uniform.solve().flux(ends[1])
+    return float(extent[index] ** 2 / extent.prod()) * solve(bcs).flux(ends[1])
 
 
 def _tensor(
@@ -149,5 +154,5 @@ def _transmissivity(
 
 def _uncut(rock: Bulk) -> Bulk:
     points, number = np.unique(rock.points, axis=0, return_inverse=True)
-    tags = {side: number.ravel()[rock.tags[side]] for side in SIDES[: 2 * rock.dimension]}
+    tags = {side: number.ravel()[rock.tags[side]] for side in SIDES if side in rock.tags}
     return Bulk(points, number.ravel()[rock.cells], tags=tags)
