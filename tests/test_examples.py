@@ -9,6 +9,7 @@ import numpy as np
 import own_form
 import oxygen
 import pytest
+import random_fractures
 import root_uptake
 import vessel_bolus
 from comparisons import approx
@@ -72,3 +73,9 @@ def test_the_rock_keeps_the_tracer_that_has_not_left():
     flow, tracer = fractured_rock.main(h=6)
     assert flow.flux("xmax") > 1e-13 / 1e-3 * 60 * 1e5 / 100
     assert tracer.mass == approx(tracer.bulk.added - tracer.bulk.left, rel=1e-10)
+
+
+def test_linear_pressures_on_all_sides_let_more_through_than_closed_sides():
+    tensor, with_closed_sides = random_fractures.main(size=80)
+    assert 0.2 * tensor[0, 0] < with_closed_sides < tensor[0, 0]
+    assert (np.linalg.eigvalsh(tensor) > 0).all()

@@ -1,17 +1,22 @@
 """Random networks have the statistics that were asked for."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from comparisons import approx
 from scipy import stats
 
 import firedrake_netdg as nd
+from firedrake_netdg.cli import main
 from firedrake_netdg.meshing.polygons import Polygons
 from firedrake_netdg.meshing.sets import draw
 
 BOX = np.array([(0, 0, -50), (100, 80, 0)])
 MAP = np.array([466_000, 6_692_000, -600])
 ROOT = 0.5**0.5
+TOML = Path(__file__).with_name("samples") / "sets.toml"
 
 
 def drawn(*sets, box=BOX, seed=0):
@@ -156,3 +161,56 @@ def test_the_tensor_of_parallel_fractures_askew_to_the_box(rock_k):
         rock_k or 0
     ) * np.eye(3)
     assert nd.equivalent_permeability(mesh, None, rock_k) == approx(expected, abs=1e-6 * along)
+
+
+def test_a_file_of_sets_gives_the_same_network(capsys):
+    sets = [
+        nd.FractureSet(
+            85,
+            10,
+            20,
+            stats.truncpareto(2.4, 10, scale=12),
+            p32=0.08,
+            name="joints",
+            data={"aperture": stats.lognorm(0.5, scale=2e-4)},
+        ),
+        nd.FractureSet(
+            5, 0, 50, 30, count=6, data={"aperture": lambda r: 2e-5 * r**0.5}, name="bedding"
+        ),
+    ]
+    for seed in (None, 4):
+        read = nd.read(TOML, 15, seed=seed)
+        made = nd.Network.from_sets(sets, BOX, 15, seed=seed or 3, between=["xmin", "xmax"])
+        assert np.array_equal(read.points, made.points)
+        assert all(
+            np.array_equal(read.cell_data[name], own) for name, own in made.cell_data.items()
+        )
+    options = (
+        "--seed 4 --h 15 --kappa cubic --dirichlet xmin=1 --dirichlet xmax=0 --layout whole --json"
+    )
+    assert main(["solve", str(TOML), *options.split()]) == 0
+    flow = json.loads(capsys.readouterr().out)["fluxes"]["xmax"]
+    assert flow == approx(40 * nd.equivalent_permeability(nd.NetworkMesh(made), "x"))
+    rock = nd.read_bulk(TOML, 25, seed=4)
+    assert rock.network.measures.sum() > made.measures.sum()
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ("p32 =", "P32 =", "set 0 has no use for P32. Its keys are dip"),
+        ("dip = 5\n", "", "set 1 needs dip"),
+        ("dip = 5", "dip = '5'", "in set 1: The set bedding .* not '5'"),
+        ('"lognorm"', '"os"', "aperture of set 0 names 'os', which is no continuous distribution"),
+        ("s = 0.5", "sigma = 0.5", "no use for sigma. Its keys are s, loc, scale"),
+        ("c = 10", "c = 0.1", "truncpareto does not allow"),
+        ("data.aperture = { f", "data.width = { f", "lacks the data width"),
+        ("kappa = 20", "kappa = 20,5", "no TOML.*line 9"),
+        ("[100, 80, 0]", "[100, 80]", "must be two corners"),
+        ('["xmin", "xmax"]', '"xmin"', "two or more sides"),
+    ],
+)
+def test_faults_in_a_file_of_sets(old, new, message, tmp_path):
+    (tmp_path / "a.toml").write_text(TOML.read_text().replace(old, new))
+    with pytest.raises(nd.NetworkError, match=message):
+        nd.read(tmp_path / "a.toml")

@@ -261,6 +261,17 @@ def test_fractures_in_rock(dimension, shared_folder):
         assert traced(flow) == approx(expected, abs=1e-8)
     flow.write(shared_folder / "rock.h5"), flow.write(shared_folder / "rock.pvd"), flow.plot()
     assert nd.load(shared_folder / "rock.h5").flux("xmax") == approx(expected[-2])
+    grids = flow.to_pyvista()
+    assert grids is None if WORLD.rank else grids["bulk"].n_cells == len(rock.cells)
+
+
+@pytest.mark.parallel([2, 3])
+def test_one_seed_gives_one_network_and_one_tensor():
+    alone = nd.read(SAMPLES / "sets.toml", 15)
+    for points in WORLD.allgather(nd.read(SAMPLES / "sets.toml", 15, comm=WORLD).points):
+        assert np.array_equal(points, alone.points)
+    both = nd.NetworkMesh(alone), serial(alone)
+    assert_equal(*(nd.equivalent_permeability(mesh, None) for mesh in both))
 
 
 @pytest.mark.parallel([2, 3])

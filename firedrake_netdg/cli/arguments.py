@@ -95,7 +95,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--aperture", type=_positive, metavar="B", help="the aperture of all cells")
     add("--soma", choices=["point", "cylinder"], help="a one-point soma as a cylinder has membrane")
     add("--h-intersections", type=_positive, metavar="H", help="the cell size where fractures meet")
-    add("--timeout", type=_positive, metavar="SECONDS", help="after which Gmsh is stopped")
+    add("--timeout", type=_positive, metavar="SECONDS", help="after which meshing is stopped")
+    add("--seed", type=int, help="for sets of random fractures, in place of the file's")
     add = parser.add_argument_group("repairs").add_argument
     add("--weld", action="store_true", help="join nodes and edges that touch")
     add("--collapse", action="store_true", help="remove zero-size and duplicate cells")

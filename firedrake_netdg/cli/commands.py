@@ -155,8 +155,8 @@ def _network(arguments: Namespace) -> tuple[Network, float | None]:
     """The file's network with the repairs made, and the h that it must still be refined to."""
     groups = arguments.group and [as_label(name) for name in arguments.group]
     described = (arguments.encoding, arguments.edges, arguments.format, arguments.columns)
-    chosen = (arguments.dimension, groups, arguments.soma, arguments.unit)
-    source = as_source(arguments.file, *described, *chosen)
+    chosen = {"soma": arguments.soma, "unit": arguments.unit, "seed": arguments.seed}
+    source = as_source(arguments.file, *described, arguments.dimension, groups, **chosen)
     names = ("box", "h_intersections", "tolerance", "timeout")
     meshing = {name: getattr(arguments, name) for name in names}
     network, h = read_unrefined(source, arguments.h, arguments.aperture, meshing, ["tolerance"])

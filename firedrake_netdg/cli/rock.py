@@ -105,7 +105,7 @@ def _by_cell(network: Network, name: str) -> np.ndarray:
 
 
 def _read(arguments: Namespace) -> Bulk:
-    names = ("encoding", "format", "columns", "dimension", "aperture", "unit")
+    names = ("encoding", "format", "columns", "dimension", "aperture", "unit", "seed")
     names += ("box", "h_intersections", "tolerance", "timeout")  # type: ignore[assignment]
     groups = arguments.group and [as_label(name) for name in arguments.group]
     options = {name: getattr(arguments, name) for name in names}

@@ -12,10 +12,29 @@ from ..network.network import Network
 from ..network.selection import FILE_COORDINATES, SIDE_TOLERANCE, SIDES
 from ..network.topology import Topology
 from .copies import rejoined, warn_of_slits
-from .elements import Elements, as_network, group_masks, group_tags, inner_elements, require_sound
+from .elements import (
+    Elements,
+    as_network,
+    group_masks,
+    group_tags,
+    inner_elements,
+    loose_polygons,
+    require_sound,
+)
 from .planes import describe_axes, plane_axes
+from .polygons import Fractures
 from .solids import tetrahedra
 from .source import Source
+
+
+def as_fractures(source: Source, elements: Elements) -> Fractures | None:
+    """Faces that share no edge and no plane are fractures, whose rock is yet to be meshed."""
+    faces = np.flatnonzero((elements.dimensions == 2) & (elements.sizes > 2))
+    if not faces.size or (elements.dimensions > 2).any():
+        return None
+    require_sound(elements)
+    points = geometry.in_space(elements.points[np.unique(elements.simplices(faces)[0])])
+    return None if _is_flat(points) else loose_polygons(source, elements, faces)
 
 
 def as_bulk(source: Source, given: Elements) -> Bulk:
@@ -72,15 +91,19 @@ def as_bulk(source: Source, given: Elements) -> Bulk:
     return Bulk(points @ axes, cells, domains, data, point_data, tags=tags, network=network)
 
 
+def _is_flat(points: np.ndarray) -> bool:
+    """A tilted plane is only as flat as the file's digits."""
+    normal = np.cross(*plane_axes(points).T)
+    return bool(np.ptp(points @ normal) <= 1e-5 * np.ptp(points, axis=0).max())
+
+
 def _plane(points: np.ndarray) -> np.ndarray:
-    axes = plane_axes(points)
-    # A tilted plane is only as flat as the file's digits.
-    if np.ptp(points @ np.cross(*axes.T)) > 1e-5 * np.ptp(points, axis=0).max():
+    if not _is_flat(points):
         raise NetworkError(
             "its faces do not lie in one plane, and it has no volume cells. "
             "If they are fractures, use read()."
         )
-    return axes
+    return plane_axes(points)
 
 
 def _sides(points: np.ndarray, topology: Topology, box: np.ndarray) -> dict[Hashable, np.ndarray]:

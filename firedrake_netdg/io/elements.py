@@ -146,7 +146,7 @@ def as_network(source: Source, elements: Elements) -> Network | Fractures:
         chosen = np.setdiff1d(chosen, short)
     if not chosen.size:
         raise NetworkError("no line or face has enough points.")
-    if dimension == 2 and (fractures := _loose_polygons(source, elements, chosen)):
+    if dimension == 2 and (fractures := loose_polygons(source, elements, chosen)):
         return fractures
     cells, parent = elements.simplices(chosen)
     if dimension == 2 and len(cells) > len(chosen):
@@ -312,7 +312,7 @@ def group_tags(
     return tags | names
 
 
-def _loose_polygons(source: Source, elements: Elements, chosen: np.ndarray) -> Fractures | None:
+def loose_polygons(source: Source, elements: Elements, chosen: np.ndarray) -> Fractures | None:
     """Polygons that share no edge are no mesh, but whole fractures."""
     sizes = elements.sizes[chosen]
     has_strips = elements.is_strip is not None and elements.is_strip.any()

@@ -1,6 +1,7 @@
 """What the readers of fracture lists return."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,3 +15,5 @@ class Fractures:
     data: dict[str, np.ndarray] = field(default_factory=dict)
     box: np.ndarray | None = None
     unit: str | None = None
+    #: Options of `Network.from_polygons` that the file sets.
+    meshing: dict[str, Any] = field(default_factory=dict)

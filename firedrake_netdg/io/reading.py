@@ -19,7 +19,7 @@ from ..network.bulk import Bulk
 from ..network.network import Network
 from ..network.spellings import METRES, as_unit
 from ..parallel import on_root
-from .bulks import as_bulk
+from .bulks import as_bulk, as_fractures
 from .copies import rejoined
 from .elements import Elements, as_network, require_sound
 from .fields import converted, find_column, require_roles_found
@@ -52,12 +52,14 @@ def read(
     timeout: float | None = None,
     soma: str | None = None,
     unit: str | None = None,
+    seed: int | None = None,
+    between: Sequence[str] | None = None,
 ) -> Network:
     """Read a network from any format in docs/formats.md. Its `reading` says what was chosen.
 
     Parameters
     ----------
-    h, box, h_intersections, tolerance, timeout
+    h, box, h_intersections, tolerance, timeout, between
         For files of polygons or traces, as in `Network.from_polygons`, but the default tolerance
         follows from the file's digits. Other networks are refined to `h`.
     edges
@@ -80,12 +82,17 @@ def read(
         is the default, it has none.
     unit
         That of the coordinates, such as "m". Data that states another unit is brought to it.
+    seed
+        For sets of random fractures, in place of the file's.
     """
 
     def task() -> Network:
-        source = as_source(path, encoding, edges, format, columns, dimension, group, soma, unit)
+        chosen = format, columns, dimension, group, soma, unit, seed
+        source = as_source(path, encoding, edges, *chosen)
         meshing = {"h_intersections": h_intersections, "tolerance": tolerance, "timeout": timeout}
-        network, size = read_unrefined(source, h, aperture, {"box": box} | meshing)
+        network, size = read_unrefined(
+            source, h, aperture, {"box": box, "between": between} | meshing
+        )
         return network if size is None else network.refine(h=size)
 
     return task() if comm is None else on_root(comm, task)
@@ -101,13 +108,16 @@ def as_source(
     group: Hashable | Sequence[Hashable],
     soma: str | None = None,
     unit: str | None = None,
+    seed: int | None = None,
 ) -> Source:
     if unit is not None and (unit := as_unit(str(unit))) not in METRES:
         raise NetworkError(f"{unit!r} is no known unit of length. Use one of {', '.join(METRES)}.")
     columns = columns.split(",") if isinstance(columns, str) else columns or ()
     names, roles = ((), columns) if isinstance(columns, Mapping) else (columns, {})
     edges = None if edges is None else Path(edges)
-    return Source(Path(path), encoding, edges, format, names, roles, dimension, group, soma, unit)
+    return Source(
+        Path(path), encoding, edges, format, names, roles, dimension, group, soma, unit, seed
+    )
 
 
 def read_unrefined(
@@ -154,6 +164,7 @@ def read_bulk(
     group: Hashable | Sequence[Hashable] = None,
     aperture: float | None = None,
     unit: str | None = None,
+    seed: int | None = None,
     **meshing: Any,
 ) -> Bulk:
     """Read a mesh of volume cells, or of faces in any one plane. The arguments are those of `read`.
@@ -163,10 +174,14 @@ def read_bulk(
     """
 
     def task() -> Bulk:
-        source = as_source(path, encoding, None, format, columns, dimension, group, unit=unit)
+        source = as_source(
+            path, encoding, None, format, columns, dimension, group, None, unit, seed
+        )
         options = {name: value for name, value in meshing.items() if value is not None}
         with _naming_the_file(source):
             content = parse(source)
+            if isinstance(content, Elements):
+                content = as_fractures(source, content) or content
             if isinstance(content, Network):
                 raise NetworkError("it holds a network alone. Use read(), and Bulk.around.")
             if isinstance(content, Fractures):
@@ -232,7 +247,12 @@ def _mesh(
             data[quantity] = converted(source, data, name, quantity, unit)
     if "length" in data:  # that of a whole fracture, which would pass for each cell's
         data["fracture_length"] = data.pop("length")
+    if source.format == "sets" and "box" in options:
+        raise NetworkError("its discs fill its own box. Change that in the file.")
     options = {"names": fractures.names, "data": data, "box": fractures.box} | options
+    options = {
+        k: v for k, v in fractures.meshing.items() if k != "between" or kind is Network
+    } | options
     if "outline" in options:
         options["box"] = None
     corners = np.concatenate(shapes or [np.zeros((1, 2))])

@@ -32,6 +32,7 @@ class Source:
     group: Hashable | Sequence[Hashable] = None
     soma: str | None = None
     unit: str | None = None
+    seed: int | None = None
     notes: list[str] = field(default_factory=list)
 
     @cached_property

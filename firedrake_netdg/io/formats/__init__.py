@@ -24,6 +24,7 @@ from . import (
     pores,
     rsml,
     secomb,
+    sets,
     skan,
     swc,
     vtk,
@@ -60,6 +61,7 @@ FORMATS = {
     "ellipses": Format("elliptic fractures", lists.read_list),
     "fracman": Format("FracMan's polygons", fracman.read_fab, (".fab",)),
     "dfnworks": Format("dfnWorks' polygons", dfnworks.read_dfnworks),
+    "sets": Format("sets of random fractures", sets.read_sets, (".toml",)),
     "traces": Format("fracture traces", lists.read_list),
     "polylines": Format("fracture traces, with a point in each row", lists.read_list),
     "fracpaq": Format("fracture traces, with a polyline in each row", lists.read_list),
@@ -86,6 +88,8 @@ def parse(source: Source) -> Network | Fractures | Elements:
         raise NetworkError(f"the soma is {source.soma!r}. Give 'point' or 'cylinder'.")
     if source.soma and source.format not in ("swc", "morphio"):
         raise NetworkError("only a neuron has a soma, so leave out soma= (--soma).")
+    if source.seed is not None and source.format != "sets":
+        raise NetworkError("only sets of fractures are random, so leave out seed= (--seed).")
     if source.dimension not in (None, 1, 2):
         raise NetworkError(
             f"the dimension is {source.dimension!r}. Give 1 for lines or 2 for faces."

@@ -17,7 +17,6 @@ _ASK = "Say which with format= (--format), or name the columns with columns= (--
 #: A full turn, with room for rounding.
 _RADIANS = 2 * np.pi + 1e-2
 #: For an ellipse whose row gives no count.
-_DEFAULT_CORNERS = 16
 _NOT_COORDINATES = re.compile(
     "node|vert|radi|diam|length|flow|press|source|target|pore|throat|edge"
 )
@@ -250,7 +249,6 @@ def ellipses(source: Source, table: np.ndarray, in_degrees: bool = False) -> Fra
     source.note("the angles are in degrees" if in_degrees else "the angles are in radians")
     turn, strike, dip = (np.radians(table[:, 5:8]) if in_degrees else table[:, 5:8]).T
     stated = table[:, 8] if table.shape[1] > 8 else np.full(len(table), np.nan)
-    counts = np.where(np.isnan(stated), _DEFAULT_CORNERS, stated)
     if (np.abs(table) >= 1e50).any():
         raise FileError(f"{source.path}: an ellipse has a number beyond 1e50.")
     level = np.zeros(len(table))
@@ -259,7 +257,10 @@ def ellipses(source: Source, table: np.ndarray, in_degrees: bool = False) -> Fra
     )
     major = tilt.apply(np.column_stack([np.cos(turn), np.sin(turn), level]))
     source.format = "ellipses"
-    source.note(f"each ellipse is a polygon of {listing(np.unique(counts).astype(int))} corners")
+    if (counts := np.unique(stated[~np.isnan(stated)]).astype(int)).size:
+        source.note(f"each ellipse is an inscribed polygon of {listing(counts)} corners")
+    if np.isnan(stated).any():
+        source.note("an ellipse with no number of corners is a polygon of its area")
     return Fractures(
-        ellipse_polygons(table[:, :3], table[:, 3:5], tilt.apply([0, 0, 1]), major, counts)
+        ellipse_polygons(table[:, :3], table[:, 3:5], tilt.apply([0, 0, 1]), major, stated)
     )

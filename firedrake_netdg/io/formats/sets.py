@@ -1,0 +1,81 @@
+"""The statistics of fracture sets, in TOML. docs/random-networks.md has the keys."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ...errors import NetworkError, counted, listing, printable
+from ...meshing.rounding import EXACT
+from ...meshing.sets import FractureSet, draw
+from ..polygons import Fractures
+from ..source import Source
+
+_NEEDED = ("dip", "dip_direction", "kappa", "radius")
+
+
+def read_sets(source: Source) -> Fractures:
+    try:
+        content = tomllib.loads(source.text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise NetworkError(f"it is no TOML: {printable(error)}.") from None
+    _require_keys(content, "the file", ("box", "set"), ("seed", "corners", "between"))
+    tables = content["set"] if isinstance(content["set"], list) else [content["set"]]
+    sets = [_set(table, f"set {number}") for number, table in enumerate(tables)]
+    seed = content.get("seed", 0) if source.seed is None else source.seed
+    polygons, data = draw(sets, content["box"], seed, content.get("corners"))
+    source.note(f"{counted(len(polygons), 'disc')}, drawn with the seed {seed}")
+    meshing = {"tolerance": EXACT} | {key: content[key] for key in content if key == "between"}
+    return Fractures(polygons, None, data, np.array(content["box"], dtype=float), meshing=meshing)
+
+
+def _require_keys(
+    table: object, place: str, needed: Collection[str], optional: Collection[str]
+) -> None:
+    if not isinstance(table, Mapping):
+        raise NetworkError(f"{place} must be a table.")
+    if unknown := [key for key in table if key not in (*needed, *optional)]:
+        known = ", ".join([*needed, *optional])
+        raise NetworkError(f"{place} has no use for {listing(unknown)}. Its keys are {known}.")
+    if missing := [key for key in needed if key not in table]:
+        raise NetworkError(f"{place} needs {listing(missing)}.")
+
+
+def _set(table: Any, place: str) -> FractureSet:
+    _require_keys(table, place, _NEEDED, ("p32", "count", "name", "data"))
+    data = table.get("data", {})
+    _require_keys(data, f"the data of {place}", (), data)
+    if not isinstance(table.get("name", ""), str | int):
+        raise NetworkError(f"the name of {place} must be text.")
+    laws = {name: _law(value, f"{printable(name)} of {place}") for name, value in data.items()}
+    radius = _law(table["radius"], f"the radius of {place}")
+    try:
+        return FractureSet(**table | {"radius": radius, "data": laws})
+    except NetworkError as error:
+        raise NetworkError(f"in {place}: {error}") from None
+
+
+def _law(value: Any, place: str) -> Any:
+    """A number, one of SciPy's distributions with its arguments, or a power of the radius."""
+    from scipy import stats
+
+    if not isinstance(value, Mapping):
+        return value
+    numbers = {key: item for key, item in value.items() if key != "distribution"}
+    if words := [key for key, item in numbers.items() if not isinstance(item, Real)]:
+        raise NetworkError(f"{place} needs a number for {listing(words)}.")
+    if "distribution" not in value:
+        _require_keys(value, f"{place}, which names no distribution,", ("factor", "exponent"), ())
+        return lambda radii: value["factor"] * radii ** value["exponent"]
+    family = vars(stats).get(str(value["distribution"]))
+    if not isinstance(family, stats.rv_continuous):
+        raise NetworkError(
+            f"{place} names {printable(value['distribution'])!r}, which is no continuous "
+            "distribution of scipy.stats, such as lognorm, truncpareto, expon or uniform."
+        )
+    _require_keys(numbers, place, (family.shapes or "").replace(",", " ").split(), ("loc", "scale"))
+    if np.isnan((law := family(**numbers)).support()).any():
+        raise NetworkError(f"{place} has arguments that scipy.stats.{family.name} does not allow.")
+    return law
