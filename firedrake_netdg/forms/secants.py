@@ -12,10 +12,12 @@ from ..parallel import total_by
 
 
 @no_annotations
-def secants_in_cells(mesh: BaseMesh, form: ufl.Form, u: fd.Function, rise: float) -> np.ndarray:
-    """d(f, σ) / d(u, ∇u) in each local tetrahedron, where the form has ∫ f v + σ·∇v over it.
+def secants_in_cells(
+    mesh: BaseMesh, form: ufl.Form, u: fd.Function, rise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """f and d(f, σ) / d(u, ∇u) in each local tetrahedron, where the form has ∫ f v + σ·∇v.
 
-    These are differences between `u` and that plus `rise`, so a law may have kinks.
+    The latter are differences between `u` and that plus `rise`, so a law may have kinks.
     """
     change, (v,) = fd.Constant(np.zeros(4)), form.arguments()
     w = fd.TestFunction(mesh.functions.space("DG", 0, (4,)))
@@ -33,7 +35,7 @@ def secants_in_cells(mesh: BaseMesh, form: ufl.Form, u: fd.Function, rise: float
 
     present, steps = means(np.zeros(4)), rise * np.array([1, *[1 / mesh.size] * 3])
     differences = np.stack([means(step) - present for step in np.diag(steps)], axis=2)
-    return np.nan_to_num(differences / steps, nan=0, posinf=0, neginf=0)
+    return present[:, 0], np.nan_to_num(differences / steps, nan=0, posinf=0, neginf=0)
 
 
 @no_annotations

@@ -10,32 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, i0e, k0e
 
-from ...assembly.rings import Rings
+from ...assembly.rings import Rings, circles
 from ...network import geometry
+from .lumen import in_the_lumen
+from .piercing import Piercing
 from .surroundings import look_around
-from .tissue import Tissue
+from .tissue import Passing, Tissue
 
 #: The error is a mean over at most this many samples, and about this many pairs of samples.
 MOST_TARGETS, MOST_PAIRS = 400, 50_000
 #: Two spherical shells of this diameter give a line the potential of two rings of radius 1.
 SHELL = np.exp(1.5) / 2
-
-
-class Passing(NamedTuple):
-    """For a unit of length at each sample.
-
-    Attributes
-    ----------
-    rates, outflows
-        q, and the fluid that leaves the vessel.
-    walls, near
-        The wall's conductance, and the resistance that the correction adds to it.
-    """
-
-    rates: np.ndarray
-    outflows: np.ndarray
-    walls: np.ndarray
-    near: np.ndarray
 
 
 class Estimate(NamedTuple):
@@ -64,8 +49,8 @@ class NearField:
     ----------
     far
         The resistance that the solution shows between the rings and the tissue's mean.
-    pace
-        One over the time in which the exchange changes.
+    paces
+        One over the time in which the exchange changes, and over that in which the tissue fills.
     """
 
     def __init__(
@@ -75,8 +60,10 @@ class NearField:
         tissue: Tissue,
         is_widened: bool,
         far: float,
-        pace: float,
+        paces: tuple[float, float],
     ) -> None:
+        pace, filling = paces
+        self.lumen = in_the_lumen(rings, passing, tissue, far, filling)
         self.rings, self._rates, self._tissue = rings, passing.rates, tissue
         self.is_widened, self._lengths = is_widened, rings.lengths
         self._search_radii = SHELL * rings.radii * np.exp(rings.logarithm()) + rings.sizes / 3
@@ -88,19 +75,27 @@ class NearField:
         self._unit = 1 / (2 * np.pi * np.where(self._kappa > 0, self._kappa, np.inf))
         speeds = geometry.norms(np.cross(tissue.velocity[at.homes], at.axes))
         self._swept = 2 * at.radii * speeds
+        self._uptake, storage = _beside(at, tissue)
         #: Each cause's part in 1 / L², where L is the depth to which a vessel is felt.
         self._screens = {
-            "uptake": 2 * np.pi * self._unit * np.abs(tissue.uptake[at.homes]),
-            "time": 2 * np.pi * self._unit * tissue.storage[at.homes] * pace,
+            "uptake": 2 * np.pi * self._unit * self._uptake,
+            "time": 2 * np.pi * self._unit * storage * pace,
             "flow": (np.pi * self._unit * speeds) ** 2,
         }
         self._screen = sum(self._screens.values()) + (0.01 / tissue.bulk.size) ** 2
         most = np.minimum(np.log1p(tissue.bulk.size / at.sizes), self._screened(self._ring(1)))
-        beyond = np.minimum(far, most * self._unit / at.wall_inside)
+        rest = self._lengths.sum() * tissue.resistance(self._kappa.mean(), filling)
+        if tissue.holds.any():  # between closed faces, much of the drop lies beyond the mean
+            far = far + (1 - at.opening) * min(rest, far)
+        self._beyond = beyond = np.minimum(far, most * self._unit / at.opening)
+        self._piercing = Piercing(at, self._kappa, tissue)
         self._around = look_around(at, self._kappa, tissue, is_widened)
         trapped = self._around.trapped[:, -1] * self._unit
         self._driving = 1 / own.walls + own.near + beyond + trapped
         self._power = self._weights * own.rates**2 @ self._driving  # ∫ q D
+        #: The part of an error in D that shows in the exchange. It is 0 if consumption fixes that.
+        self._yield = self._power / (self._power + self._weights @ own.rates**2 * rest)
+        self._gained: float | None = None
         self._missed = self._missed_by_cause(1)
 
     def _choose_targets(self) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +130,10 @@ class NearField:
         """The part of the logarithm between wall and ring that the screening leaves."""
         radii = self._at.radii
         fall, logarithm = self._screened(radii) - self._screened(ring), np.log(ring / radii)
-        return np.divide(fall, logarithm, out=np.ones(len(ring)), where=logarithm > 1e-9)
+        thin = np.divide(fall, logarithm, out=np.ones(len(ring)), where=logarithm > 1e-9)
+        # At a wide vessel the cells miss only the kink in u, as they would at a flat wall.
+        wide = 1 / (1 + 2 * radii * logarithm * np.sqrt(self._screen))
+        return thin + (wide - thin) * (radii / ring) ** 2
 
     def _missed_by_cause(self, refined: float) -> dict[str, np.ndarray]:
         """δ / q at each target."""
@@ -155,6 +153,8 @@ class NearField:
         layers = (around.of_layers * widths).sum(axis=1) * unit - around.trapped[last] * self._unit
         missed["kappa"] = layers + logarithm * self._unit / at.wall_inside - added
         missed["cells"] = self._of_cells(refined) * self._unit / at.wall_inside
+        left = logarithm * unit + missed["neighbours"] + missed["boundary"]
+        missed["pierced"] = self._of_faces_ahead(refined, left.clip(min=0))
         carried = self._of_outflow(added)
         missed["outflow"], missed["still"] = carried * (unit > 0), carried * (unit == 0)
         return missed
@@ -183,6 +183,19 @@ class NearField:
         smoothed -= _cusp(distances, extents, SHELL * at.radii[target])
         found = np.bincount(target, smoothed * self._rates[source], len(ring))
         return found / self._passing.rates - np.log(ring / at.radii)
+
+    def _of_faces_ahead(self, refined: float, near: np.ndarray) -> np.ndarray:
+        """`near` is the resistance up to the ring that the other causes leave."""
+        gain = self._piercing.gain(refined, *self._in_series(near))
+        if self._gained is None:  # on the present cells, which come first
+            self._gained = np.average(gain, weights=self._weights * self._passing.rates**2)
+        return -self._driving * gain / (1 + self._gained)
+
+    def _in_series(self, near: np.ndarray) -> list[np.ndarray]:
+        """The resistances of the wall, up to the ring and beyond it, in units of 1 / 2πκ."""
+        wall = 1 / self._passing.walls
+        unit = np.where(self._unit > 0, self._unit, wall) / self._at.wall_inside
+        return [part / unit for part in (wall, near, self._beyond)]
 
     def _of_uptake_between(self, ring: np.ndarray) -> np.ndarray:
         """Rings flatten the peaks of u, and so take the volume under them out of its mean."""
@@ -234,6 +247,26 @@ class NearField:
         net = weights @ total / whole
         return Estimate(judged(total)[0], net, causes, self._bias(net, refined))
 
+    def with_lumen(self, leading: float) -> Estimate:
+        """For these cells, and with the lumen's error.
+
+        If that is `leading` or more, errors are those of the exchange itself, not for a given D.
+        """
+        error, lumen = self.estimate(), self.lumen
+        scale, excess = 1.0, self._yield * lumen.excess
+        if abs(lumen.excess) >= leading:
+            scale, excess = self._yield, lumen.excess
+        leaks = self._piercing.leak(*self._in_series(self._passing.near)) * (self._unit > 0)
+        leak = np.average(leaks, weights=self._weights * self._passing.rates**2)
+        net = (1 + scale * error.net) * (1 + excess) * (1 + leak) - 1
+        size = abs(net) + scale * (error.size - abs(error.net))
+        causes = {cause: (scale * part, at) for cause, (part, at) in error.causes.items()}
+        causes |= {
+            "lumen": (abs(excess), lumen.worst),
+            "leak": (leak, self._targets[leaks.argmax()]),
+        }
+        return Estimate(size, net, causes, error.bias)
+
     def _bias(self, error: float, refined: float) -> float:
         """From the `error` in D, or if that is more, from the volume under the flattened peaks."""
         tissue, at, drop = self._tissue, self._at, self.drop()
@@ -244,7 +277,7 @@ class NearField:
         ring = np.maximum(at.radii, refined * at.sizes * self.is_widened)
         peaks = np.pi / 2 * self._unit * (ring**2 - at.radii**2) * self._felt(ring)
         if uptake:  # what a peak would take up is taken up elsewhere, by a higher u
-            peaks *= (1 - np.abs(tissue.uptake[at.homes]) / uptake).clip(min=0)
+            peaks *= (1 - self._uptake / uptake).clip(min=0)
         lost = self._weights * self._passing.rates @ peaks / tissue.volume
         return max(0.0 if tissue.holds.any() else shift, -lost, key=abs)
 
@@ -252,6 +285,17 @@ class NearField:
         """The mean of D, or 0 if the vessels take back much of what they give."""
         net = self._rates @ self._lengths
         return self._power / net if 2 * abs(net) > np.abs(self._rates) @ self._lengths else 0.0
+
+
+def _beside(at: Rings, tissue: Tissue) -> tuple[np.ndarray, np.ndarray]:
+    """Uptake and storage at the axes, or outside wide vessels, whose lumen may have none."""
+    cells, wide = at.homes[:, None].repeat(4, axis=1), at.radii > at.sizes / 2
+    if wide.any():
+        radii = (at.radii + at.sizes)[wide]
+        points = circles(at.centres[wide], at.axes[wide], radii, np.full(len(radii), 4))[1]
+        found = tissue.bulk.finder(points)[0].reshape(-1, 4)
+        cells[wide] = np.where(found < 0, cells[wide], found)
+    return np.abs(tissue.uptake[cells]).mean(axis=1), tissue.storage[cells].mean(axis=1)
 
 
 def _cusp(distances: np.ndarray, extents: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,12 +14,35 @@ from ...forms.boundary import as_conditions
 from ...forms.coefficients import as_scalar, sample
 from ...forms.secants import secants_in_cells, secants_on_faces
 from ...mesh.base import BaseMesh
+from ...mesh.elements import mean_values
+from ...mesh.partition import cell_values
+from ...network import geometry
 from ...network.bulk import Bulk
 from ...network.conditions import Condition, Dirichlet, Robin
 from ...parallel import anywhere, total
 from ...results.fluxes import flux_at_corners
 from ..evolution import Share
 from ..transport import Transport
+
+
+class Passing(NamedTuple):
+    """For a unit of length at each sample.
+
+    Attributes
+    ----------
+    rates, outflows
+        q, and the fluid that leaves the vessel.
+    walls, near
+        The wall's conductance, and the resistance that the correction adds to it.
+    levels
+        T u.
+    """
+
+    rates: np.ndarray
+    outflows: np.ndarray
+    walls: np.ndarray
+    near: np.ndarray
+    levels: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -34,6 +57,8 @@ class Tissue:
         The coefficients of u, of ∂u/∂t and of ∇u.
     holds
         The Robin coefficient of each facet: 0 if it is closed, and infinite if u is given.
+    source, turnover
+        f, and ∫ |r u - f|.
     """
 
     bulk: Bulk
@@ -44,14 +69,36 @@ class Tissue:
     storage: np.ndarray
     velocity: np.ndarray
     holds: np.ndarray
+    source: np.ndarray
+    turnover: float = 0.0
 
     def conductivity(self, cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """Across vessels. A jump in κ within a cell is taken to lie in the flux's way."""
         kappa = self.kappa[cells]
         return self.series[cells] * (across(kappa, axes) if kappa.ndim > 1 else kappa)
 
+    def resistance(self, kappa: float, pace: float) -> float:
+        """Roughly how far the mean of u rises for each unit that the tissue is given."""
+        conductance = self.volume * (np.abs(self.uptake).mean() + pace * self.storage.mean())
+        if (held := np.flatnonzero(self.holds > 0)).size and kappa > 0:
+            areas = geometry.measures(self.bulk.points[self.bulk.topology.facets[held]])
+            inside = self.volume / (3 * kappa * areas.sum() ** 2)  # as in a slab
+            conductance += 1 / (inside + 1 / (areas @ self.holds[held]))
+        return 1 / max(conductance, 1e-9 * kappa * self.bulk.size, 1e-100)
 
-def steady_tissue(mesh: BaseMesh, kappa: Expr, reaction: Expr, bcs: Iterable[Condition]) -> Tissue:
+
+def cell_means(u: fd.Function) -> np.ndarray:
+    return cell_values(u) @ mean_values(u.ufl_element())
+
+
+def steady_tissue(
+    mesh: BaseMesh,
+    kappa: Expr,
+    reaction: Expr,
+    source: Expr,
+    bcs: Iterable[Condition],
+    u: fd.Function,
+) -> Tissue:
     values = _sampled(mesh, kappa)
     series = np.ones(len(values))
     if values.shape[1] > 1:
@@ -59,16 +106,19 @@ def steady_tissue(mesh: BaseMesh, kappa: Expr, reaction: Expr, bcs: Iterable[Con
         with np.errstate(divide="ignore", invalid="ignore"):
             series = np.nan_to_num(1 / ((1 / sizes).mean(axis=1) * sizes.mean(axis=1)), nan=1)
     zeros = np.broadcast_to(0.0, (mesh.num_cells, 3))
-    return Tissue(
+    uptake = _sampled(mesh, reaction).mean(axis=1)
+    tissue = Tissue(
         cast(Bulk, mesh.given),
         total(mesh.comm, mesh.partition.measures[: mesh.partition.owned].sum()).item(),
         _in_all_cells(mesh, values.mean(axis=1)),
         _in_all_cells(mesh, series),
-        _in_all_cells(mesh, _sampled(mesh, reaction).mean(axis=1)),
+        _in_all_cells(mesh, uptake),
         zeros[:, 0],
         zeros,
         _holds(mesh, bcs),
+        zeros[:, 0],
     )
+    return _with_source(tissue, mesh, _sampled(mesh, source).mean(axis=1), uptake * cell_means(u))
 
 
 def stepped_tissue(model: Any, share: Share) -> Tissue:
@@ -79,8 +129,9 @@ def stepped_tissue(model: Any, share: Share) -> Tissue:
         flux = flux_at_corners(mesh, share.volume * model.flow.fluxes.outflows).mean(axis=1)
     else:
         storage, reaction = (as_scalar(mesh, vars(model)[n], n) for n in ("storage", "reaction"))
+    source = as_scalar(mesh, model.source, "source")
     return replace(
-        steady_tissue(mesh, share.kappa, reaction, model.bcs),
+        steady_tissue(mesh, share.kappa, reaction, source, model.bcs, model.function),
         storage=_in_all_cells(mesh, _sampled(mesh, storage).mean(axis=1)),
         velocity=_in_all_cells(mesh, flux),
     )
@@ -90,8 +141,10 @@ def linearised_tissue(
     mesh: BaseMesh, problem: fd.NonlinearVariationalProblem, rise: float
 ) -> Tissue:
     """A user's residual, between its solution and that plus `rise`."""
-    secants = _in_all_cells(mesh, secants_in_cells(mesh, problem.F, problem.u, rise))
-    tissue = steady_tissue(mesh, ufl.zero(), ufl.zero(), [])
+    sinks, secants = secants_in_cells(mesh, problem.F, problem.u, rise)
+    taken, secants = secants[:, 0, 0] * cell_means(problem.u), _in_all_cells(mesh, secants)
+    tissue = steady_tissue(mesh, ufl.zero(), ufl.zero(), ufl.zero(), [], problem.u)
+    tissue = _with_source(tissue, mesh, taken - sinks, taken)
     tissue.holds[:] = secants_on_faces(mesh, problem.F, problem.u, rise)
     for bc in problem.bcs:
         if isinstance(bc.sub_domain, str):  # "on_boundary"
@@ -102,6 +155,15 @@ def linearised_tissue(
                 tissue.holds[mesh.places.select(tag)] = np.inf
     velocity = secants[:, 0, 1:] - secants[:, 1:, 0]
     return replace(tissue, kappa=secants[:, 1:, 1:], uptake=secants[:, 0, 0], velocity=velocity)
+
+
+def _with_source(tissue: Tissue, mesh: BaseMesh, source: np.ndarray, taken: np.ndarray) -> Tissue:
+    """`source` and `taken` are f and r u in the local cells."""
+    source, partition = np.nan_to_num(source, nan=0, posinf=0, neginf=0), mesh.partition
+    turnover = (np.abs(taken - source) * partition.measures)[: partition.owned].sum()
+    return replace(
+        tissue, source=_in_all_cells(mesh, source), turnover=total(mesh.comm, turnover).item()
+    )
 
 
 def _sampled(mesh: BaseMesh, expression: Expr) -> np.ndarray:

@@ -20,6 +20,9 @@ CAUSES = {
     "flow": "the tissue's flow crosses a cell faster than diffusion does",
     "outflow": "the fluid that leaves the vessels outruns diffusion",
     "boundary": "the tissue's boundary is within a cell's width of a vessel",
+    "pierced": "vessels meet a face that holds u, where the exchange peaks within a cell's width",
+    "lumen": "the vessels' lumen consumes, makes or stores as if it were tissue",
+    "leak": "the vessels' lumen conducts to a face that holds u, as if it were tissue",
     "cells": "the cells are wider than the ring, as they are flat or near_field is False",
     "still": "the tissue's κ is 0, so the cells take up what could not leave the wall",
 }
@@ -39,11 +42,17 @@ def verdict(
     def worst_error(error: Estimate) -> float:
         return max(error.size, abs(error.bias) / scale)
 
-    error, sentences = near.estimate(), []
+    error, sentences = near.with_lumen(TOLERATED), []
     causes = _leading_causes(error) if error.size >= TOLERATED else []
     if causes:
         reasons = "; ".join(CAUSES[cause] for cause in causes)
         sentences.append(f"{subject} is {_in_words(error)} for what drives it: {reasons}.")
+    if near.lumen.shortfall >= TOLERATED:
+        causes.append("lumen")
+        sentences.append(
+            f"The rise or fall of the tissue's u is about {100 * near.lumen.shortfall:.0f} % off, "
+            f"as {CAUSES['lumen']}."
+        )
     if abs(error.bias) >= TOLERATED * scale:
         causes.append("mean")
         side = "high" if error.bias > 0 else "low"
@@ -59,7 +68,18 @@ def verdict(
     edge = network.describe_cells(worst.edges)
     sentences.append(f"It is worst at {edge}, near {geometry.format_point(point)}.")
     enough = (r for r in REFINEMENTS if worst_error(near.estimate(r)) < AIMED_AT)
-    return " ".join([*sentences, _remedy(near, causes, h, enough)]), causes
+    if "lumen" in causes:
+        sentences.append(
+            "Multiply the tissue's storage, reaction and source by "
+            "firedrake_netdg.network.lumen.tissue_fraction(bulk), on cells of at most "
+            f"{near.rings.radii[near.lumen.worst] / 2:.2g} there. In a Transport, keep the decay "
+            "and divide the diffusion by it."
+        )
+    if "leak" in causes:
+        sentences.append("No mesh cures what the lumen conducts: move that face further away.")
+    if set(causes) - {"lumen", "leak"}:
+        sentences.append(_remedy(near, causes, h, enough))
+    return " ".join(sentences), causes
 
 
 def _leading_causes(error: Estimate) -> list[str]:

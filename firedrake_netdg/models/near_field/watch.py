@@ -13,16 +13,14 @@ from ...assembly.rings import Rings
 from ...assembly.wall import times
 from ...errors import warn
 from ...forms.diffusion import DiffusionForms
-from ...mesh.elements import mean_values
-from ...mesh.partition import cell_values
 from ...network.conditions import Condition
 from ...parallel import anywhere, on_root, total
 from ...results.fluxes import WallFlow
 from ...solvers.joint_stepper import JointStepper
 from ..evolution import Evolution, Share
 from ..exchange import Exchange
-from .estimate import NearField, Passing
-from .tissue import Tissue, linearised_tissue, steady_tissue, stepped_tissue
+from .estimate import NearField
+from .tissue import Passing, Tissue, cell_means, linearised_tissue, steady_tissue, stepped_tissue
 from .verdict import verdict
 
 #: A difference across the wall that is below this fraction of u is the solver's noise.
@@ -31,12 +29,13 @@ NOISE = 1e-8
 
 @dataclass
 class _Span:
-    """Sums over some steps: ∫ |q| dt and ∫ q |q| dt by sample, and the total variation of q."""
+    """Sums over some steps: ∫ |q| dt, ∫ q dt and ∫ q |q| dt by sample, and q's variation."""
 
     start: float
     duration: float = 0.0
     steps: int = 0
     gross: Any = 0.0
+    net: Any = 0.0
     signed: Any = 0.0
     variation: float = 0.0
 
@@ -62,9 +61,8 @@ class NearFieldWatch:
     ) -> None:
         """`u` has the bulk's solution and the network's."""
         self._said.clear()
-        self._judge(
-            exchange, u, lambda rise: steady_tissue(forms.mesh, forms.kappa, forms.reaction, bcs)
-        )
+        terms = forms.kappa, forms.reaction, forms.source
+        self._judge(exchange, u, lambda rise: steady_tissue(forms.mesh, *terms, bcs, u[0]))
 
     def after_newton(
         self, exchange: Exchange, problems: Sequence[fd.NonlinearVariationalProblem]
@@ -110,6 +108,7 @@ class NearFieldWatch:
         span.duration += dt
         span.steps += 1
         span.gross += dt * np.abs(rates)
+        span.net += dt * rates
         span.signed += dt * np.abs(rates) * rates
         span.variation += change
         if not self._is_running and span.steps >= self._due:
@@ -121,14 +120,17 @@ class NearFieldWatch:
         if span is None:
             return
         exchange, models, share = self._latest
-        passed = total(models[0].mesh.comm, span.gross.sum()).item()
+        passed, kept = total(models[0].mesh.comm, np.abs([span.gross, span.net]).sum(axis=1))
         if passed > span.duration * self._peak / 1000 or span.variation > self._peak / 2 > 0:
+            pace = span.variation / passed
+            # What a lumen stores and keeps counts against all that passes in the span.
+            filling = min(pace, 1 / span.duration) if kept > passed / 2 else pace
             self._judge(
                 exchange,
                 [model.function for model in models],
                 lambda rise: stepped_tissue(models[0], share),
                 f"From t = {span.start:.3g} to {span.start + span.duration:.3g}, the exchange",
-                (np.copysign(span.gross, span.signed) / span.duration, span.variation / passed),
+                (np.copysign(span.gross, span.signed) / span.duration, (pace, filling)),
                 _outflows(exchange, share),
             )
 
@@ -138,10 +140,10 @@ class NearFieldWatch:
         u: Sequence[fd.Function],
         read_tissue: Callable[[float], Tissue],
         subject: str = "The exchange",
-        in_time: tuple[np.ndarray, float] | None = None,
+        in_time: tuple[np.ndarray, tuple[float, float]] | None = None,
         outflows: np.ndarray | None = None,
     ) -> None:
-        """`in_time` has the mean rates of a span of time, and the pace at which they changed.
+        """`in_time` has the mean rates of a span of time, and the paces that `NearField` takes.
 
         `read_tissue` takes how far u typically rises inside a ring, over which to linearise.
         """
@@ -151,7 +153,7 @@ class NearFieldWatch:
         comm, lengths = wall.unknowns.comm, exchange.rings.lengths
         on_rings, drops = _at_samples(exchange, u)
         present, mean = wall.conductances * drops, _mean(exchange, u[0])
-        rates, pace = in_time or (present, 0.0)
+        rates, paces = in_time or (present, (0.0, 0.0))
         inside = drops * wall.conductances / wall.samples.measures * exchange.near_resistances
         sums = [
             np.abs(rates).sum(),
@@ -169,12 +171,13 @@ class NearFieldWatch:
             0 * rates if outflows is None else outflows,
             exchange.permeabilities * areas,
             exchange.near_resistances / areas,
+            on_rings,
         )
         parts = comm.gather((exchange.rings, passing))
 
         def on_all_samples() -> tuple[str, list[str]]:
             far = abs(beyond) / squares if squares else 0.0
-            near = NearField(*_joined(parts), tissue, exchange.is_widened, far, pace)
+            near = NearField(*_joined(parts), tissue, exchange.is_widened, far, paces)
             network = wall.samples.network.given
             return verdict(near, network, subject, None if in_time else mean, self._said)
 
@@ -198,7 +201,7 @@ def _at_samples(exchange: Exchange, u: Sequence[fd.Function]) -> tuple[np.ndarra
 def _mean(exchange: Exchange, u: fd.Function) -> float:
     partition = exchange.wall.samples.bulk.partition
     volumes = partition.measures[: partition.owned]
-    means = cell_values(u)[: partition.owned] @ mean_values(u.ufl_element())
+    means = cell_means(u)[: partition.owned]
     return np.divide(*total(partition.comm, np.array([means @ volumes, volumes.sum()])))
 
 
