@@ -78,6 +78,20 @@ def test_the_intensity_holds_in_the_box_and_up_to_its_sides(radius, wanted):
     assert p32(polygons, [(90, 70, -10), (100, 80, 0)]) == approx(wanted, rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:With this seed")
+def test_rare_large_faults_have_their_share_over_many_seeds():
+    joints = nd.FractureSet(0, 0, 0, stats.rv_histogram(([1, 2], [4, 5, 6])), count=1)
+    faults, none = nd.FractureSet(80, 30, 20, 500, p32=0.004), nd.FractureSet(0, 0, 0, 1, count=0)
+    found = []
+    for seed in range(300):
+        polygons, data = drawn(joints, faults, none, seed=seed)
+        found.append(polygons.clipped(BOX, 0).areas[data["set"] == 1].sum() / 4e5)
+    assert np.mean(found) == approx(0.004, abs=3 * stats.sem(found))
+    assert stats.sem(found) < 0.0005
+    with pytest.warns(nd.NetworkWarning, match="the set 1 has 0 times its p32"):
+        drawn(joints, faults, seed=found.index(0))
+
+
 def two_sets(**data):
     data = {"aperture": stats.lognorm(0.5, scale=2e-4), "t": lambda r: 2e-9 * r**0.8} | data
     return [
@@ -139,6 +153,9 @@ def test_clusters_without_flow_are_left_out_before_meshing():
     assert "join no two of xmin, xmax" in joined.repairs[0]
     found = [nd.equivalent_permeability(nd.NetworkMesh(each), "x") for each in (whole, joined)]
     assert found[0] == approx(found[1], rel=5e-3)
+    for axis in (1, "z", None):
+        with pytest.raises(nd.NetworkError, match="max, .*min were left out"):
+            nd.equivalent_permeability(nd.NetworkMesh(joined.refine()), axis)
     traces = [[(0, 1), (6, 1)], [(5, 0.5), (10, 3)], [(0, 4), (9, 4)]]
     kept = nd.Network.from_segments(traces, box=[(0, 0), (10, 5)], between=["xmin", "xmax"])
     assert set(kept.cell_data["fracture"]) == {0, 1}
@@ -150,12 +167,13 @@ def test_clusters_without_flow_are_left_out_before_meshing():
 
 @pytest.mark.parametrize("rock_k", [None, 1e-15])
 def test_the_tensor_of_parallel_fractures_askew_to_the_box(rock_k):
+    """With this seed, no disc's rim lies in the box."""
     family = nd.FractureSet(55, 125, np.inf, 50_000, p32=0.06, data={"aperture": 1e-4})
     if rock_k:
-        mesh = nd.BulkMesh(nd.Bulk.from_sets(family, BOX + MAP, 25))
+        mesh = nd.BulkMesh(nd.Bulk.from_sets(family, BOX + MAP, 25, seed=1))
         network = mesh.bulk.network
     else:
-        mesh = nd.NetworkMesh(network := nd.Network.from_sets(family, BOX + MAP, 25))
+        mesh = nd.NetworkMesh(network := nd.Network.from_sets(family, BOX + MAP, 25, seed=1))
     along = network.measures.sum() / 4e5 * 1e-12 / 12
     expected = along * (np.eye(3) - np.outer(family.normal, family.normal)) + (
         rock_k or 0

@@ -97,6 +97,14 @@ def test_whole_numbers_are_sizes_too():
     assert np.array_equal(whole.points, real.points)
 
 
+def test_the_default_mesh_overstates_what_a_small_open_disc_adds_to_rock():
+    """A perfect conductor along the flow adds 16 r³ / 3 V."""
+    box = [(0, 0, 0), (100, 80, 60)]
+    rock = nd.Bulk.from_ellipses([(50, 40, 30)], [5], [(0, 0, 1)], box=box)
+    found = nd.equivalent_permeability(nd.BulkMesh(rock), "x", 1e-18, aperture=1e-3) / 1e-18 - 1
+    assert found / (16 * 5**3 / 3 / 48e4) == approx(1.5, abs=0.15)
+
+
 def test_a_narrow_strip_is_resolved_in_rock():
     """A strip of the width 4 r stands for a borehole of the radius r, with Thiem's drawdown."""
     apertures, rate, viscosity = np.array([1e-4, 2e-4, 3e-4]), 1e-4, 1e-3

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -19,6 +20,7 @@ from test_tissue import leaky, meshes, residuals
 from tissue_cases import on_coarse_cells
 
 import firedrake_netdg as nd
+from firedrake_netdg.network.selection import SIDES
 
 WORLD = fd.COMM_WORLD
 SAMPLES = Path(__file__).parent / "samples"
@@ -267,8 +269,9 @@ def test_fractures_in_rock(dimension, shared_folder):
 
 @pytest.mark.parallel([2, 3])
 def test_one_seed_gives_one_network_and_one_tensor():
-    alone = nd.read(SAMPLES / "sets.toml", 15)
-    for points in WORLD.allgather(nd.read(SAMPLES / "sets.toml", 15, comm=WORLD).points):
+    read = partial(nd.read, SAMPLES / "sets.toml", 15, between=SIDES)
+    alone = read()
+    for points in WORLD.allgather(read(comm=WORLD).points):
         assert np.array_equal(points, alone.points)
     both = nd.NetworkMesh(alone), serial(alone)
     assert_equal(*(nd.equivalent_permeability(mesh, None) for mesh in both))

@@ -11,7 +11,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NetworkError, listing, printable
+from ..errors import NetworkError, listing, printable, warn
 from ..network import geometry
 from ..network.labels import label_array
 from .ellipses import ellipse_polygons
@@ -22,6 +22,8 @@ from .shapes import checked_box
 MOST_FRACTURES = 5_000_000
 #: A disc this many times the box's size would drown the box in rounding.
 WIDEST = 1000
+#: At most so many discs are drawn only to be passed over.
+MOST_SKIPPED = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +78,14 @@ class FractureSet:
         if self.count is None:
             self._require(within(self.p32, 1e-100, 1e100), f"a positive p32, not {self.p32!r}")
         else:
-            is_count = isinstance(self.count, Integral) and within(self.count, 1, MOST_FRACTURES)
-            self._require(is_count, f"a count from 1 to {MOST_FRACTURES:,}, not {self.count!r}")
+            is_count = isinstance(self.count, Integral) and within(self.count, 0, MOST_FRACTURES)
+            self._require(is_count, f"a count from 0 to {MOST_FRACTURES:,}, not {self.count!r}")
         self._require(
             self.radius.support()[0] >= 0
             if _is_frozen(self.radius)
             else within(self.radius, 1e-100, 1e100),
             "a positive radius, or a frozen distribution of them such as "
-            "scipy.stats.lognorm(0.5, scale=10)",
+            "scipy.stats.lognorm(0.5, scale=10), or truncnorm in place of norm",
         )
         self._require(isinstance(self.data, Mapping), "its data as a dict by name")
         for name, law in self.data.items():
@@ -109,7 +111,8 @@ class FractureSet:
 
 
 def _is_frozen(law: object) -> bool:
-    return hasattr(law, "isf") and hasattr(law, "dist")
+    is_histogram = type(law).__name__ == "rv_histogram"
+    return hasattr(law, "isf") and (hasattr(law, "dist") or is_histogram)
 
 
 class _Sampler:
@@ -117,6 +120,8 @@ class _Sampler:
 
     def __init__(self, family: FractureSet, box: np.ndarray, corners: int | None, seed: list[int]):
         self._set, self._box, self._corners, self._seed = family, box, corners, seed
+        #: The area of the discs in the box, over that which p32 asks for.
+        self.share_reached = 1.0
         self._random, self._size = (
             np.random.default_rng(seed),
             float(geometry.norms(box[1] - box[0])),
@@ -149,12 +154,18 @@ class _Sampler:
         """Their corners, and their radii."""
         if (count := self._set.count) is None:
             return self._up_to_the_intensity()
+        if not count:
+            return np.empty((0, 3, 3)), np.empty(0)
         radii = self._radii(1 - self._random.random(count))
         centres = self._random.uniform(self._box[0], self._box[1], (count, 3))
         return self._polygons(centres, radii, self._normals(count)), radii
 
     def _up_to_the_intensity(self) -> tuple[np.ndarray, np.ndarray]:
-        """From a Poisson process in all of space, until their area in the box is the nearest."""
+        """From a Poisson process in all of space, as many in a row as have that area in the box.
+
+        The row starts well into the process, and a disc at either end stays with the chance of its
+        part in it. Otherwise large discs would be too rare over many seeds.
+        """
         shares = 0.5 ** np.arange(1, 150)  # of each class of radii, and of all those above it
         points, weights = np.polynomial.legendre.leggauss(16)
         areas = (
@@ -175,11 +186,17 @@ class _Sampler:
                 f"{MOST_FRACTURES:,}. Check the units, or leave out the smallest radii."
             )
         density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / areas[usable].sum()
-        batches: list[tuple[np.ndarray, ...]] = []
-        while sum(batch[2].sum() for batch in batches) < wanted:
-            batches += self._that_reach_the_box(density, shares[usable], largest[usable])
+        greatest = min(self._size**2, np.pi * largest[usable].max() ** 2)
+        start = self._random.uniform(0.5, 1) * min(4 * greatest, MOST_SKIPPED * wanted / count)
+        batches, drawn = [], 0.0
+        while drawn < start + wanted:
+            more = max((start + wanted - drawn) / wanted, 0.1) if count >= 10 else 1
+            new = self._that_reach_the_box(more * density, shares[usable], largest[usable])
+            batches, drawn = batches + new, drawn + sum(batch[2].sum() for batch in new)
         polygons, radii, areas = map(np.concatenate, zip(*batches, strict=True))
-        kept = np.cumsum(areas) - areas / 2 < wanted
+        marks = np.cumsum(areas) - areas * self._random.random(len(areas))
+        kept = (marks > start) & (marks < start + wanted)
+        self.share_reached = areas[kept].sum() / wanted
         return polygons[kept], radii[kept]
 
     def _that_reach_the_box(
@@ -232,7 +249,7 @@ def draw(
     limits = checked_box(box, np.zeros((1, 3)))
     names = [k if family.name is None else family.name for k, family in enumerate(families)]
     fields = list(dict.fromkeys(field for family in families for field in family.data))
-    polygons, columns = [], []
+    polygons, columns, reached = [], [], []
     for number, (family, name) in enumerate(zip(families, names, strict=True)):
         sampler = _Sampler(family, limits - limits.mean(axis=0), corners, [int(seed), number])
         try:
@@ -242,9 +259,16 @@ def draw(
             columns.append([radii, *(sampler.data(field, radii) for field in fields)])
         except NetworkError as error:
             raise NetworkError(f"In the set {printable(name)}: {error}") from None
+        reached.append(sampler.share_reached)
         polygons += list(shapes + limits.mean(axis=0))
     if not polygons:
         raise NetworkError("At that p32, the box holds no fracture of this size. Enlarge it.")
+    for name, share in zip(names, reached, strict=True):
+        if abs(share - 1) > 0.5:
+            warn(
+                f"With this seed, the set {printable(name)} has {share:.2g} times its p32, as the "
+                "box holds so few of its discs. The mean over many seeds is right."
+            )
     labels = label_array(names)
     labels = labels.astype(str) if labels.dtype == object else labels
     data = dict(

@@ -144,6 +144,24 @@ class Bulk(Simplices):
         return mesh_rock(cls, segments, 1, h, **options)
 
     @classmethod
+    def from_ellipses(
+        cls,
+        centres: ArrayLike,
+        radii: ArrayLike,
+        normals: ArrayLike,
+        h: float | None = None,
+        *,
+        major_axes: ArrayLike | None = None,
+        corners: int | None = None,
+        **options: Any,
+    ) -> Bulk:
+        """Rock with the discs of `Network.from_ellipses`, and the options of `from_polygons`."""
+        from ..meshing.ellipses import ellipse_polygons
+
+        polygons = ellipse_polygons(centres, radii, normals, major_axes, corners)
+        return cls.from_polygons(polygons, h, **options)
+
+    @classmethod
     def from_sets(
         cls,
         sets: Iterable[FractureSet],
