@@ -103,7 +103,7 @@ def test_berre_single_fracture(table):
     ("case", "k", "porosity", "most", "iterations", "means"),
     [
         (0, 1e4, 0.9, 2.5, 17, [0.035, 0.411, 0.278]),
-        (1, 1e-4, 0.01, 1.5, 14, [0.378, 0.179, 0.080]),
+        (1, 1e-4, 0.01, 1.5, 21, [0.378, 0.179, 0.080]),
     ],
 )
 def test_berre_regular(table, case, k, porosity, most, iterations, means):

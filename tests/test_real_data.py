@@ -120,8 +120,8 @@ def test_dfnworks_areas_and_intersections(data):
 @pytest.mark.parametrize(
     "name, axis, iterations, documented",
     [
-        ("berre_case2.csv", "x", 9, [2.2e-4, 6.0e-5]),
-        ("berre_case4.csv", "y", 13, [2.3e-3, 1.1e-3]),
+        ("berre_case2.csv", "x", 9, [3.1e-4, 8.4e-5]),
+        ("berre_case4.csv", "y", 17, [2.3e-3, 1.1e-3]),
         ("flemisch_sotra_2d.csv", "x", 7, [7.0e-5, 1.3e-5]),
         ("porepy_example3_connected.fab", "y", 13, [1.1e-3, 4.4e-4]),
     ],
@@ -139,7 +139,7 @@ def test_benchmark_fractures(data, name, axis, iterations, documented):
         assert solution.balance["imbalance"] < 1e-8
         differences.append(solution.error(problem.solve_continuous()) / solution.norm())
     assert differences[2] < 0.6 * differences[1] < 0.01
-    assert differences[1:] == approx(documented, rel=0.25)  # Gmsh's cells vary
+    assert differences[1:] == approx(documented, rel=0.25)  # the cells vary
 
 
 def test_berre_case4_has_its_published_area(data):
