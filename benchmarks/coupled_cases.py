@@ -11,8 +11,7 @@ from firedrake.petsc import PETSc
 from fracture_cases import tetrahedra_alone
 
 import firedrake_netdg as nd
-from firedrake_netdg.assembly.unknowns import Unknowns
-from firedrake_netdg.models.exchange import Exchange
+from firedrake_netdg.system.vessel_wall import VesselWall
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import rock_cases  # noqa: E402
@@ -89,11 +88,10 @@ def wall_average():
     network, times = nd.read(CORTEX), []
     block = nd.BulkMesh(nd.Bulk.around(network, 20, 20))
     for refinements in (0, 3):
-        meshes = block, nd.NetworkMesh(network.refine(h=20).refine(refinements))
-        unknowns = tuple(
-            Unknowns(m.functions.space(f, 1)) for m, f in zip(meshes, ["CG", "DG"], strict=True)
-        )
-        times.append(best(lambda m=meshes, u=unknowns: Exchange(m, u, 1, True)))
+        mesh = nd.NetworkMesh(network.refine(h=20).refine(refinements))
+        tissue, vessels = nd.Diffusion(block, scheme=nd.Continuous()), nd.Diffusion(mesh)
+        parts = tissue.discretised(), vessels.discretised()
+        times.append(best(lambda parts=parts: VesselWall(*parts, 1, True)))
     return times
 
 

@@ -16,6 +16,7 @@ from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich
 from .models.permeability import equivalent_permeability as equivalent_permeability
+from .models.system import System as System
 from .models.transient import TransientDiffusion as TransientDiffusion
 from .models.transport import Transport as Transport
 from .network.bulk import Bulk as Bulk

@@ -387,7 +387,7 @@ def test_bad_problems_are_refused():
         ((matrix, nd.Diffusion(nd.NetworkMesh(part)), 1), "has no fracture"),
         ((nd.Diffusion(bulk, bcs=[nd.Dirichlet(0, "fractures")]), cracks, 1), "on a fracture"),
         ((cracks, matrix, 1), "BulkMesh, and then"),
-        ((matrix, nd.TransientDiffusion(network), 1), "Cannot couple"),
+        ((matrix, network, 1), "Cannot couple a NetworkMesh"),
     ]:
         with pytest.raises(nd.NetworkError, match=message):
             nd.Coupled(*arguments).solve()

@@ -10,7 +10,7 @@ from comparisons import approx
 from scipy.linalg import eigvals
 
 import firedrake_netdg as nd
-from firedrake_netdg.solvers.stepper import Tableau
+from firedrake_netdg.solvers.tableaux import Tableau
 
 HEUN = irksome.SSPButcherTableau(2, 2)
 LOOSE = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.9}

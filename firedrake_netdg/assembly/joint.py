@@ -1,52 +1,59 @@
-"""The unknowns and the state of a bulk and a network together. Each rank has the bulk's first."""
+"""The unknowns and the state of several parts together. Each rank has its parts' rows in turn."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..parallel import total_by
+from ..network.topology import join
+from ..parallel import total, total_by
 from .levelled import Levelled, State
+from .matrices import block_diagonal
 from .unknowns import Unknowns
 
-if TYPE_CHECKING:
-    from .wall import Wall
 
+class StiffTerm(Protocol):
+    """What the preconditioner needs of a wall, whose exchange may outweigh all other terms."""
 
-def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
-    """One ordinary matrix from blocks."""
-    comm = next(block.comm for block in blocks[0] if block is not None)
-    nest = PETSc.Mat().createNest(blocks, comm=comm)
-    matrix = nest.convert("aij", PETSc.Mat())
-    nest.destroy()
-    return matrix
+    unknowns: JointUnknowns
+    #: Whether `tied` is a surface's space, which is cheap to factor.
+    ties_a_surface: bool
 
+    @property
+    def matrix(self) -> PETSc.Mat: ...
 
-def block_diagonal(bulk: PETSc.Mat, network: PETSc.Mat) -> PETSc.Mat:
-    return stacked([[bulk, None], [None, network]])
+    def lumped(self, degree: int) -> PETSc.Mat | None:
+        """The term on the continuous spaces without the positive entries that mislead hypre."""
+
+    def tied(self) -> PETSc.Mat:
+        """The embedding of the functions that exchange nothing."""
 
 
 class JointUnknowns:
-    def __init__(self, bulk: Unknowns, network: Unknowns, wall: Wall) -> None:
-        self.parts, self.wall, self.comm = (bulk, network), wall, bulk.comm
-        self.size, self.global_size = (
-            bulk.size + network.size,
-            bulk.global_size + network.global_size,
-        )
-        self.start = bulk.start + network.start
-        self.lowest_degree = min(bulk.lowest_degree, network.lowest_degree)
+    """`names` are those of each part's split, and `walls` the terms that may be stiff."""
+
+    def __init__(
+        self, parts: Sequence[Unknowns], names: Sequence[str] = (), walls: Sequence[StiffTerm] = ()
+    ) -> None:
+        self.parts, self.names, self.walls, self.comm = list(parts), names, walls, parts[0].comm
+        self.sizes = [part.size for part in parts]
+        self.size, self.global_size = sum(self.sizes), sum(part.global_size for part in parts)
+        self.start = sum(part.start for part in parts)
+        self.lowest_degree = min(part.lowest_degree for part in parts)
+        ends = np.cumsum(self.sizes).tolist()
+        self._rows = [slice(end - size, end) for size, end in zip(self.sizes, ends, strict=True)]
 
     def vector(self, parts: Sequence[np.ndarray] | None = None) -> PETSc.Vec:
-        vector = PETSc.Vec().createMPI((self.size, self.global_size), comm=self.comm)
-        vector.array = 0 if parts is None else np.concatenate(parts)
-        return vector
+        values = np.zeros(self.size) if parts is None else np.concatenate(parts)
+        return PETSc.Vec().createWithArray(values, (self.size, self.global_size), comm=self.comm)
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Views of each part's owned rows."""
-        return np.split(values, [self.parts[0].size])
+        return [values[rows] for rows in self._rows]
 
     def vectors(self, values: np.ndarray) -> list[PETSc.Vec]:
         """A vector for each part that shares these values."""
@@ -55,12 +62,16 @@ class JointUnknowns:
             for part, own in zip(self.parts, self.split(values), strict=True)
         ]
 
+    def positions(self, some: JointUnknowns) -> list[int]:
+        """Which of these parts are those of a term."""
+        return [self.parts.index(part) for part in some.parts]
+
     def embedding(self, degree: int, broken: bool = False) -> PETSc.Mat:
-        return block_diagonal(*(part.embedding(degree, broken) for part in self.parts))
+        return block_diagonal([part.embedding(degree, broken) for part in self.parts])
 
 
 class JointState(State):
-    """Two states whose rests lie in one vector.
+    """Several states whose rests lie in one vector.
 
     Attributes
     ----------
@@ -68,35 +79,37 @@ class JointState(State):
         For each part, the joint component of each of its own.
     """
 
-    unknowns: JointUnknowns
-
     def __init__(self, unknowns: JointUnknowns, parts: Sequence[Levelled]) -> None:
         self.unknowns, self.parts, self.comm = unknowns, parts, unknowns.comm
         self._values = np.zeros(unknowns.size)
         sizes = unknowns.size, unknowns.global_size
         self.rest = PETSc.Vec().createWithArray(self._values, sizes, comm=self.comm)
-        self.regroup()
-        self.share()
+        self._views = unknowns.vectors(self._values)
+        #: The number of each part's first component, when all are counted in turn, and their count.
+        self.offsets = np.cumsum([0, *(part.count for part in parts)])
+        self.regroup([])
+        self.gather()
 
-    def regroup(self) -> None:
-        """Follow the wall, which may have opened or closed."""
-        self.groups = self.unknowns.wall.components()
-        self.count = max(groups.max() for groups in self.groups) + 1
-        self.component_of_row = np.concatenate(
-            [g[part.component_of_row] for part, g in zip(self.parts, self.groups, strict=True)]
-        )
-        bulk, wall = self.unknowns.parts[0], self.unknowns.wall
-        if wall.sides and not bulk.is_continuous:
-            # The rest must be smallest on the fracture, where the exchange multiplies its rounding.
-            rows = bulk.numbers[: bulk.owned_cells] - bulk.start
-            stiffest = wall.matrix.getDiagonal().array_r[rows].argmax(axis=1)
-            self.parts[0].anchors = rows[np.arange(len(rows)), stiffest]
+    def regroup(self, links: Sequence[np.ndarray]) -> None:
+        """Join the pairs of components in each array of `links`, as `offsets` counts them."""
+        count = self.offsets[-1]
+        groups = join(count, *np.concatenate(links).T) if links else np.arange(count)
+        self.groups, self.count = np.split(groups, self.offsets[1:-1]), groups.max() + 1
+        vars(self).pop("component_of_row", None)
 
-    def share(self) -> None:
-        """Move the parts' rests here, from wherever another model may have put them."""
-        for part, view in zip(self.parts, self.unknowns.vectors(self._values), strict=True):
-            view.array = part.rest.array_r
-            part.rest = view
+    @cached_property
+    def component_of_row(self) -> np.ndarray:  # type: ignore[override]
+        pairs = zip(self.parts, self.groups, strict=True)
+        return np.concatenate([groups[part.component_of_row] for part, groups in pairs])
+
+    def gather(self) -> None:
+        """Move the parts' rests here, from wherever another system may have put them."""
+        if len(self.parts) == 1:
+            self.rest = self.parts[0].rest
+            return
+        for part, view in zip(self.parts, self._views, strict=True):
+            if part.rest is not view:
+                view.array, part.rest = part.rest.array_r, view
 
     @property
     def version(self) -> int:  # type: ignore[override]
@@ -106,7 +119,14 @@ class JointState(State):
         return np.concatenate([part.level_by_row() for part in self.parts])
 
     def by_component(self, row_values: np.ndarray) -> np.ndarray:
+        if self.count == 1:
+            return total(self.comm, row_values.sum())
         return total_by(self.comm, self.component_of_row, row_values, self.count)
+
+    def by_own_component(self, row_values: np.ndarray) -> np.ndarray:
+        """The sums over each part's components, as `offsets` counts them."""
+        pairs = zip(self.parts, self.unknowns.split(row_values), strict=True)
+        return np.concatenate([part.by_component(values) for part, values in pairs])
 
     def joined(self, by_own_component: Sequence[np.ndarray]) -> np.ndarray:
         """Sums over the joint components."""
@@ -115,10 +135,3 @@ class JointState(State):
     def relevel(self, negligible: float = 0.0) -> None:
         for part in self.parts:
             part.relevel(negligible)
-
-    def saved(self) -> list[np.ndarray]:
-        return [values for part in self.parts for values in part.saved()]
-
-    def restore(self, saved: list[np.ndarray]) -> None:
-        self.parts[0].restore(saved[:2])
-        self.parts[1].restore(saved[2:])

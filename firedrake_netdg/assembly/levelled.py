@@ -13,7 +13,7 @@ from .unknowns import Unknowns
 
 
 class State(ABC):
-    """What the solvers need of a state, on one mesh or on two."""
+    """What the solvers need of a state, of one part or of several."""
 
     comm: Comm
     rest: PETSc.Vec
@@ -37,12 +37,6 @@ class State(ABC):
     @abstractmethod
     def relevel(self, negligible: float = 0.0) -> None:
         """Move what the level can hold of the rest into it, and drop what is `negligible`."""
-
-    @abstractmethod
-    def saved(self) -> list[np.ndarray]: ...
-
-    @abstractmethod
-    def restore(self, saved: list[np.ndarray]) -> None: ...
 
 
 class Levelled(State):

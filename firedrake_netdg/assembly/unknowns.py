@@ -136,6 +136,10 @@ class Unknowns:
         matrix.setLGMap(self.lgmap, self.lgmap)
         return matrix
 
+    def continuous_size(self, degree: int) -> int:
+        """How many of the continuous functions of a degree this rank owns."""
+        return fd.FunctionSpace(self.mesh, "CG", degree).dof_dset.size
+
     def embedding(self, degree: int, broken: bool = False) -> PETSc.Mat:
         """The matrix into this space from its continuous functions of a degree, or from all.
 

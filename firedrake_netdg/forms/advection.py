@@ -54,20 +54,25 @@ class Advection:
         self._share = functions.on_sides(self.fraction(self.drawn))
         self._sink = functions.on_cells((-sources).clip(min=0) / partition.measures)
         space = fd.VectorFunctionSpace(mesh.whole, "DG", 1, variant="equispaced")
-        self._flux = scatter(space, flux, "flux")
+        self.flux = scatter(space, flux, "flux")
 
     def fraction(self, flows: np.ndarray) -> np.ndarray:
         """Flows as fractions of Q."""
         return flows / np.where(self.mixed > 0, self.mixed, 1)
 
-    def within(self, c: Expr, v: Expr, closed: Expr, degree: int) -> ufl.Form:
-        """-∫ c q·∇v + Σ ∫ (q_i⁺ q_j⁻ / Q) c_i (v_i - v_j), over `closed` facets' pairs."""
-        options = {"domain": self._mesh.whole, "degree": 2 * degree}
+    def across(self, c: Expr, v: Expr, closed: Expr, degree: int) -> ufl.Form:
+        """Σ ∫ (q_i⁺ q_j⁻ / Q) c_i (v_i - v_j), over `closed` facets' pairs."""
         carried, share = self._delivered * c, self._share
         transfer = carried("+") * share("-") - carried("-") * share("+")
-        form = closed("+") * transfer * (v("+") - v("-")) * ufl.dS(**options)
+        pairs = ufl.dS(domain=self._mesh.whole, degree=2 * degree)
+        return closed("+") * transfer * (v("+") - v("-")) * pairs
+
+    def within(self, c: Expr, v: Expr, closed: Expr, degree: int) -> ufl.Form:
+        """That, and -∫ c q·∇v."""
+        form = self.across(c, v, closed, degree)
         if degree:
-            form -= c * ufl.dot(self._flux, ufl.grad(v)) * ufl.dx(**options)
+            cells = ufl.dx(domain=self._mesh.whole, degree=2 * degree)
+            form -= c * ufl.dot(self.flux, ufl.grad(v)) * cells
         return form
 
     def sinks(self, c: Expr, v: Expr, degree: int) -> ufl.Form:

@@ -65,7 +65,7 @@ class Boundary:
     ) -> None:
         self.mesh, self._prepare = mesh, prepare
         self._count = mesh.places.count
-        conditions = as_conditions(bcs)
+        self.conditions = conditions = as_conditions(bcs)
         placed = list(zip(conditions, mesh.places.of_conditions(conditions), strict=True))
         parts: dict[type[Condition], Parts] = {
             kind: [

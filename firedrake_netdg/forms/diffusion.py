@@ -70,9 +70,22 @@ class DiffusionForms:
         if self.ties:
             self._weight = (1 - self.ties.indicator) * self._weight + self.ties.weight
 
-    def update(self) -> None:
+    @property
+    def in_operator(self) -> list[Expr]:
+        """The coefficients of a(u, v)."""
+        ties = [self.ties.coefficient] if self.ties else []
+        return [self.kappa, self.reaction, self.boundary.robin_coefficient, *ties]
+
+    @property
+    def in_sources(self) -> list[Expr]:
+        """The coefficients of what enters and leaves, other than at Dirichlet conditions."""
+        data = self.boundary
+        at_facets = [data.inflow_value, data.robin_coefficient, self.junction_source]
+        return [self.source, self.reaction, *at_facets]
+
+    def update(self, slack: float = 0.0) -> None:
         """Follow a change in κ and in the junctions' exchange."""
-        self.penalties.update()
+        self.penalties.update(slack)
         if self.ties:
             self.ties.update()
 
@@ -128,6 +141,10 @@ class DiffusionForms:
         integrand = (self.penalties.one_sided * misfit - s_u) * v - s_v * misfit
         degree = self._quadrature(self.kappa, self.boundary.dirichlet_value)
         return self.boundary.dirichlet.integrate(integrand, degree)
+
+    def of_misfit(self, misfit: Expr, v: Expr) -> ufl.Form:
+        """Those of these terms that hold u - g."""
+        return self.dirichlet(misfit, v, ZERO, self._epsilon * self.normal_flux(v))
 
     def robin(self, excess: Expr, v: Expr) -> ufl.Form:
         """∫ α (u - g) ω v, where `excess` is u - g."""

@@ -51,7 +51,35 @@ class Mirror:
 
     def version(self, copies: Iterable[Leaf] | None = None) -> int:
         """A number that grows whenever one of some copies, or of all, is updated."""
-        return sum(self._versions.get(copy, 0) for copy in copies or self._versions)
+        return sum(self._versions.get(c, 0) for c in (self._versions if copies is None else copies))
+
+    def image(self, leaf: Leaf) -> Leaf | None:
+        """What stands for an original in the expressions, if any of them has it."""
+        return self._copies.get(leaf)
+
+    def originals(self, expression: Expr) -> Expr:
+        """An expression or a form of the copies, in terms of the originals again."""
+        return ufl.replace(expression, {copy: leaf for leaf, copy in self._copies.items()})
+
+
+class Window(Mirror):
+    """Leaves expressions as they are, and only counts the changes of what they hold."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: dict[Leaf, bytes] = {}
+
+    def __call__(self, expression: Expr) -> Expr:
+        for leaf in leaves(expression):
+            self._copies[leaf], self._versions[leaf] = leaf, self._versions.get(leaf, 0)
+        return expression
+
+    def update(self, comm: Comm) -> None:
+        now = {leaf: b"".join(d.data_ro.tobytes() for d in leaf.dat) for leaf in self._copies}
+        differs = total(comm, np.array([now[leaf] != self._seen.get(leaf) for leaf in now]))
+        for leaf, is_new in zip(now, differs, strict=True):
+            self._versions[leaf] += bool(is_new)
+        self._seen = now
 
 
 def _copy(leaf: Leaf) -> Leaf:

@@ -14,6 +14,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.functions import fill
 from ..mesh.partition import cell_values
 from ..network import geometry
+from ..parallel import anywhere
 from .coefficients import at_centres, require_in_cells, sample
 
 _EPSILON = {"SIPG": 1, "IIPG": 0, "NIPG": -1}
@@ -93,6 +94,7 @@ class Penalties:
     ) -> None:
         self._mesh, self._scheme, self._kappa, self._degree = mesh, scheme, kappa, degree
         self._role, self._numbers = role, []
+        self._fitted: list[np.ndarray] = []
         if scheme.penalty is not None:
             self.check()
             penalty = facet_sizes(mesh)
@@ -114,12 +116,18 @@ class Penalties:
     def check(self) -> tuple[np.ndarray, np.ndarray]:
         return _size_and_variation(self._mesh, self._kappa, self._role)
 
-    def update(self) -> None:
-        """Check κ as it is now, and fit the weights to it."""
+    def update(self, slack: float = 0.0) -> None:
+        """Check κ as it is now, and fit the weights to it unless they are within the `slack`."""
         if not self._numbers:
             self.check()
             return
-        for old, new in zip(self._numbers, self._weighted_numbers(), strict=True):
+        numbers = self._weighted_numbers()
+        if slack and np.all(self._degree):  # at degree 0 they are the flux itself
+            pairs = zip(numbers[:2], self._fitted, strict=True)
+            if not anywhere(self._mesh.comm, not all(np.allclose(*p, slack, 0) for p in pairs)):
+                return
+        self._fitted = numbers[:2]
+        for old, new in zip(self._numbers, numbers, strict=True):
             fill(old, new)
 
     def _weighted_numbers(self) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from ..mesh.partition import cell_values
 from ..parallel import anywhere
 from .advection import Advection
 from .boundary import Boundary, Region
-from .diffusion import DiffusionForms, quadrature_degree
+from .diffusion import ZERO, DiffusionForms, quadrature_degree
 from .scheme import VANISHED
 
 #: Below this fraction of the largest flow, a flow is rounding.
@@ -54,20 +54,16 @@ class TransportForms:
         self._sides = {
             name: mesh.functions.on_sides(values) for name, values in self._numbers().items()
         }
+        #: A D, A λ and f.
+        self.kappa, self.reaction, self.source = (
+            self._diffusion.kappa, self._diffusion.reaction, source,
+        )  # fmt: skip
+        self.in_operator, self.in_sources = self._diffusion.in_operator, self._diffusion.in_sources
+        self.open_facets = np.flatnonzero(self.open.chosen)
 
-    @property
-    def kappa(self) -> Expr:
-        """A D."""
-        return self._diffusion.kappa
-
-    @property
-    def reaction(self) -> Expr:
-        """A λ."""
-        return self._diffusion.reaction
-
-    def update(self) -> None:
+    def update(self, slack: float = 0.0) -> None:
         """Follow a change in the coefficients."""
-        self._diffusion.update()
+        self._diffusion.update(slack)
         for name, values in self._numbers().items():
             side = self._sides[name]
             side.dat.data_wo_with_halos[side.function_space().cell_node_list] = values
@@ -142,11 +138,11 @@ class TransportForms:
         values = (data.dirichlet_value, data.inflow_value, data.robin_value, data.robin_coefficient)
         return quadrature_degree(2 * self.degree, self._diffusion.kappa, *values)
 
-    def at_open_facets(self, c: Expr, v: Expr) -> ufl.Form:
+    def at_open_facets(self, c: Expr, v: Expr, s_v: Expr | None = None) -> ufl.Form:
         """Σ_i ∫ G_i v_i - s_i(v) c_i - ĉ ((q_i⁻ + τ_i) v_i - s_i(v)), without the data in ĉ."""
-        offer, draw = self._offer(c), self._dilution * self._draw(v)
-        own = offer * (v - draw) - self._diffusion.normal_flux(v) * c
-        form = self.open.integrate(own, self._quadrature)
+        s_v = self._diffusion.normal_flux(v) if s_v is None else s_v
+        offer, draw = self._offer(c), self._dilution * (self._sides["takes"] * v - s_v)
+        form = self.open.integrate(offer * (v - draw) - s_v * c, self._quadrature)
         if self.open.inside:
             others = self.open.indicator("+") * (offer("+") * draw("-") + offer("-") * draw("+"))
             form -= others * ufl.dS(domain=self.mesh.whole, degree=self._quadrature)
@@ -182,11 +178,16 @@ class TransportForms:
         rate = self._sides["taken"] * self._sides["free"] * self._given / self.mesh.valence
         return self.open.integrate(rate * weight, self._quadrature)
 
-    def leaving(self, c: Expr, side: Expr) -> ufl.Form:
-        """G_i - (q_i⁻ + τ_i) ĉ, in such shares of the cells that it is right for each facet."""
-        drawn_back = self._dilution * (self._sides["all takers"] - self._sides["taken"])
-        rate = self._offer(c) * (1 - drawn_back) - self._sides["takes"] * self._given
-        return self.open.integrate(rate * side, self._quadrature)
+    def through_facets(self, c: Expr, side: Expr) -> ufl.Form:
+        """What leaves a cell through a facet, where the test function `side` is 1."""
+        given = self.open.integrate(self._given * self._sides["takes"] * side, self._quadrature)
+        diffused = self._diffusion.pairs(c, side, self._diffusion.normal_flux(c), ZERO)
+        carried = self.advection.across(c, side, self._closed, self.degree)
+        return carried + diffused + self.at_open_facets(c, side, ZERO) - given
+
+    def net_sources(self, c: Expr, v: Expr) -> ufl.Form:
+        """∫ (f - A λ c) v, less what the flow's sinks take."""
+        return self._diffusion.net_sources(c, v) - self.advection.sinks(c, v, self.degree)
 
     def entries(self) -> list[Callable[[Expr], ufl.Form]]:
         """The fluid that passes Dirichlet conditions into each cell, and its solute."""

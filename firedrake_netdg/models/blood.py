@@ -18,7 +18,7 @@ from ..network.network import Network
 from ..network.red_cells import PACKED, Circuit, balanced_haematocrits
 from ..parallel import on_root
 from ..results.solution import Solution
-from .anchoring import floating_components
+from ..system.anchoring import floating_components
 from .diffusion import Diffusion
 from .inputs import Model
 

@@ -12,7 +12,12 @@ from ..forms.diffusion import DiffusionForms
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..network.topology import FACET_CORNERS
-from .anchoring import by_component, describe_component, floating_components, require_balance
+from ..system.anchoring import (
+    by_component,
+    describe_component,
+    floating_components,
+    require_balance,
+)
 from .enrichment import average_at_nodes
 
 

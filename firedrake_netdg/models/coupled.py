@@ -2,48 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape
+from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
-from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
 from ..network.conditions import Condition
+from ..parallel import total
 from ..results.breakthrough import Breakthrough
 from ..results.coupled import CoupledSolution, exchange_by_cell
 from ..results.paraview import JointSeries
-from ..results.places import JointFluxes
+from ..results.places import JointFluxes, JointPlaces
 from ..results.slices import plot_slice
 from ..results.solution import Solution
-from ..solvers.linear import LinearSolver
-from .blood import BloodFlow, BloodSolution
-from .coupled_newton import CoupledResidual, mesh_of, unknowns_of
-from .coupled_steady import CoupledEquation
-from .coupled_time import CoupledSteps, joint_outlets
-from .diffusion import FEW_UNKNOWNS, Diffusion
-from .evolution import Evolution, march, require_step
-from .exchange import Exchange, NearField
+from ..system.carried import Carried
+from ..system.contribution import ToSolve, ToStep
+from ..system.fracture_wall import FractureWall
+from ..system.part import Part
+from ..system.steady import Outcome
+from ..system.vessel_wall import NearField, VesselWall
+from ..system.wall import Wall
+from .evolution import Evolution
 from .inputs import Model
+from .members import Problem, as_member
 from .near_field.watch import NearFieldWatch
-from .outlets import record_curves
+from .outlets import Outlet, curve_recording
 from .rock import StandardModel
 from .rock_depth import DepthWatch
+from .together import Outlets, Recording, Runs, Steps, common_tableau, solve_together
 from .transport import Transport
 
 if TYPE_CHECKING:
     import pyvista
     from matplotlib.axes import Axes
-
-Problem: TypeAlias = Diffusion | Evolution | fd.NonlinearVariationalProblem
 
 
 class Coupled(Model):
@@ -52,12 +54,13 @@ class Coupled(Model):
     Parameters
     ----------
     bulk_problem, network_problem
-        On a `BulkMesh` and on a `NetworkMesh`. Two `Diffusion`s, or two of Firedrake's
-        ``NonlinearVariationalProblem``s, are for `solve`. Two out of `TransientDiffusion` and
-        `Transport` are for `step` and `run`. A `BloodFlow` or its solution stands for the
-        `Diffusion` with its viscosities.
+        On a `BulkMesh` and on a `NetworkMesh`: each a `Diffusion`, a `TransientDiffusion`, a
+        `Transport` or one of Firedrake's ``NonlinearVariationalProblem``s. `solve` finds the
+        steady state of any two, and `step` and `run` need two models in time. A `BloodFlow` or
+        its solution stands for the `Diffusion` with its viscosities.
     exchange
-        β, a coefficient on the network. A fracture has it on each of its two sides.
+        β, a coefficient on the network, which may depend on its unknown. A fracture has it on
+        each of its two sides. A UFL vector gives it for the first components of mixed unknowns.
     near_field
         For vessels, whether to correct for cells that are too wide to resolve the logarithm
         round them. That takes the bulk's κ. With residuals, give κ here. Either way, a result
@@ -87,26 +90,13 @@ class Coupled(Model):
     def __init__(
         self,
         bulk_problem: Problem,
-        network_problem: Problem | BloodFlow | BloodSolution,
+        network_problem: Problem,
         exchange: Coefficient,
         *,
         near_field: NearField = True,
     ) -> None:
-        problems = bulk_problem, network_problem
-        kinds = [_kind(problem) for problem in problems]
-        if any(type(problem) is Solution for problem in problems):
-            raise NetworkError(
-                "A Solution, loaded or not, keeps its results but not its conditions, and the wall "
-                "changes the results. Pose the problem again on its mesh, as in "
-                "BloodFlow(solution.mesh, bcs), or carry a solute in it with Transport(solution)."
-            )
-        if None in kinds or kinds[0] != kinds[1]:
-            raise NetworkError(
-                f"Cannot couple a {type(bulk_problem).__name__} to a "
-                f"{type(network_problem).__name__}. Give two Diffusions, two "
-                "NonlinearVariationalProblems, or any two of TransientDiffusion and Transport."
-            )
-        bulk, network = (mesh_of(p) if kinds[0] == "residual" else p.mesh for p in problems)
+        self._members = as_member(bulk_problem), as_member(network_problem)
+        self._meshes = bulk, network = self._members[0].mesh, self._members[1].mesh
         if not isinstance(bulk, BulkMesh) or not isinstance(network, NetworkMesh):
             raise NetworkError(
                 "Coupled takes a problem on a BulkMesh, and then one on a NetworkMesh."
@@ -114,14 +104,14 @@ class Coupled(Model):
         if bulk.comm.Compare(network.comm) > 1:  # neither identical nor congruent
             raise NetworkError("The two meshes must be on the same MPI ranks. Give both one comm.")
         super().__init__(network)
-        self._kind, self._meshes = kinds[0], (bulk, network)
         self.bulk: Any = bulk_problem
         self.network: Any = network_problem
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
-        self._series: dict[Path, JointSeries] = {}
+        self._has_fractures = network.given.dimension == bulk.given.dimension - 1
         self._standard: StandardModel | None = None
-        self._near_field = NearFieldWatch()
-        self._depth = DepthWatch()
+        self._steps, self._runs = Steps(), Runs()
+        self._watch: Any = DepthWatch() if self._has_fractures else NearFieldWatch()
+        self._stepped: list[Wall | Carried] = []
 
     @classmethod
     def from_permeability(
@@ -147,6 +137,8 @@ class Coupled(Model):
         options
             `degree`, `scheme`, `source` and `mean` for the rock's `Diffusion`. The fractures take
             the degree too, and `layout`, which is by default "whole".
+            With `storage`, the rock's for each volume, it is a flow in time. The options are then
+            those of `TransientDiffusion`, and `fracture_storage`, which is by default the same.
         """
         data = aperture, fracture_permeability, viscosity
         standard = StandardModel(rock, permeability, bcs, *data, **options)
@@ -160,105 +152,136 @@ class Coupled(Model):
         return [*super()._inputs(), *radii, type(self.near_field)]  # as True equals a κ of 1
 
     def _build(self) -> None:
-        self._exchange: Exchange | None = None
-        self._steps: CoupledSteps | None = None
+        self._walls: dict[int, Wall] = {}
+        self._carried: dict[tuple[Part, Part], Carried] = {}
 
-    def _current_exchange(self, unknowns: Sequence[Unknowns]) -> Exchange:
+    def _prepare(self) -> None:
         if annotate_tape():
             raise NetworkError("pyadjoint cannot record Coupled. Use stop_annotating() round it.")
         for mesh in self._meshes:
             mesh.require_unmoved("Coupled")
+        if self._standard:
+            self._standard.follow()
+        if isinstance(self.bulk, Transport) and isinstance(self.network, Transport):
+            self.bulk.share_volume(self.network)
+
+    def _couplings(self, index: int, bulk: Part, network: Part) -> list[Wall | Carried]:
+        """The wall between the `index`-th components, and what the fluid carries through it."""
         self._read_inputs()
-        pair = unknowns[0], unknowns[1]
-        if self._exchange is None or self._exchange.unknowns != pair:
-            self._exchange = Exchange(self._meshes, pair, self.exchange, self.near_field)
-        return self._exchange
+        wall = self._walls.get(index)
+        if wall is None or wall.unknowns.parts != [bulk.unknowns, network.unknowns]:
+            exchange, kappa = (
+                _component(given, index) for given in (self.exchange, self.near_field)
+            )
+            wall = self._walls[index] = (
+                FractureWall(bulk, network, exchange)
+                if self._has_fractures
+                else VesselWall(bulk, network, exchange, kappa)
+            )
+        wall.attach(bulk, network)
+        if bulk.wall_flow is None and network.wall_flow is None:
+            return [wall]
+        if (bulk, network) not in self._carried:
+            self._carried = {(bulk, network): Carried(wall)}
+        return [wall, self._carried[bulk, network]]
+
+    def _pairs(self, bulk: Sequence[Part], network: Sequence[Part]) -> list[tuple[Part, Part]]:
+        counts = len(bulk), len(network)
+        count = len(self.exchange) if _is_vector(self.exchange) else max(counts)  # type: ignore[arg-type]
+        if count > min(counts):
+            raise NetworkError(
+                f"The two unknowns have {counts[0]} and {counts[1]} components. Give the exchange "
+                f"of the first {min(counts)} or fewer, as exchange=as_vector([...])."
+            )
+        return list(zip(bulk[:count], network[:count], strict=True))
+
+    def share_solve(self) -> ToSolve[Any]:
+        """What the model brings to a steady solve."""
+        self._prepare()
+        bulk, network = (member.share_solve() for member in self._members)
+        pairs = self._pairs(list(bulk.parts), list(network.parts))
+        walls = [self._couplings(k, *pair) for k, pair in enumerate(pairs)]
+        parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")
+        mean = next((part.mean for part in parts if part.mean is not None), None)
+        for part in parts:
+            part.mean = mean
+
+        def result(found: Outcome) -> CoupledSolution | tuple[CoupledSolution, ...]:
+            both = [share.result(found) for share in (bulk, network)]
+            by_part = [own if isinstance(own, tuple) else (own,) for own in both]
+            results = tuple(
+                self._result(found, *each) for each in zip(walls, *by_part, strict=False)
+            )
+            return results if len(parts) > len(both) else results[0]
+
+        own = [term for terms in walls for term in terms]
+        return ToSolve(parts, [*bulk.couplings, *network.couplings, *own], result)
+
+    def _result(
+        self, found: Outcome, terms: Sequence[Wall | Carried], bulk: Solution, network: Solution
+    ) -> CoupledSolution:
+        ours, theirs = fluxes = [found.fluxes[part] for part in terms[0].parts]
+        for term in terms:
+            term.book(fluxes)
+        if ours and theirs:
+            ours.volume = theirs.volume
+            theirs.aperture = self._standard.present_aperture() if self._standard else None
+        self._watch.after_solve(terms[0], [bulk, network])
+        return CoupledSolution(bulk, network, self._by_cell(terms))
+
+    def _by_cell(self, terms: Sequence[Wall | Carried]) -> np.ndarray:
+        gains = sum((term.gains()[1] for term in terms), np.zeros(self.mesh.partition.owned))
+        return exchange_by_cell(self.mesh, gains)
 
     def solve(
         self, solver_parameters: SolverParameters = None, options_prefix: str | None = None
     ) -> CoupledSolution:
-        """As `Diffusion.solve`. Fieldsplit has the splits "bulk" and "network"."""
-        if self._kind == "in time":
-            raise NetworkError("These problems depend on time. Use step() or run().")
-        if self._kind == "residual":
-            return self._solve_residuals(solver_parameters, options_prefix)
-        if self._standard:
-            self._standard.follow()
-        given = self.network.solve() if isinstance(self.network, BloodFlow) else self.network
-        problems = self.bulk, given.problem if isinstance(given, BloodSolution) else given
-        parts = [problem.discretised() for problem in problems]
-        exchange = self._current_exchange([part.state.unknowns for part in parts])
-        exchange.update(parts[0].forms.kappa, has_changed=True)
-        unknowns = exchange.wall.unknowns
-        solver = LinearSolver(
-            unknowns,
-            solver_parameters,
-            options_prefix,
-            symmetric=all(part.forms.scheme.variant == "SIPG" for part in parts),
-            default="direct" if unknowns.global_size < FEW_UNKNOWNS else "two-level",
-        )
-        equation = CoupledEquation(parts, exchange.wall)
-        mean = next((problem.mean for problem in problems if problem.mean is not None), None)
-        values = unknowns.vectors(
-            equation.solve(solver, mean, solver_parameters == "riesz").array.copy()
-        )
-        fluxes = equation.fluxes_with_exchange()
-        bulk, network = (
-            problem.solution(*results, solver)
-            for problem, *results in zip(problems, values, fluxes, strict=True)
-        )
-        if self._standard:
-            fluxes[1].aperture = self._standard.present_aperture()
-        self._near_field.after_solve(exchange, parts[0].forms, self.bulk.bcs, [bulk.u, network.u])
-        if isinstance(given, BloodSolution):
-            network.add_results(haematocrit=given.haematocrit, viscosity=given.viscosity)
-            fluxes[0].volume = fluxes[1].volume = given.fluxes.volume
-        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, fluxes[1].gains))
+        """As `Diffusion.solve`. Fieldsplit has the splits "bulk" and "network".
 
-    def _solve_residuals(self, parameters: SolverParameters, prefix: str | None) -> CoupledSolution:
-        problems = self.bulk, self.network
-        exchange = self._current_exchange([unknowns_of(problem) for problem in problems])
-        exchange.update(None, has_changed=True)
-        residual = CoupledResidual(problems, exchange.wall)
-        x, count, solver = residual.solve(parameters, prefix)
-        bulk, network = (
-            Solution.without_fluxes(mesh, problem.u.copy(deepcopy=True), count, solver)
-            for mesh, problem in zip(self._meshes, problems, strict=True)
-        )
-        self._near_field.after_newton(exchange, problems)
-        gains = exchange.wall.gains(residual.rates(x))[1]
-        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, gains))
+        For vector or mixed unknowns it returns a tuple, with each component that exchanges.
+        """
+        return solve_together([self.share_solve()], solver_parameters, options_prefix)[0]
 
-    def _models(self) -> tuple[Evolution, Evolution]:
-        if self._kind != "in time":
-            raise NetworkError("These problems are steady. Use solve().")
-        if float(self.bulk.time) != float(self.network.time):
-            raise NetworkError(
-                f"The bulk is at t = {float(self.bulk.time):g}, and the network at "
-                f"{float(self.network.time):g}. Step them only together, or set time.assign()."
-            )
-        if isinstance(self.bulk, Transport) and isinstance(self.network, Transport):
-            self.bulk.share_volume(self.network)
-        return self.bulk, self.network
+    @property
+    def in_time(self) -> list[Evolution]:
+        """The two models, which must be able to take steps."""
+        if not all(isinstance(problem, Evolution) for problem in (self.bulk, self.network)):
+            raise NetworkError("These problems are steady, or one of them is. Use solve().")
+        return [self.bulk, self.network]
+
+    def share_step(self) -> ToStep:
+        """What the model brings to a step."""
+        models = self.in_time
+        self._prepare()
+        shares = bulk, network = [model.share_step() for model in models]
+        parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")
+        terms = self._couplings(0, *parts)
+        passed: list[Any] = [0.0] * len(terms)  # through each term, by sample
+
+        def observe(span: float) -> None:
+            for k, term in enumerate(terms):
+                passed[k] += span * term.rates()
+            for share in shares:
+                share.observe(span)
+
+        def finish(time: float) -> None:
+            for share in shares:
+                share.finish(time)
+            if any(fluxes := [share.fluxes() for share in shares]):
+                for term in terms:
+                    term.book(fluxes)
+            self._stepped = terms
+            self.exchanged += total(self.mesh.comm, sum(own.sum() for own in passed)).item()
+
+        def judge(dt: float) -> None:
+            self._watch.after_step(terms[0], passed[0], network.leaving, float(self.bulk.time), dt)
+
+        insists = any(share.insists for share in shares)
+        return ToStep(parts, terms, common_tableau(shares), insists, finish, observe, judge)
 
     def step(self, dt: float) -> None:
         """Advance both models. The bulk's `solver_parameters` and `options_prefix` apply."""
-        models = self._models()
-        start, dt = float(models[0].time), require_step(dt)
-        shares = [model.share_step() for model in models]
-        exchange = self._current_exchange([share.stepper.state.unknowns for share in shares])
-        steps, steppers = self._steps, [share.stepper for share in shares]
-        if steps is None or steps.exchange is not exchange or steps.stepper.parts != steppers:
-            steps = self._steps = CoupledSteps(models[0], shares, exchange)
-        end = start
-        try:
-            self.exchanged += steps.advance(shares, start, dt)
-            end += dt
-        finally:
-            for model in models:
-                model.time.assign(end)
-        self._depth.note(exchange.wall, shares, steps.diffused, end, dt)
-        self._near_field.after_step(exchange, models, shares[0], steps.stepper, dt)
+        self._steps.take([self], dt)
 
     def run(
         self,
@@ -273,32 +296,34 @@ class Coupled(Model):
 
         `outlets` are places as in `CoupledSolution.flux`, but vessels' names prevail over tissue's.
         """
-        models = self._models()
-        steps = march(
-            self, [model.time for model in models], self._series, until, dt, output, every
-        )
-        with self._depth.during_a_run(), self._near_field.during_a_run():
-            return record_curves(outlets, partial(joint_outlets, models), steps, models)
+        return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
+
+    @contextmanager
+    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+        """What the model notes at each time of a run, and returns from it."""
+        models = self.in_time
+        self._prepare()
+        with self._watch.during_a_run():
+            yield curve_recording(outlets, partial(_joint_outlets, *models), models)
 
     def new_series(self, path: Path) -> JointSeries:
         return JointSeries(self._meshes, path)
 
     def record(self, series: JointSeries) -> None:
-        series.write([model.function for model in self._models()], float(self.bulk.time))
+        series.write([model.function for model in self.in_time], float(self.bulk.time))
 
     @property
     def mass(self) -> float:
         """What both models hold now."""
-        return sum(model.mass for model in self._models())
+        return sum(model.mass for model in self.in_time)
 
     def flux(self, where: Where = None) -> float:
         """What leaves both models now, at a place as in `CoupledSolution.flux`."""
-        return JointFluxes(*self._meshes, *(model.fluxes for model in self._models())).at(where)
+        return JointFluxes(*self._meshes, *(model.fluxes for model in self.in_time)).at(where)
 
     def _snapshots(self) -> CoupledSolution:
-        bulk, network = (model.snapshot() for model in self._models())
-        gains = self._steps.gains() if self._steps else np.zeros(self.mesh.partition.owned)
-        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, gains))
+        bulk, network = (model.snapshot() for model in self.in_time)
+        return CoupledSolution(bulk, network, self._by_cell(self._stepped))
 
     def write(self, path: FilePath) -> None:
         """Write the present state, as `CoupledSolution.write` does."""
@@ -310,13 +335,24 @@ class Coupled(Model):
 
     def plot(self, **options: Any) -> Axes | None:
         """Draw the present state, as `CoupledSolution.plot` does."""
-        return plot_slice(*((model.mesh, model.function) for model in self._models()), **options)
+        return plot_slice(*((model.mesh, model.function) for model in self.in_time), **options)
 
 
-def _kind(problem: object) -> str | None:
-    kinds = {
-        "steady": (Diffusion, BloodFlow, BloodSolution),
-        "in time": Evolution,
-        "residual": fd.NonlinearVariationalProblem,
-    }
-    return next((name for name, kind in kinds.items() if isinstance(problem, kind)), None)  # type: ignore[arg-type]
+def _is_vector(coefficient: object) -> bool:
+    return isinstance(coefficient, Expr) and len(coefficient.ufl_shape) == 1
+
+
+def _component(coefficient: Any, index: int) -> Any:
+    return coefficient[index] if _is_vector(coefficient) else coefficient
+
+
+def _joint_outlets(bulk: Evolution, network: Evolution, where: Where) -> list[Outlet]:
+    """Each Transport's part of a place."""
+    facets: Sequence[np.ndarray | None] = None, None
+    if where is not None:
+        claims = bulk.flow.fluxes.claims if isinstance(bulk, Transport) else []
+        places = JointPlaces(bulk.mesh, network.mesh, claims)
+        place = places.select(where, network_first=not places.has_fractures)
+        facets = place.in_bulk, np.flatnonzero(place.shares)
+    pairs = zip((bulk, network), facets, strict=True)
+    return [model.outlet(own) for model, own in pairs if isinstance(model, Transport)]

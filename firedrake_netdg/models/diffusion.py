@@ -1,6 +1,7 @@
 """Steady diffusion: the paper's problem."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, cast
 
 import firedrake as fd
@@ -12,30 +13,31 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient, SolverParameters
 from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
+from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
 from ..forms.diffusion import DiffusionForms
+from ..forms.mirror import Window, leaves
 from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..parallel import anywhere
 from ..results.fluxes import Fluxes
 from ..results.solution import Solution
-from ..solvers.linear import LinearSolver
+from ..system.contribution import ToSolve
+from ..system.form_parts import DiffusionPart
+from ..system.steady import Outcome
 from .continuous import solve_continuous
 from .inputs import Model, require_degree, warn_if_cut
-from .steady import SteadyEquation, SteadyPart
 from .tape import mark_as_opaque
+from .together import solve_together
 
 _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
 #: Within these the default layout is "domains", as it then costs under a second more.
 FEW_DOMAINS, FEW_CELLS = 128, 20_000
-#: Below this many unknowns, MUMPS is about as fast as any other solver, and more exact.
-FEW_UNKNOWNS = 10_000
-#: Up to this many unknowns, the factors that all steps share are worth their memory.
-MOST_FACTORED = 1_000_000
 
 
 class Diffusion(Model):
@@ -43,6 +45,7 @@ class Diffusion(Model):
 
     A coefficient is a number, a UFL expression on ``mesh.whole``, a field's name, an array by
     cell or a dict by domain. Each argument is an attribute too, and every `solve` reads it anew.
+    A coefficient may depend on the model's `u`, as in ``model.kappa = 1 + model.u**2``.
 
     Parameters
     ----------
@@ -79,6 +82,7 @@ class Diffusion(Model):
     """
 
     INPUTS = ("degree", "_wanted_layout", "bcs", "scheme", "junction_exchange")
+    FIXED = Model.FIXED | {"u": "Change it in place, with assign() or interpolate()."}
 
     def __init__(
         self,
@@ -100,7 +104,7 @@ class Diffusion(Model):
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
         self._wanted_layout, self.junction_exchange = layout, junction_exchange
         self._laid_out_for: tuple[str, list[int], bool] | None = None
-        self._matrix: PETSc.Mat = None
+        self._part: DiffusionPart | None = None
         _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
 
     @property
@@ -112,6 +116,16 @@ class Diffusion(Model):
     @layout.setter
     def layout(self, name: str | None) -> None:
         self._wanted_layout = name
+
+    @cached_property
+    def u(self) -> fd.Function:
+        """The unknown, for coefficients. Newton's method starts from it, and solves end in it."""
+        return fd.Function(self._space(), name="u")
+
+    def _space(self) -> fd.functionspaceimpl.WithGeometry:
+        degree = int(_degrees_by_domain(self.mesh, self.degree).max())
+        family = "CG" if isinstance(self.scheme, Continuous) else "DG"
+        return fd.FunctionSpace(self.mesh.whole, family, degree)
 
     def _inputs(self) -> list[object]:
         """New numbers go into the Function that holds the old, and need no new form."""
@@ -125,17 +139,30 @@ class Diffusion(Model):
 
     def _build(self) -> None:
         mesh, self._degrees = self.mesh, _degrees_by_domain(self.mesh, self.degree)
-        degrees = self._degrees
-        self._coefficients = {name: self._coefficient(name) for name in _COEFFICIENTS}
+        degrees, self._window = self._degrees, Window()
+        self._coefficients = {name: self._window(self._coefficient(name)) for name in _COEFFICIENTS}
+        boundary, ties = (
+            Boundary(mesh, self.bcs, self._window),
+            as_ties(mesh, self.junction_exchange),
+        )
+        self._guess(boundary)
         self._forms = DiffusionForms(
             mesh,
             mesh.partition.local(degrees[mesh.given.domains]) if np.ptp(degrees) else degrees[0],
-            boundary=Boundary(mesh, self.bcs),
+            boundary=boundary,
             scheme=self.scheme,
-            junction_exchange=as_ties(mesh, self.junction_exchange),
+            junction_exchange=None if ties is None else self._window(ties),
             **self._coefficients,
         )
-        self._part: SteadyPart | None = None
+
+    def _guess(self, boundary: Boundary) -> None:
+        """κ(0) may be far off, or 0 as for a gas. So a u that is still 0 takes a given value."""
+        u, mesh = vars(self).get("u"), self.mesh
+        if u is None or u not in leaves(self._coefficients["kappa"]):
+            return
+        levels = boundary.reference_levels()
+        if np.isfinite(levels).any() and not anywhere(mesh.comm, u.dat.data_ro.any()):
+            u.dat.data_wo[:] = levels[np.isfinite(levels)].min()
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _current_forms(self) -> DiffusionForms:
@@ -148,13 +175,11 @@ class Diffusion(Model):
             self._forms.update()
         return self._forms
 
-    def discretised(self) -> SteadyPart:
-        """The problem as its inputs are now, for a solve of its own or a coupled one."""
-        forms, mesh = self._current_forms(), self.mesh
-        if self._laid_out_for and not self._matrix:  # a coupled solve has freed it
-            self._part, self._matrix = None, self._layout.empty_matrix()
-        if self._part is None:
-            degrees = self._degrees
+    def discretised(self) -> DiffusionPart:
+        """The problem's part of a system, with its inputs as they are now."""
+        forms, mesh, part = self._current_forms(), self.mesh, self._part
+        if part is None or part.forms is not forms:
+            degrees, matrix = self._degrees, part and part.matrix
             name = _choose_layout(mesh, self._wanted_layout, degrees, self.scheme)
             if (wanted := (name, degrees.tolist(), forms.is_continuous)) != self._laid_out_for:
                 # With the nodes of continuous elements, the coarse space has one entry in each row.
@@ -163,15 +188,39 @@ class Diffusion(Model):
                     if name == "domains"
                     else WholeLayout(mesh, int(degrees[0]), "gll", forms.is_continuous)
                 )
-                self._matrix, self._laid_out_for = self._layout.empty_matrix(), wanted
-            self._part = SteadyPart(forms, self._layout, self._matrix)
-        return self._part
+                matrix, self._laid_out_for = None, wanted
+            state = Levelled(mesh, self._layout.unknowns)
+            part = DiffusionPart(forms, self._layout, state, self._window, None, matrix=matrix)
+        self._part, part.function, part.mean = part, vars(self).get("u"), self.mean
+        part.version += 1  # its forms hold the user's own Functions, which may have changed
+        if part.function is not None and part.function.function_space() != self._space():
+            raise NetworkError(
+                "The degree or the scheme has changed since the model's u was made, so that no "
+                "longer fits. Make a new model."
+            )
+        return part
 
-    def solution(self, values: PETSc.Vec, fluxes: Fluxes, solver: LinearSolver) -> Solution:
-        """That with these unknowns of `discretised`."""
+    def solution(self, values: PETSc.Vec, fluxes: Fluxes | None, solver: Outcome) -> Solution:
+        """The result for these values of the part's unknowns."""
         u, penalty = self._layout.unknowns.function(values), self._forms.scheme.penalty
+        if "u" in vars(self):
+            self.u.dat.data_wo[:] = u.dat.data_ro
         record = self._degrees, solver.iterations, solver.description, penalty
         return Solution(self.mesh, u, fluxes, *record)
+
+    def share_solve(self) -> ToSolve[Solution]:
+        """What the model brings to a steady solve."""
+        if annotate_tape():
+            raise NetworkError(
+                "pyadjoint cannot record Diffusion.solve. Pass interior_penalty's form to "
+                "Firedrake's solve, or call this inside stop_annotating()."
+            )
+        part = self.discretised()
+        return ToSolve(
+            {part: ""},
+            [],
+            lambda found: self.solution(found.values[part], found.fluxes[part], found),
+        )
 
     def solve(
         self,
@@ -192,25 +241,8 @@ class Diffusion(Model):
         split_by
             The cell field whose values make fieldsplit's splits, in place of the domains.
         """
-        if annotate_tape():
-            raise NetworkError(
-                "pyadjoint cannot record Diffusion.solve. Pass interior_penalty's form to "
-                "Firedrake's solve, or call this inside stop_annotating()."
-            )
         warn_if_cut(self.mesh)
-        part = self.discretised()
-        forms, unknowns = part.forms, part.state.unknowns
-        solver = LinearSolver(
-            unknowns,
-            solver_parameters,
-            options_prefix,
-            symmetric=forms.scheme.variant == "SIPG",
-            default=default_solver(self.mesh, unknowns.global_size),
-            split_by=split_by,
-        )
-        equation = SteadyEquation([part], part.state)
-        values = equation.solve(solver, self.mean, by_riesz_map=solver_parameters == "riesz")
-        return self.solution(values, equation.fluxes[0], solver)
+        return solve_together([self.share_solve()], solver_parameters, options_prefix, split_by)[0]
 
     def solve_continuous(
         self, solver_parameters: Mapping[str, object] | None = None
@@ -220,6 +252,8 @@ class Diffusion(Model):
         Firedrake solves it, by default directly, under the options prefix ``continuous_``.
         """
         forms = self._current_forms()
+        if self._window.image(vars(self).get("u")) is not None:
+            raise NetworkError("solve_continuous is linear. Give scheme=Continuous(), and solve().")
         with stop_annotating():
             u = solve_continuous(forms, self.mean, solver_parameters)
         if annotate_tape():
@@ -227,35 +261,6 @@ class Diffusion(Model):
             remedy = "Pass your own continuous form to Firedrake's solve."
             mark_as_opaque(u, set(inputs) - {u}, "solve_continuous", remedy)
         return u
-
-
-def factoring_solver(mesh: BaseMesh, unknowns: int) -> str:
-    """The faster direct solver: PETSc's own where the factors hardly fill in, and else MUMPS."""
-    network = mesh.given
-    if network.dimension > 1 or mesh.comm.size > 1 or unknowns < FEW_UNKNOWNS:
-        return "direct"
-    topology = network.topology
-    excess = len(network.cells) - len(topology.facets)
-    if excess + topology.components.max() + 1 == 0:
-        return "forest"
-    return "tree" if max(excess, 0) ** 2 < unknowns else "direct"
-
-
-def default_solver(mesh: BaseMesh, unknowns: int, most_factored: int = FEW_UNKNOWNS) -> str:
-    """Direct where its factors stay sparse: in small problems, and in networks with few cycles."""
-    direct = factoring_solver(mesh, unknowns)
-    return direct if direct != "direct" or unknowns < most_factored else "two-level"
-
-
-def stepping_solver(mesh: BaseMesh, unknowns: int, symmetric: bool) -> str:
-    """All steps share the factors, so they pay up to a far larger size. Tetrahedra fill them in."""
-    if mesh.given.dimension == 3 and unknowns > 3 * FEW_UNKNOWNS:
-        return "two-level" if symmetric else "ilu"
-    return (
-        default_solver(mesh, unknowns, MOST_FACTORED)
-        if symmetric
-        else factoring_solver(mesh, unknowns)
-    )
 
 
 def as_ties(mesh: BaseMesh, junction_exchange: Coefficient | None) -> Expr | None:

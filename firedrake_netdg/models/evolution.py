@@ -1,9 +1,6 @@
 """What the time-dependent models share: a clock, a state, and the loop over steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from math import ceil, isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
-from ufl.core.expr import Expr
+from pyadjoint import annotate_tape
 
 from ..aliases import Coefficient, FilePath, SolverParameters
 from ..assembly.levelled import Levelled
@@ -22,14 +19,16 @@ from ..forms.mirror import Mirror
 from ..mesh.base import BaseMesh
 from ..mesh.sampling import line_values, node_values
 from ..parallel import anywhere
-from ..progress import steps
-from ..results.fluxes import Fluxes, WallFlow
+from ..results.fluxes import Fluxes
 from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
-from ..solvers.stepper import FormStepper, Tableau
+from ..system.contribution import ToSolve, ToStep
+from ..system.form_parts import FormPart
+from ..system.steady import Outcome
 from .inputs import Model
+from .together import Runs, require_step
 
 if TYPE_CHECKING:
     import pyvista
@@ -39,46 +38,10 @@ _NEW_MODEL = "Make a new model, with the present state as its initial one."
 _IN_PLACE = "Change the present state in place, with assign() or interpolate()."
 
 
-@dataclass(frozen=True)
-class Share:
-    """A model's part in one step of a coupled problem.
-
-    Attributes
-    ----------
-    insists
-        Whether no other tableau will do.
-    kappa, storage, reaction
-        The coefficients of its diffusion, of its rate and of its own losses.
-    leaving
-        Gives the size of what leaves it at the end, other than through the wall.
-    wall_flow, volume
-        The fluid that passes the wall, or True if some does but is not known; and its unit.
-    observe, finish
-        To call at each stage with the time that it stands for, and at the end with the time.
-    fluxes
-        Gives those at the end, in which to book the exchange.
-    """
-
-    stepper: FormStepper
-    tableau: Tableau
-    insists: bool
-    is_symmetric: bool
-    kappa: Expr
-    storage: Expr
-    reaction: Expr
-    open_facets: np.ndarray
-    leaving: Callable[[], float]
-    finish: Callable[[float], None]
-    observe: Callable[[float], None] = lambda span: None
-    wall_flow: WallFlow | bool | None = None
-    volume: float = 1.0
-    fluxes: Callable[[], Fluxes] | None = None
-
-
 class Evolution(Model, ABC):
     solver_parameters: SolverParameters
     options_prefix: str
-    _stepper: FormStepper
+    _part: FormPart
 
     FIXED = Model.FIXED | {
         "degree": _NEW_MODEL,
@@ -109,7 +72,7 @@ class Evolution(Model, ABC):
         self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
-        self._series: dict[Path, ParaViewSeries] = {}
+        self._runs = Runs()
         self._mirror = Mirror()
 
     def _read_state(self) -> bool:
@@ -146,8 +109,36 @@ class Evolution(Model, ABC):
         """Bring the state to the end of a step."""
 
     @abstractmethod
-    def share_step(self) -> Share:
-        """Get ready for a step that `Coupled` takes."""
+    def share_step(self) -> ToStep:
+        """What the model brings to a step that it takes with others."""
+
+    def share_solve(self) -> ToSolve[Solution]:
+        """The same for a steady solve, with the data of the present time. That sets the state."""
+        if annotate_tape():
+            raise NetworkError(
+                "pyadjoint cannot record this solve. Use stop_annotating() round it."
+            )
+        self._read_inputs()
+        self._read_state()
+        part = self._part
+        part.follow()
+        part.mean = None
+
+        def result(found: Outcome) -> Solution:
+            self.function.dat.data_wo[:], self._published = found.values[part].array_r, None
+            u, degrees = self.function.copy(deepcopy=True), np.full(count, self.degree)
+            record = degrees, found.iterations, found.description, None
+            solution = Solution(self.mesh, u, found.fluxes[part], *record)
+            solution.name = self.function.name()
+            return solution
+
+        count = self.mesh.given.num_domains
+        return ToSolve({part: ""}, [], result)
+
+    @property
+    def in_time(self) -> list["Evolution"]:
+        """The models whose clocks its steps advance."""
+        return [self]
 
     @property
     @abstractmethod
@@ -173,12 +164,7 @@ class Evolution(Model, ABC):
     @property
     def capacity(self) -> float:
         """What it would hold at a value of 1."""
-        return self._stepper.mass.getRowSum().sum()
-
-    def _march(
-        self, until: float, dt: float, output: FilePath | None, every: int
-    ) -> Iterator[None]:
-        return march(self, [self.time], self._series, until, dt, output, every)
+        return self._part.mass.getRowSum().sum()
 
     def new_series(self, path: Path) -> ParaViewSeries:
         return ParaViewSeries(self.mesh, path)
@@ -200,46 +186,3 @@ class Evolution(Model, ABC):
     def plot(self, **options: Any) -> "Axes | None":
         """Draw the present state, as `Solution.plot` does."""
         return plot_function(self.mesh, self.function, **options)
-
-
-def march(
-    model: Any,
-    clocks: list[fd.Constant],
-    series: dict[Path, Any],
-    until: float,
-    dt: float,
-    output: FilePath | None,
-    every: int,
-) -> Iterator[None]:
-    """Take equal steps of at most `dt`, pausing at the start and after each.
-
-    The model has `step`, `new_series` and `record`. A later run goes on with its `series`.
-    """
-    start = float(clocks[0])
-    duration = until - start
-    if not (isfinite(duration) and duration > 0 and every >= 1):
-        raise NetworkError(
-            f"Cannot run from t = {start:g} until {until:g}, writing every {every} steps. "
-            "Give a later time, and every >= 1."
-        )
-    if output is not None and Path(output).suffix != ".pvd":
-        raise NetworkError(f"Cannot write a series to {output}. Use the suffix .pvd.")
-    count = ceil(duration / require_step(dt) * (1 - 1e-12))
-    path = None if output is None else Path(output).absolute()
-    if path and path not in series:
-        model.record(new := model.new_series(path))
-        series[path] = new
-    yield
-    for step in steps(count, type(model).__name__, show=model.mesh.comm.rank == 0):
-        model.step(duration / count)
-        for clock in clocks:
-            clock.assign(float(until) if step == count else start + duration * step / count)
-        if path and (step % every == 0 or step == count):
-            model.record(series[path])
-        yield
-
-
-def require_step(dt: float) -> float:
-    if not 0 < dt < np.inf:
-        raise NetworkError(f"The time step is {dt!r}, but must be a positive number.")
-    return float(dt)

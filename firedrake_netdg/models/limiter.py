@@ -64,9 +64,9 @@ class Limiter:
     def __init__(self, bounds: Bounds, solute: Solute, links: Links) -> None:
         self._bounds, self._solute, self._links = bounds, solute, links
         self._mesh = solute.forms.mesh
-        self._nodes = solute.layout.space.cell_node_list[: self._mesh.partition.owned]
+        self._nodes = solute.part.space.cell_node_list[: self._mesh.partition.owned]
         # A polynomial lies between its least and its greatest Bernstein coefficient.
-        element = solute.layout.space.ufl_element()
+        element = solute.part.space.ufl_element()
         bernstein = type(element)("Bernstein", element.cell, element.degree())
         self._to_bernstein = change_of_basis(element, bernstein)
 

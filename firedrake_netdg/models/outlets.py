@@ -1,6 +1,6 @@
 """Recording what leaves a network, step by step and across runs."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,10 @@ from ..aliases import Where
 from ..errors import NetworkError
 from ..parallel import total
 from ..results.breakthrough import Breakthrough, Holdings, Record
-from ..solvers.stepper import Tableau
+from ..solvers.tableaux import Tableau
 from .evolution import Evolution
 from .solute import Solute
+from .together import Outlets, Recording
 
 
 class Outlet:
@@ -58,8 +59,8 @@ class Outlet:
     def _rate(self) -> float:
         """The solute that leaves for each unit of time."""
         solute = self._solute
-        if self._version != solute.stepper.version:
-            self._weights, self._version = self._exits() + self._sinks, solute.stepper.version
+        if self._version != solute.part.version:
+            self._weights, self._version = self._exits() + self._sinks, solute.part.version
         return self._weights.dot(solute.state.rest) + self._bypass().sum()
 
     def begin_step(self) -> None:
@@ -85,13 +86,10 @@ class Outlet:
         self.history.append((time, self.flow, self._rate(), passed, moment, given, early))
 
 
-def record_curves(
-    places: Where | Mapping[Hashable, Where],
-    outlets_at: Callable[[Where], Sequence[Outlet]],
-    steps: Iterable[None],
-    models: Sequence[Evolution],
-) -> Breakthrough | dict[Hashable, Breakthrough]:
-    """The curve at a place, or at each in a dict, over `steps`, which pauses at each time.
+def curve_recording(
+    places: Outlets, outlets_at: Callable[[Where], Sequence[Outlet]], models: Sequence[Evolution]
+) -> Recording:
+    """Of the curve at a place, or at each in a dict.
 
     `outlets_at` gives a place's outlet in each of the `models` that has a flow.
     """
@@ -100,13 +98,18 @@ def record_curves(
         outlets[name] = outlets_at(where)
         if where is not None and not sum(outlet.flow for outlet in outlets[name]) > 0:
             raise NetworkError(f"No fluid leaves at {where!r}, so it has no breakthrough curve.")
-    times, masses = np.array(
-        [(float(models[0].time), sum(model.mass for model in models)) for _ in steps]
-    ).T
-    capacity = sum(model.capacity for model in models)
-    held = Holdings(times, masses, capacity, False, all(model.started_empty for model in models))
-    curves = {name: _curve(own, held) for name, own in outlets.items()}
-    return curves if named is places else curves[None]
+    notes: list[tuple[float, float]] = []
+
+    def note() -> None:
+        notes.append((float(models[0].time), sum(model.mass for model in models)))
+
+    def result() -> Breakthrough | dict[Hashable, Breakthrough]:
+        capacity, (times, masses) = sum(model.capacity for model in models), np.array(notes).T
+        held = Holdings(times, masses, capacity, False, all(m.started_empty for m in models))
+        curves = {name: _curve(own, held) for name, own in outlets.items()}
+        return curves if named is places else curves[None]
+
+    return Recording(note, result)
 
 
 def _curve(outlets: Sequence[Outlet], held: Holdings) -> Breakthrough:

@@ -15,7 +15,7 @@ from ..aliases import Coefficient
 from ..errors import NetworkError, warn
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import Followed, as_scalar, require_positive, sample
-from ..forms.mirror import frozen
+from ..forms.mirror import Window, frozen
 from ..forms.scheme import Continuous
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
@@ -28,6 +28,7 @@ from ..network.cutting import rims_on, rims_passing
 from ..parallel import total
 from .diffusion import Diffusion
 from .inputs import Model
+from .transient import TransientDiffusion
 
 
 class StandardModel(Model):
@@ -45,6 +46,7 @@ class StandardModel(Model):
         viscosity: float | fd.Constant,
         degree: int = 1,
         layout: str = "whole",
+        fracture_storage: Coefficient | None = None,
         **options: Any,
     ) -> None:
         bulk = rock if isinstance(rock, BulkMesh) else BulkMesh(rock)
@@ -77,20 +79,57 @@ class StandardModel(Model):
         self._ends: list[Condition] = []
         self._list: list[Condition] = []
         mobility, conditions = 1 / self._viscosity, bcs if type(bcs) is list else as_conditions(bcs)
-        self.rock = Diffusion(bulk, degree, mobility * rock_k, bcs=conditions, **options)
-        kappa = a * (mobility * k)
-        self.fractures = Diffusion(
-            mesh, degree, kappa, bcs=self._list, layout=layout, junction_exchange=self._ties
-        )
+        kappas = mobility * rock_k, a * (mobility * k)
+        self.rock: Diffusion | TransientDiffusion
+        self.fractures: Diffusion | TransientDiffusion
+        if "storage" in options:
+            self.rock = TransientDiffusion(bulk, degree, kappas[0], bcs=conditions, **options)
+            self.fractures = self._storing_fractures(self.rock, kappas[1], fracture_storage)
+        elif {"initial", "time", "tableau"} & set(options) or fracture_storage is not None:
+            raise NetworkError("A flow in time needs the rock's storage too. Give storage=.")
+        else:
+            self.rock = Diffusion(bulk, degree, kappas[0], bcs=conditions, **options)
+            self.fractures = Diffusion(mesh, degree, kappas[1], layout=layout)
+        self.fractures.bcs, self.fractures.junction_exchange = self._list, self._ties
         self._across = _across(mesh, k)
         self.exchange = 2 * (mobility * self._across) / a
+        self._window, self._tied_for = Window(), (-1, -1, False)
+        for watched in (rock_k, a, k, self._viscosity):
+            self._window(watched)
         self.follow()
+
+    def _storing_fractures(
+        self, rock: TransientDiffusion, kappa: Expr, storage: Coefficient | None
+    ) -> TransientDiffusion:
+        """They take the rock's clock and its start, and by default its storage for each volume."""
+        mesh = self._network
+        if storage is None:
+            storage = _on_fractures(self.mesh, mesh, rock.storage, "Give fracture_storage=.")
+        remedy = "Leave it out, and interpolate into bulk.u and network.u of the model."
+        return TransientDiffusion(
+            mesh,
+            rock.degree,
+            kappa,
+            storage=self._aperture * as_scalar(mesh, storage, "fracture_storage"),
+            initial=_on_fractures(self.mesh, mesh, rock.initial, remedy),
+            time=rock.time,
+        )
 
     def follow(self) -> None:
         mesh = self._network
         mesh.refresh()
         for given in self._given:
             given.update()
+        self._window.update(mesh.comm)
+        now = self._window.version(), mesh.moves, isinstance(self.rock.scheme, Continuous)
+        if now != self._tied_for or isinstance(self.rock, Diffusion):  # steps spare the checks
+            self._follow_fractures()
+            self._tied_for = now
+        if self.fractures.bcs is self._list:  # the user has not put their own in its place
+            self._read_inputs()
+
+    def _follow_fractures(self) -> None:
+        mesh = self._network
         if not 0 < (viscosity := float(self._viscosity)) < np.inf:
             raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
         require_positive(mesh, self._aperture, "The aperture")
@@ -99,8 +138,6 @@ class StandardModel(Model):
         self._warn_of_buried_tips(filling.apertures)
         if self.fractures.junction_exchange is self._ties:
             self._tie_junctions(Crossings(mesh.fine, filling), viscosity)
-        if self.fractures.bcs is self._list:  # the user has not put their own in its place
-            self._read_inputs()
 
     def present_aperture(self) -> Expr:
         return frozen(self._aperture)
@@ -194,13 +231,18 @@ def _at_fracture_ends(
     return result
 
 
-def _on_fractures(bulk: BulkMesh, mesh: NetworkMesh, value: Coefficient) -> Expr:
+def _on_fractures(
+    bulk: BulkMesh,
+    mesh: NetworkMesh,
+    value: Coefficient,
+    remedy: str = "For other conditions, set both bulk.bcs and network.bcs of the model.",
+) -> Expr:
     if isinstance(value, Expr) and not extract_coefficients(value):
         ours, theirs = (fd.SpatialCoordinate(each.whole) for each in (bulk, mesh))
         return ufl.replace(value, {ours: theirs})
     if not isinstance(value, int | float | np.number):
         raise NetworkError(
             "Only numbers, Constants and expressions of the coordinates carry over to the "
-            "fractures' ends. For others, set both bulk.bcs and network.bcs of the model."
+            f"fractures. {remedy}"
         )
     return as_scalar(mesh, value, "A condition's value")

@@ -10,15 +10,17 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
-from ..assembly.wall import Wall
 from ..errors import warn
 from ..forms.coefficients import is_zero, sample
 from ..network import geometry
 from ..parallel import total
-from .evolution import Share
+from ..results.solution import Solution
+from ..system.form_parts import FormPart
+from ..system.fracture_wall import FractureWall
 
 #: The part of all that the fractures carry which the rock may take up in excess.
 TOLERATED = 0.1
@@ -29,8 +31,8 @@ TOLERATED_AT_OUTLETS = 1.25
 class Skin:
     """The cells of rock on each side of this rank's fractures, with their coefficients."""
 
-    def __init__(self, wall: Wall, kappa: Expr, reaction: Expr, storage: Expr | None) -> None:
-        assert wall.sides
+    def __init__(self, wall: FractureWall, rock_part: FormPart, storage: Expr | None) -> None:
+        kappa, reaction = rock_part.forms.kappa, _uptake(rock_part)
         self._wall, samples = wall, wall.samples
         self._side, rock = samples.sides(), samples.bulk.given
         first = np.flatnonzero(np.diff(self._side, prepend=-1))
@@ -45,7 +47,7 @@ class Skin:
         if self._kappa.ndim > 1:
             normals = geometry.normals(rock.points[rock.topology.facets[wall.sides.own()[1]]])
             self._kappa = np.einsum("sx,sxy,sy->s", normals, self._kappa, normals)
-        d, unknowns = rock.dimension, wall.unknowns.parts[0]
+        d, unknowns = rock.dimension, rock_part.unknowns
         volumes = geometry.measures(rock.points[rock.cells[samples.bulk_cells[first]]])
         self._heights, p = d * volumes / self._areas, unknowns.lowest_degree
         # The least ∫ u² over a cell for u = 1 on its face; and the same for a chain of cells.
@@ -96,18 +98,16 @@ class Skin:
         )
 
 
-def warn_if_shallow(
-    wall: Wall, kappa: Expr, reaction: Expr, rates: np.ndarray, leaving: Callable[[], float]
-) -> None:
-    """For a steady problem, in which a reaction sets the depth."""
-    if wall.sides and not is_zero(reaction):
-        skin = Skin(wall, kappa, reaction, None)
-        if finding := skin.excess(np.abs(skin.sums(rates)), np.inf, lambda: (leaving(), 0)):
-            warn(f"Against its reaction, {finding}")
+def _uptake(part: FormPart) -> Expr:
+    """The reaction, or the slope of what stands for it if that depends on the unknown."""
+    if (sink := part.sink()) is None:
+        return part.forms.reaction
+    u = ufl.variable(part.function)
+    return ufl.diff(ufl.replace(sink, {part.function: u}), u)
 
 
 class DepthWatch:
-    """Follows the steps of a Coupled, and warns once."""
+    """Judges each solve of a Coupled. It follows the steps, and warns of them once."""
 
     def __init__(self) -> None:
         self._skin: tuple[tuple[object, ...], Skin] | None = None
@@ -115,16 +115,32 @@ class DepthWatch:
         self._elapsed, self._is_running, self._has_warned = 0.0, False, False
         self._finding: str | None = None
 
-    def note(
-        self, wall: Wall, shares: Sequence[Share], passed: np.ndarray, time: float, dt: float
+    def after_solve(self, wall: FractureWall, results: Sequence[Solution]) -> None:
+        """In a steady problem, a reaction sets the depth."""
+        rock, (_, fractures) = wall.bulk, results
+        if isinstance(rock, FormPart) and not is_zero(_uptake(rock)):
+            skin, fluxes = Skin(wall, rock, None), fractures.stored().fluxes
+            uptake = np.abs(skin.sums(wall.rates()))
+            if finding := skin.excess(
+                uptake, np.inf, lambda: (fluxes.leaving() if fluxes else 0, 0)
+            ):
+                warn(f"Against its reaction, {finding}")
+
+    def after_step(
+        self,
+        wall: FractureWall,
+        passed: np.ndarray,
+        leaving: Callable[[], float],
+        time: float,
+        dt: float,
     ) -> None:
-        """After a step, in which `passed` diffused through the wall at each sample."""
-        if self._has_warned or not wall.sides:
+        """`passed` diffused through the wall at each sample, and `leaving` is the fractures'."""
+        rock, fractures = wall.bulk, wall.network
+        if self._has_warned or not isinstance(rock, FormPart):
             return
-        rock, fractures = shares
-        made_for = wall, rock.stepper, rock.stepper.version
+        made_for = wall, rock, rock.version, rock.sink() is None or rock.data_version
         if self._skin is None or self._skin[0] != made_for:
-            self._skin = made_for, Skin(wall, rock.kappa, rock.reaction, rock.storage)
+            self._skin = made_for, Skin(wall, rock, rock.storage)
         passed, self._elapsed = self._skin[1].sums(passed), self._elapsed + dt
         self._taken = self._taken + passed
         self._most_taken = np.maximum(self._most_taken, np.abs(self._taken))
@@ -134,8 +150,8 @@ class DepthWatch:
 
         @cache
         def losses() -> tuple[float, float]:
-            stored = (fractures.stepper.mass @ fractures.stepper.rate).norm(PETSc.NormType.N1)
-            return fractures.leaving(), stored
+            stored = (fractures.mass @ fractures.rate).norm(PETSc.NormType.N1)
+            return leaving(), stored
 
         if finding := self._skin[1].excess(uptake, ages, losses):
             self._finding = f"At t = {time:.3g}, {finding}"

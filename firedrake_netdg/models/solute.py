@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..assembly.levelled import Levelled
+from ..aliases import SolverParameters
 from ..assembly.links import Links
-from ..assembly.whole import WholeLayout
-from ..forms.coefficients import require_positive
-from ..forms.mirror import Mirror
-from ..forms.transport import TransportForms
-from ..solvers.linear import LinearSolver
-from ..solvers.stepper import Dynamics, FormStepper, Tableau
+from ..solvers.tableaux import Tableau
+from ..system.equations import Equations
+from ..system.form_parts import SolutePart
+from ..system.stepper import Stepper
 
 #: Called at each stage of a step, with the time that the stage stands for.
 Observer: TypeAlias = Callable[[float], None]
@@ -33,20 +32,10 @@ class Ledger:
 
 class Solute:
     def __init__(
-        self,
-        forms: TransportForms,
-        layout: WholeLayout,
-        state: Levelled,
-        mirror: Mirror,
-        time: fd.Constant,
-        new_solver: Callable[[], LinearSolver],
-        links: Links | None = None,
+        self, part: SolutePart, parameters: SolverParameters, prefix: str, links: Links | None
     ) -> None:
-        self.forms, self.layout, self.state, self._links = forms, layout, state, links
-        dynamics = Dynamics(
-            forms.mass, forms.operator, layout.repeated_vector(forms.load), self._update
-        )
-        self.stepper = FormStepper(dynamics, layout, state, mirror, time, new_solver)
+        self.part, self._options, self._links = part, (parameters, prefix), links
+        self.forms, self.layout, self.state = forms, layout, _ = part.forms, part.layout, part.state
         self._bypass = layout.repeated_vector(forms.bypass)
         # The rates at which solute is lost, each as a vector to multiply c with.
         self._assemble_rates = [
@@ -61,21 +50,21 @@ class Solute:
         self._version = -1
         self._follow_matrices()
 
-    def _update(self) -> None:
-        require_positive(self.forms.mesh, self.forms.storage, "storage")
-        self.forms.update()
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(Equations({self.part: ""}), *self._options)
 
     def _follow_matrices(self) -> None:
-        stepper = self.stepper
-        if self._version != stepper.version:
+        part = self.part
+        if self._version != part.version:
             self._rates = [assemble().array_r.copy() for assemble in self._assemble_rates]
-            ones = stepper.mass.createVecRight()
+            ones = part.mass.createVecRight()
             ones.set(1)
             #: The mass that each owned unknown stands for at a concentration of 1.
-            self.capacities = (stepper.mass @ ones).array_r.copy()
+            self.capacities = (part.mass @ ones).array_r.copy()
             if self._links:
-                self._fluxes = self._links.flux_matrix(stepper.operator, self.layout.unknowns)
-            self._version = stepper.version
+                self._fluxes = self._links.flux_matrix(part.operator, self.layout.unknowns)
+            self._version = part.version
 
     def by_cell(self, row_values: np.ndarray) -> np.ndarray:
         unknowns = self.layout.unknowns
@@ -87,31 +76,31 @@ class Solute:
         self._follow_matrices()
         lost, exits, sinks, decay = (rate * self.state.rest.array_r for rate in self._rates)
         exits += self._bypass().array_r
-        return np.array([self.stepper.load.array_r - lost + exits, exits + sinks, decay])
+        return np.array([self.part.load.array_r - lost + exits, exits + sinks, decay])
 
     def advance(
         self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda span: None
     ) -> Ledger:
         observe, close = self.open_ledger(watch)
-        self.stepper.advance(tableau, start, dt, observe)
+        self._stepper.advance(tableau, start, dt, observe)
         return close()
 
     def open_ledger(self, watch: Observer) -> tuple[Observer, Callable[[], Ledger]]:
         """What to call at each stage of a step, which calls `watch` too, and what after it."""
-        c, stepper = self.state.rest, self.stepper
+        c, part = self.state.rest, self.part
         moved = np.zeros((3, c.local_size))
         passed = np.zeros(self._links.count if self._links else 0)
-        version, held, stored = stepper.version, self.capacities * c.array_r, np.zeros(c.local_size)
+        version, held, stored = part.version, self.capacities * c.array_r, np.zeros(c.local_size)
 
         def observe(span: float) -> None:
             watch(span)
             moved[:] += span * self.rates()
-            stored[:] += span * self.capacities * stepper.rate.array_r
+            stored[:] += span * self.capacities * part.rate.array_r
             if self._links:
                 passed[:] += span * (self._fluxes @ self._with_halo(self.state.rest))
 
         def close() -> Ledger:
-            if stepper.version != version:  # a storage that grows fills at the concentration there
+            if part.version != version:  # a storage that grows fills at the concentration there
                 moved[0] += self.capacities * self.state.rest.array_r - held - stored
             added, left, decayed = map(self.by_cell, moved)
             return Ledger(added, left, decayed, passed)
@@ -119,6 +108,6 @@ class Solute:
         return observe, close
 
     def _with_halo(self, vector: PETSc.Vec) -> np.ndarray:
-        function = fd.Function(self.layout.space)
+        function = fd.Function(self.part.space)
         function.dat.data_wo[:] = vector.array_r
         return function.dat.data_ro_with_halos

@@ -1,7 +1,8 @@
 """Time-dependent diffusion."""
 
-from collections.abc import Callable, Hashable, Iterable
-from functools import cache, cached_property, partial
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -13,14 +14,14 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..errors import NetworkError, warn
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_scalar, require_positive
+from ..forms.coefficients import as_coefficient, as_scalar, is_zero, require_positive
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror
 from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..parallel import total
-from ..results.fluxes import Fluxes, FluxMeter
+from ..results.fluxes import Fluxes
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..solvers.checked import EPSILON, IMBALANCE
@@ -28,10 +29,15 @@ from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
 from ..solvers.scaling import extremes
 from ..solvers.stability import longest_step, stable_size
-from ..solvers.stepper import Dynamics, FormStepper, Tableau, inside_the_step
-from .diffusion import as_ties, stepping_solver
-from .evolution import Evolution, Share
+from ..solvers.tableaux import Tableau, inside_the_step
+from ..system.contribution import ToStep
+from ..system.equations import Equations
+from ..system.form_parts import DiffusionPart
+from ..system.stepper import Stepper
+from .diffusion import as_ties
+from .evolution import Evolution
 from .inputs import require_degree, warn_if_cut
+from .together import Outlets, Recording
 
 #: Irksome's solves are not refined. A step that loses more of the flow than this gets a warning.
 MOST_LOST = 1e-3
@@ -45,7 +51,7 @@ class TransientDiffusion(Evolution):
     Parameters
     ----------
     mesh, degree, kappa, source, reaction, junction_source, bcs, scheme, junction_exchange
-        As for `Diffusion`. Each may depend on `time`.
+        As for `Diffusion`. Each may depend on `time` and on `u`. With κ = 0 nothing diffuses.
     storage, initial
         s, and u at the start.
     time
@@ -61,6 +67,8 @@ class TransientDiffusion(Evolution):
     u : Function
         The present state.
     """
+
+    _part: DiffusionPart
 
     INPUTS = (
         *("kappa", "source", "reaction", "junction_source", "bcs", "scheme", "storage"),
@@ -109,7 +117,10 @@ class TransientDiffusion(Evolution):
         terms = (self.scheme, source, reaction, junction_source)
         ties = as_ties(mesh, self.junction_exchange)
         ties = None if ties is None else prepare(ties)
-        forms = DiffusionForms(mesh, self.degree, kappa, boundary, *terms, junction_exchange=ties)
+        if (is_still := is_zero(self.kappa)) and boundary.dirichlet:
+            raise NetworkError("kappa is not positive, so a Dirichlet condition would not act.")
+        role = "diffusion" if is_still else "kappa"
+        forms = DiffusionForms(mesh, self.degree, kappa, boundary, *terms, None, role, ties)
         if forms.is_continuous != self._layout.unknowns.is_continuous:
             raise NetworkError("The space of u cannot change. Make a new model with this scheme.")
         return forms, storage
@@ -121,42 +132,22 @@ class TransientDiffusion(Evolution):
             raise NetworkError(f"{self.solver_parameters!r} is for steady solves. Use 'two-level'.")
         self._tableau = self.tableau or irksome.Alexander()
         _warn_if_inconsistent(self._tableau)
-        self._mirror, state, layout = Mirror(), self._state, self._layout
-        forms, storage = self._terms(self._mirror)
-        self._forms, self._storage, self._meter = forms, storage, FluxMeter(forms, state)
-        loads = cache(
-            lambda steps: layout.repeated_vector(lambda v: forms.load(v, state.level, steps))
-        )
-
-        def update() -> None:
-            require_positive(self.mesh, storage, "storage")
-            forms.update()
-
-        dynamics = Dynamics(
-            partial(forms.mass, storage),
-            forms.operator,
-            lambda: loads(state.has_steps)(),
-            update,
-            lambda: self._meter().through_flow(),
-            () if forms.ties is None else (forms.ties.coefficient,),
-        )
-        self._stepper = FormStepper(
-            dynamics, layout, state, self._mirror, self.time, self._new_solver
+        mirror = Mirror()
+        self._forms, storage = self._terms(mirror)
+        self._part = DiffusionPart(
+            self._forms, self._layout, self._state, mirror, self.u, storage, self.time
         )
         self._fluxes: Fluxes | None = None
         # Over the last step's stages: what each component lost, and the gross rate of storage.
         self._lost: np.ndarray | None = None
         self._is_always_stable = stable_size(self._tableau) == np.inf
         self._longest_step = (-1, np.inf)  # with the version of the matrices that it is for
-        vars(self).pop("_irksome", None)
+        for name in ("_irksome", "_stepper"):
+            vars(self).pop(name, None)
 
-    def _new_solver(self) -> LinearSolver:
-        unknowns = self._layout.unknowns
-        default = stepping_solver(self.mesh, unknowns.global_size, symmetric=True)
-        symmetric = self._forms.scheme.variant == "SIPG"
-        return LinearSolver(
-            unknowns, self.solver_parameters, self.options_prefix, symmetric, default
-        )
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(Equations({self._part: ""}), self.solver_parameters, self.options_prefix)
 
     @cached_property
     def _irksome(self) -> IrksomeStepper:
@@ -165,8 +156,9 @@ class TransientDiffusion(Evolution):
         def residual(rate: Expr, v: Expr) -> ufl.Form:
             return forms.mass(storage, rate, v) + forms.residual(self.u, v)
 
-        options = (self.solver_parameters, self.options_prefix, forms.scheme.variant == "SIPG")
-        return IrksomeStepper(residual, self.u, self.time, self._tableau, *options)
+        options = self.solver_parameters, self.options_prefix
+        kind = self._part.is_symmetric, self._stepper.equations.is_linear
+        return IrksomeStepper(residual, self.u, self.time, self._tableau, *options, *kind)
 
     @property
     def _goes_by_stage(self) -> bool:
@@ -190,14 +182,17 @@ class TransientDiffusion(Evolution):
             )
 
     def _require_stable(self, times: np.ndarray, dt: float) -> None:
-        stepper, unknowns = self._stepper, self._layout.unknowns
+        part, equations = self._part, self._stepper.equations
+        with stop_annotating():
+            self._read_state()
         for time in times:
             self._look_at([time])
-            if self._longest_step[0] != stepper.version:
-                solver = LinearSolver(unknowns, "direct", "netdg_mass_", True, "direct")
-                longest = longest_step(self._tableau, stepper.mass, stepper.operator, solver)
+            if self._longest_step[0] != part.version or not equations.is_linear:
+                solver = LinearSolver(part.unknowns, "direct", "netdg_mass_", True, "direct")
+                jacobian = equations.jacobian(np.inf, equations.derivatives())
+                longest = longest_step(self._tableau, part.mass, jacobian, solver)
                 solver.destroy()
-                self._longest_step = stepper.version, longest
+                self._longest_step = part.version, longest
             if dt > (longest := self._longest_step[1]):
                 raise NetworkError(
                     f"A step of {dt:.3g} is unstable with this tableau, on this mesh. Take steps "
@@ -211,19 +206,19 @@ class TransientDiffusion(Evolution):
 
     def _advance_by_stage(self, start: float, dt: float) -> None:
         self._read_state()
-        stepper, losses, measures = self._stepper, [], not self._ends_on_a_stage
+        part, losses, measures = self._part, [], not self._ends_on_a_stage
 
         def observe(span: float) -> None:
             if measures:
-                losses.append(self._loss(stepper.residual(), stepper.rate, span / dt))
+                losses.append(self._loss(part.residual(), part.rate, span / dt))
 
-        stepper.advance(self._tableau, start, dt, observe)
+        self._stepper.advance(self._tableau, start, dt, observe)
         self._finish_stages()
         self._lost = np.sum(losses, axis=0) if measures else None
 
     def _loss(self, supplied: PETSc.Vec, rate: PETSc.Vec, weight: float) -> np.ndarray:
         """A stage's part in `_lost`."""
-        stored = (self._stepper.mass @ rate).array_r
+        stored = (self._part.mass @ rate).array_r
         rows = weight * (supplied.array_r - stored), np.abs(weight * stored)
         return np.array([self._state.by_component(values) for values in rows])
 
@@ -231,10 +226,10 @@ class TransientDiffusion(Evolution):
         self._fluxes = None
         self._publish(self._state.values())
         if not self._ends_on_a_stage:
-            self._stepper.rate = None
+            self._part.rate = None
             self._lost = np.full((2, 1), np.nan)  # a coupled step does not show its wall's stages
 
-    def share_step(self) -> Share:
+    def share_step(self) -> ToStep:
         self._read_inputs()
         self._read_state()
         if not (self._goes_by_stage and self._is_always_stable):
@@ -242,19 +237,14 @@ class TransientDiffusion(Evolution):
                 "Coupled steps need a diagonally implicit tableau that is stable for steps of any "
                 "length, as the default is."
             )
-        forms = self._forms
-        return Share(
-            self._stepper,
+        return ToStep(
+            {self._part: ""},
+            [],
             self._tableau,
             insists=self.tableau is not None,
-            is_symmetric=forms.scheme.variant == "SIPG",
-            kappa=forms.kappa,
-            storage=self._storage,
-            reaction=forms.reaction,
-            open_facets=forms.open_facets,
-            leaving=lambda: self._present_fluxes().leaving(),
             finish=lambda time: self._finish_stages(),
             fluxes=self._present_fluxes,
+            leaving=lambda: self._present_fluxes().leaving(),
         )
 
     @property
@@ -262,20 +252,20 @@ class TransientDiffusion(Evolution):
         """∫ s u."""
         self._read_inputs()
         self._read_state()
-        return (self._stepper.mass @ self._state.values()).sum()
+        return (self._part.mass @ self._state.values()).sum()
 
     def _look_at(self, times: Iterable[float]) -> None:
         with stop_annotating():
             before = float(self.time)
             for time in times:
-                self._stepper.look_at(time)
+                self._part.follow(time)
             self.time.assign(before)
 
     def _advance_by_irksome(self, start: float, dt: float, times: np.ndarray) -> None:
         """For stages that are coupled or explicit, and for pyadjoint's tape."""
         self._look_at(times)  # checks the data
-        stepper = self._stepper
-        low, high = extremes(abs(stepper.mass.getDiagonal() + dt * stepper.operator.getDiagonal()))
+        part = self._part
+        low, high = extremes(abs(part.mass.getDiagonal() + dt * part.operator.getDiagonal()))
         if high > 1e9 * low:
             warn(
                 f"The conductances span {high / low:.0e}, so rounding may spoil this step. Only "
@@ -287,24 +277,28 @@ class TransientDiffusion(Evolution):
         with stop_annotating():
             lost = self._lost_by_irksome(dt, times)
             self._read_state()
-        self._fluxes, stepper.rate, self._lost = None, None, lost
+        self._fluxes, part.rate, self._lost = None, None, lost
 
     def _lost_by_irksome(self, dt: float, times: np.ndarray) -> np.ndarray:
         """Put its stages into our own equations. The state is still that before the step."""
-        stepper, rates = self._stepper, self._irksome.rates()
+        part, rates, end = self._part, self._irksome.rates(), self._part.shown()
         changes = dt * np.asarray(self._tableau.A, dtype=float) @ rates
         change, rate, losses = self._layout.unknowns.vector(), self._layout.unknowns.vector(), []
         weights = np.asarray(self._tableau.b, dtype=float)
         for stage, time in enumerate(times):
-            self._look_at([time])
+            part.show(self._state.values().array_r + changes[stage])  # coefficients may hold u
+            try:
+                self._look_at([time])
+            finally:
+                part.show(end)
             change.array, rate.array = changes[stage], rates[stage]
-            supplied = stepper.residual() - stepper.operator @ change
+            supplied = part.residual() - part.operator @ change
             losses.append(self._loss(supplied, rate, weights[stage]))
         return np.sum(losses, axis=0)
 
     def _rounding(self) -> float:
         """What the last digit of u is worth in the fluxes."""
-        sizes = self._stepper.operator.getDiagonal().array_r * self.u.dat.data_ro
+        sizes = self._part.operator.getDiagonal().array_r * self.u.dat.data_ro
         return float(EPSILON * np.sqrt(self._state.by_component(sizes**2).sum()))
 
     def _step_imbalance(self, flow: float) -> float:
@@ -318,20 +312,20 @@ class TransientDiffusion(Evolution):
     def _loses_mass(self) -> bool:
         if self._step_imbalance(0) <= MOST_LOST:  # measuring the flow costs more
             return False
-        return self._step_imbalance(max(self._meter().totals())) > MOST_LOST
+        return self._step_imbalance(max(self._part.fluxes().totals())) > MOST_LOST
 
     def _read_state(self) -> bool:
         if not super()._read_state():
             return False
         self._state.relevel()
-        self._fluxes = self._stepper.rate = self._lost = None
+        self._fluxes = self._part.rate = self._lost = None
         return True
 
     def _present_fluxes(self) -> Fluxes:
         self._read_state()
         if self._fluxes is None:
-            self._fluxes = self._meter()
-            if "_irksome" in vars(self) and self._stepper.rate is None:
+            self._fluxes = self._part.fluxes()
+            if "_irksome" in vars(self) and self._part.rate is None:
                 noise = self._rounding()
                 if noise > IMBALANCE * self._fluxes.through_flow().sum() > 0:
                     warn(
@@ -358,15 +352,15 @@ class TransientDiffusion(Evolution):
         Where no stage lies at the end of the step, or Irksome took it, the storage is what the
         other three leave. The imbalance is then that of the whole step, over its stages.
         """
-        fluxes, stepper = self._present_fluxes(), self._stepper
-        if stepper.rate is None:
+        fluxes, part = self._present_fluxes(), self._part
+        if part.rate is None:
             steady = fluxes.balance()
             stored = (
                 steady["inflow"] + steady["sources"] + steady.get("wall", 0) - steady["outflow"]
             )
             imbalance = self._step_imbalance(max(fluxes.totals()))
             return steady | {"imbalance": imbalance, "storage": stored}
-        rates = (stepper.mass @ stepper.rate).array_r
+        rates = (part.mass @ part.rate).array_r
         stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))
         return fluxes.balance(stored, gross) | {"storage": float(stored)}
 
@@ -374,9 +368,12 @@ class TransientDiffusion(Evolution):
         self, until: float, dt: float, output: FilePath | None = None, every: int = 1
     ) -> fd.Function:
         """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series. Returns u."""
-        for _ in self._march(until, dt, output, every):
-            pass
-        return self.u
+        return self._runs.run(self, [self], until, dt, output, every, None)[0]
+
+    @contextmanager
+    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+        """What the model notes at each time of a run, and returns from it."""
+        yield Recording(lambda: None, lambda: self.u)
 
 
 def _warn_if_inconsistent(tableau: Tableau) -> None:

@@ -1,7 +1,7 @@
 """A solute in a solved flow."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from functools import partial
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.levelled import Levelled
 from ..assembly.links import Links
-from ..assembly.whole import WholeLayout, repeated
+from ..assembly.whole import WholeLayout
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
@@ -21,23 +21,24 @@ from ..forms.mirror import Mirror
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
-from ..mesh.partition import cell_values
 from ..network.conditions import Condition
 from ..network.laws import are_secombs
 from ..parallel import anywhere, total
 from ..results.breakthrough import Breakthrough
 from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
-from ..solvers.linear import LinearSolver
 from ..solvers.presets import as_prefix
-from ..solvers.stepper import BACKWARD_EULER, Tableau
+from ..solvers.tableaux import BACKWARD_EULER, Tableau
+from ..system.contribution import ToStep
+from ..system.equations import require_carried
+from ..system.form_parts import SolutePart
 from .balancing import balanced_outflows
-from .diffusion import stepping_solver
-from .evolution import Evolution, Share
+from .evolution import Evolution
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
-from .outlets import Outlet, record_curves
+from .outlets import Outlet, curve_recording
 from .solute import Ledger, Solute
+from .together import Outlets, Recording
 
 _GAMMA = 1 - 0.5**0.5
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
@@ -61,7 +62,7 @@ class Transport(Evolution):
         A. By default a vessel's π r² from the field "radius", a fracture's aperture, or else 1.
         In a bulk it is the porosity: by default that field, or else 1.
     diffusion, decay, source
-        D, λ and f. D may be 0 in some cells or in all.
+        D, λ and f. D may be 0 in some cells or in all. Each may depend on `time` and on `c`.
     bcs
         `Dirichlet` sets the concentration of the fluid that enters or passes there, and holds
         against diffusion. Elsewhere, fluid enters clean and leaves freely. `Inflow` and `Robin`
@@ -180,15 +181,17 @@ class Transport(Evolution):
         ) -> Solute:
             is_ours = layout is self._layout
             forms = TransportForms(advection, layout.space.ufl_element().degree(), *terms, is_ours)
-            default = stepping_solver(mesh, layout.unknowns.global_size, symmetric=False)
-            solver = partial(LinearSolver, layout.unknowns, options, prefix, False, default)
-            return Solute(forms, layout, state, mirror, self.time, solver, links)
+            c, fluxes = self.c if is_ours else None, self.flow.fluxes
+            part = SolutePart(forms, layout, state, mirror, c, storage, self.time)
+            part.wall_flow = None if fluxes.gains is None else fluxes.wall or True
+            part.volume = self._volume
+            return Solute(part, options, prefix, links)
 
         held = self.mass if self._has_stepped else None
         self._solute = solute(
             self._state, self._layout, self.solver_parameters, self.options_prefix
         )
-        self._stepper, self._limiter, self._safe = self._solute.stepper, None, self._solute
+        self._part, self._limiter, self._safe = self._solute.part, None, self._solute
         if self._bounds and links:
             layout = WholeLayout(mesh, 0)
             state = Levelled(mesh, layout.unknowns)
@@ -227,30 +230,17 @@ class Transport(Evolution):
 
     @property
     def fluxes(self) -> Fluxes:
-        """The solute's, at the facets where it can enter or leave."""
+        """The solute's, through each facet."""
         self._read_inputs()
-        forms, mesh = self._solute.forms, self.mesh
-        self._stepper.look_at(float(self.time))
-        outflows = cell_values(
-            repeated(partial(forms.leaving, self.c), mesh.functions.side_space)()
-        )
-        fluxes = Fluxes(mesh, np.flatnonzero(forms.open.chosen), outflows, np.zeros(len(outflows)))
-        fluxes.held = self.flow.fluxes.held
-        return fluxes
+        self._read_state()
+        self._part.follow()
+        return self._solute.part.fluxes()
 
     def flux(self, where: Where = None) -> float:
         """The rate at which solute leaves at a place, with the flow and by diffusion."""
         return self.fluxes.at(where, None)
 
-    def _require_no_wall(self) -> None:
-        if self.flow.fluxes.gains is not None:
-            raise NetworkError(
-                "This flow is one part of a coupled one, and fluid that passes the wall carries "
-                "solute. Step Coupled(Transport(flow.bulk), Transport(flow.network), exchange)."
-            )
-
     def _advance(self, start: float, dt: float) -> None:
-        self._require_no_wall()
         self._begin_step()
         try:
             ledger = self._take_step(start, dt)
@@ -274,35 +264,34 @@ class Transport(Evolution):
     def _leaving(self) -> float:
         return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
 
-    def share_step(self) -> Share:
+    def share_step(self) -> ToStep:
         self._read_inputs()
         if self._bounds:
             raise NetworkError("Coupled transport takes no bounds. Degree 0 never overshoots.")
         self._begin_step()
         observe, close = self._solute.open_ledger(self._watch)
-        forms, fluxes = self._solute.forms, self.flow.fluxes
-        return Share(
-            self._stepper,
+        return ToStep(
+            {self._part: ""},
+            [],
             self._tableau,
             insists=True,
-            is_symmetric=False,
-            kappa=forms.kappa,
-            storage=forms.storage,
-            reaction=forms.reaction,
-            open_facets=np.flatnonzero(forms.open.chosen),
-            leaving=self._leaving,
             finish=lambda time: self._book(close(), time),
             observe=observe,
-            wall_flow=None if fluxes.gains is None else fluxes.wall or True,
-            volume=self._volume,
+            leaving=self._leaving,
         )
 
     def residual(self, v: Expr) -> ufl.Form:
-        """The steady terms for `c` as UFL, with the data as it is now, for a solve of your own."""
-        self._require_no_wall()
+        """The steady terms for `c` as UFL, for a solve of your own.
+
+        They follow the data's Constants and Functions. The penalties do so in `Coupled` and
+        `System`; for Firedrake's own solvers, ask again when the diffusion has changed.
+        """
         self._read_inputs()
-        self._solute.stepper.look_at(float(self.time))
-        return self._solute.forms.operator(self.c, v) - self._solute.forms.load(v)
+        part, forms = self._part, self._solute.forms
+        require_carried([part], [])
+        part.follow()
+        vars(self.c)["netdg_follow"] = part.follow
+        return part.mirror.originals(forms.operator(self.c, v) - forms.load(v))
 
     def _book(self, ledger: Ledger, time: float) -> None:
         self._publish(self._state.rest)
@@ -363,11 +352,16 @@ class Transport(Evolution):
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
+        return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
+
+    @contextmanager
+    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+        """What the model notes at each time of a run, and returns from it."""
 
         def outlets_at(where: Where) -> list[Outlet]:
             return [self.outlet(None if where is None else self.mesh.places.select(where))]
 
-        return record_curves(outlets, outlets_at, self._march(until, dt, output, every), [self])
+        yield curve_recording(outlets, outlets_at, [self])
 
 
 def _mesh_of(flow: Solution) -> BaseMesh:
@@ -388,7 +382,7 @@ def _cross_section(flow: Solution) -> Coefficient:
         return "porosity" if "porosity" in fields else 1
     if flow.fluxes.aperture is not None:
         return flow.fluxes.aperture
-    is_cut_into_rock = flow.fluxes.wall and flow.fluxes.wall.has_sides
+    is_cut_into_rock = flow.fluxes.wall and flow.fluxes.wall.is_on_fractures
     are_fractures = mesh.given.dimension == 2 or "fracture" in fields or is_cut_into_rock
     if not are_fractures and "radius" in fields:
         if "aperture" in fields:

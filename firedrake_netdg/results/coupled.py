@@ -100,7 +100,7 @@ class CoupledSolution:
             for name, part in (("bulk", self.bulk), ("network", self.network))
         ]
         rows.append(("exchange", f"{self.exchange:.6g}, into the bulk"))
-        balance = self.balance if self.bulk.stored().fluxes else {}
+        balance = self.balance if self.bulk.stored().fluxes and self.network.stored().fluxes else {}
         return html_table(
             "CoupledSolution", rows + solver_rows(self.solver, self.iterations, balance)
         )
@@ -112,8 +112,7 @@ class CoupledSolution:
         )
 
 
-def exchange_by_cell(network: BaseMesh, gains: np.ndarray | None) -> np.ndarray:
-    assert gains is not None
+def exchange_by_cell(network: BaseMesh, gains: np.ndarray) -> np.ndarray:
     cells = np.arange(len(network.given.cells))
     return network.partition.total_by(cells, -gains[: network.partition.owned])
 

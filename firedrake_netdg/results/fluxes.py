@@ -65,7 +65,7 @@ class WallFlow(NamedTuple):
 
     samples: Samples
     rates: np.ndarray
-    has_sides: bool
+    is_on_fractures: bool
 
 
 class Fluxes:

@@ -14,11 +14,11 @@ from ..mesh.internals import constants_in
 from ..parallel import anywhere
 from .presets import as_prefix, solver_options
 from .scaling import safe_scale
-from .stepper import Tableau, inside_the_step
+from .tableaux import Tableau, inside_the_step
 
 
 class IrksomeStepper:
-    """Steps ``residual(Dt(u), v) == 0``, which is linear."""
+    """Steps ``residual(Dt(u), v) == 0``."""
 
     def __init__(
         self,
@@ -29,6 +29,7 @@ class IrksomeStepper:
         parameters: SolverParameters,
         prefix: str,
         symmetric: bool,
+        is_linear: bool,
     ) -> None:
         import irksome
 
@@ -51,7 +52,7 @@ class IrksomeStepper:
         tableau = copy.copy(tableau)
         vars(tableau)["c"] = inside_the_step(tableau.c, 0, 1)
         prefix = as_prefix(prefix)
-        options = solver_options(parameters, prefix, by_stage and symmetric, "direct")
+        options = solver_options(parameters, prefix, by_stage and symmetric and is_linear, "direct")
         chosen = PETSc.Options(prefix)
         if options["ksp_type"] == "preonly" or chosen.getString("ksp_type", "") == "preonly":
             is_factored = chosen.getString("pc_type", options.get("pc_type", "")) in (
@@ -60,6 +61,9 @@ class IrksomeStepper:
             )
             if not is_factored:  # one application of a preconditioner is no solve
                 options |= {"snes_type": "newtonls", "snes_atol": 0, "snes_rtol": 1e-10}
+        if not is_linear:
+            newton = {"snes_type": "newtonls", "snes_atol": 0, "snes_rtol": 1e-11}
+            options = newton | {"snes_stol": 1e-9} | options
         self._by_stage = by_stage
         self._stepper = irksome.TimeStepper(
             form,

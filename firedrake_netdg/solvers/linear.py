@@ -14,7 +14,7 @@ from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from .presets import TOLERANCE, as_prefix, solver_options
 from .scaling import extremes, largest_entry, safe_scale
-from .splits import set_splits
+from .splits import describe_splits, for_each_split, set_splits
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -41,6 +41,7 @@ class LinearSolver:
     ) -> None:
         self._unknowns, self._symmetric, self._prefix = unknowns, symmetric, as_prefix(prefix)
         options = solver_options(parameters, self._prefix, symmetric, default)
+        options = for_each_split(options, unknowns, self._prefix)
         if split_by is not None:
             options["netdg_split_by"] = split_by
         given = PETSc.Options(self._prefix)
@@ -53,7 +54,7 @@ class LinearSolver:
     def _create(self, options: dict[str, object]) -> None:
         self._options = OptionsManager(options, self._prefix)
         self._ksp = PETSc.KSP().create(comm=self._unknowns.comm)
-        self._tests_convergence = True
+        self._tests_convergence, self._is_reused, self._has_failed = True, False, False
 
     @property
     def _is_krylov(self) -> bool:
@@ -98,6 +99,16 @@ class LinearSolver:
         preconditioning.setAttr("netdg_scale", self._scale)
         self._set_up(matrix, preconditioning)
 
+    def replace_matrix(self, matrix: PETSc.Mat) -> None:
+        """As `set_matrix`. If it has the last one's pattern, the analysis of that serves again."""
+        if self._has_failed:  # MUMPS does not recover
+            self._create(dict(self._options.parameters))
+        if self._ksp.getType() and _entries(old := self._ksp.getOperators()[0]) == _entries(matrix):
+            matrix.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.destroy()
+            matrix, self._is_reused = old, True
+        self.set_matrix(matrix)
+
     def _set_up(self, matrix: PETSc.Mat, preconditioning: PETSc.Mat) -> None:
         self._ksp.setOperators(matrix, preconditioning)
         with self._running(), PETSc.Log.Event("NetDGSolverSetUp"):
@@ -107,16 +118,20 @@ class LinearSolver:
                 if self._ksp.pc.getType() == "fieldsplit":
                     set_splits(self._ksp.pc, self._unknowns, self._prefix)
             self._ksp.setUp()
+            describe_splits(self._ksp.pc, self._unknowns)
 
     def strengthen(self) -> bool:
         """Change to the direct solver, unless the user chose this one. Returns whether it did."""
         if self.is_factored or not self._is_our_choice:
             return False
-        weaker = self._ksp
-        self._create(solver_options("direct", self._prefix, self._symmetric, "direct"))
-        self._set_up(*weaker.getOperators())
-        weaker.destroy()
+        self._start_again(solver_options("direct", self._prefix, self._symmetric, "direct"))
         return True
+
+    def _start_again(self, options: dict[str, object]) -> None:
+        old = self._ksp
+        self._create(options)
+        self._set_up(*old.getOperators())
+        old.destroy()
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -159,8 +174,12 @@ class LinearSolver:
         if reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL and ksp.norm:
             self._reached = ksp.norm / ksp.getConvergenceHistory()[0]
         if reason < 0 or not np.isfinite(largest_entry(x)):
+            if self._is_reused and self.is_factored:  # another matrix's pivots may not suit
+                self._start_again(dict(self._options.parameters))
+                return self.solve(load)
             if self.strengthen():
                 return self.solve(load)
+            self._has_failed = True
             cause = _REASONS[reason] if reason < 0 else "NaN or infinite values"
             raise self.failure(f"{cause} after {self._count} iterations")
         return x
@@ -185,3 +204,7 @@ class LinearSolver:
 
     def destroy(self) -> None:
         self._ksp.destroy()
+
+
+def _entries(matrix: PETSc.Mat) -> float:
+    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]

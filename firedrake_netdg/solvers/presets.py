@@ -44,6 +44,8 @@ _TREE: dict[str, object] = {
 _FOREST = _TREE | {"pc_factor_mat_ordering_type": "rcm"}
 #: For transport in a large bulk, where factors would fill in. Mass balances to its tolerance.
 _ILU: dict[str, object] = {"pc_type": "bjacobi", "ksp_rtol": 1e-13, "ksp_max_it": 300}
+#: For several parts that may hold advection. Each split's own solver follows from its mesh.
+_BLOCKS: dict[str, object] = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
 _PRESET_OF_PC = {
     "lu": "direct",
     "cholesky": "direct",
@@ -79,7 +81,7 @@ def solver_options(
             "This solver assembles an aij matrix. For another mat_type, "
             "pass interior_penalty's form to Firedrake's solve."
         )
-    preset = (_PRESETS | {"tree": _TREE, "forest": _FOREST, "ilu": _ILU})[name]
+    preset = (_PRESETS | {"tree": _TREE, "forest": _FOREST, "ilu": _ILU, "blocks": _BLOCKS})[name]
 
     def chosen(option: str, fallback: object) -> str:
         return PETSc.Options(prefix).getString(option, given.get(option, fallback))
@@ -90,7 +92,11 @@ def solver_options(
         preset = _PRESETS.get(_PRESET_OF_PC.get(pc, ""), {"ksp_max_it": 10_000})
     elif name == "direct" and symmetric and "pc_type" not in given:
         preset = preset | {"pc_type": "cholesky"}
-    kind = chosen("pc_fieldsplit_type", "additive") if pc == "fieldsplit" else pc
+    kind = (
+        chosen("pc_fieldsplit_type", preset.get("pc_fieldsplit_type", "additive"))
+        if pc == "fieldsplit"
+        else pc
+    )
     krylov = {
         "ksp_type": "cg" if symmetric and kind not in _UNSYMMETRIC else "gmres",
         "ksp_rtol": TOLERANCE,

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .linear import LinearSolver
-from .stepper import Tableau
+from .tableaux import Tableau
 
 #: Arnoldi's method finds the fastest rate from below, to within this factor.
 MARGIN = 1.02

@@ -1,18 +1,21 @@
 """The two-level preconditioner."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import firedrake as fd
 from firedrake.dmhooks import get_function_space
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..assembly.joint import JointUnknowns
+from ..assembly.joint import JointUnknowns, StiffTerm
+from ..assembly.matrices import ANY_PATTERN, Block, placed
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
+from ..parallel import anywhere
 from .hard_spots import has_thin_cells, is_rough, round_slivers
 from .scaling import largest_entry, safe_scale
-from .splits import set_splits
+from .splits import for_each_split, set_splits
 from .subspace import Subspace, compacted, solve_in
 
 _DEFAULTS = {
@@ -62,8 +65,8 @@ class TwoLevelPC(fd.PCBase):
         self._unknowns = unknowns = _unknowns(pc)
         prefix = pc.getOptionsPrefix() or ""
         options = PETSc.Options(prefix + "twolevel_")
-        self._wall = unknowns.wall if isinstance(unknowns, JointUnknowns) else None
-        self._main = unknowns.parts[0] if isinstance(unknowns, JointUnknowns) else unknowns
+        self._joint = unknowns if isinstance(unknowns, JointUnknowns) else JointUnknowns([unknowns])
+        self._main = self._joint.parts[0]
         lowest = unknowns.lowest_degree
         self._degree = degree = options.getInt("degree", lowest)
         if not 1 <= degree <= lowest:
@@ -78,14 +81,15 @@ class TwoLevelPC(fd.PCBase):
         if self._main.mesh.topological_dimension == 3:
             self._coarse_defaults |= _HYPRE_IN_3D
             defaults |= _HYPRE_IN_3D if _HYPRE_DEFAULTS.keys() <= defaults.keys() else {}
-        if self._wall and pc.comm.size > 1:
+        if self._joint.walls and pc.comm.size > 1:
             # Two ranks would each close the whole of a jump across a stiff wall, and so reverse it.
             defaults["mg_levels_ksp_richardson_scale"] = 0.8
-        self._made: dict[str, Subspace] = {}
+        self._made: dict[object, Subspace] = {}
         self._subspaces: list[Subspace] = []
         self._wants_constants = (
             options.getBool("constants") if options.hasName("constants") else None
         )
+        defaults = for_each_split(defaults, unknowns, prefix + "twolevel_", "mg_levels_")
         self._options = OptionsManager(defaults, prefix + "twolevel_")
         self.pc = PETSc.PC().create(comm=pc.comm)
         self.pc.incrementTabLevel(1, parent=pc)
@@ -122,14 +126,20 @@ class TwoLevelPC(fd.PCBase):
         self.pc.setOperators(matrix, matrix)
 
     def _set_up(self) -> None:
-        matrix, wall, wanted = self.pc.getOperators()[1], self._wall, self._wants_constants
+        matrix, wanted = self.pc.getOperators()[1], self._wants_constants
         scale = self._scale * (self._given_scale or 1.0)
         embedding = self.pc.getMGInterpolation(1)
-        coarse = matrix.ptap(embedding)
-        if wall and (lumped := wall.lumped(self._degree)) is not None:
-            other = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-            coarse.axpy(-scale, wall.matrix.ptap(embedding), other)
-            coarse.axpy(scale, lumped, other)
+        coarse, diagonal, stiff = matrix.ptap(embedding), matrix.getDiagonal(), []
+        for wall in self._joint.walls:
+            term = self._placed(wall, wall.matrix, self._joint.sizes)
+            if (lumped := wall.lumped(self._degree)) is not None:
+                sizes = [part.continuous_size(self._degree) for part in self._joint.parts]
+                coarse.axpy(-scale, term.ptap(embedding), ANY_PATTERN)
+                coarse.axpy(scale, self._placed(wall, lumped, sizes), ANY_PATTERN)
+            own, bulk = scale * term.getDiagonal(), self._joint.positions(wall.unknowns)[0]
+            outweighs = own.array_r > 0.5 * matrix.getDiagonal().array_r
+            stiff += [wall] * anywhere(self._joint.comm, self._joint.split(outweighs)[bulk].any())
+            diagonal.axpy(-1, own)  # its jumps are not κ's
         self.pc.getMGCoarseSolve().setOperators(compacted(coarse))
         with self._options.inserted_options():
             self.pc.setUp()
@@ -140,26 +150,36 @@ class TwoLevelPC(fd.PCBase):
             if name.startswith("mg_coarse")
         }
         self._subspaces = []
-        if wall and wall.is_strong(matrix, scale):
+        for wall in stiff:
             # On fractures it is a surface's problem, whose stiff junctions mislead hypre.
-            self._add("tied", wall.tied, _FACTORS if wall.sides else hypre)
+            defaults = _FACTORS if wall.ties_a_surface else hypre
+            self._add("tied", partial(self._tied, wall), defaults, wall)
         if self._slivers is not None:
             self._add("slivers", lambda: self._slivers, _FACTORS)
-        diagonal = matrix.getDiagonal()
-        if wall:  # its jumps are not κ's
-            diagonal.axpy(-scale, wall.matrix.getDiagonal())
         if is_rough(self._main, diagonal.array_r) if wanted is None else wanted:
             self._add("constants", lambda: self._unknowns.embedding(0), hypre)
 
+    def _placed(self, wall: StiffTerm, matrix: PETSc.Mat, sizes: list[int]) -> PETSc.Mat:
+        where = self._joint.positions(wall.unknowns)
+        return placed([Block(matrix, where, where)], sizes)
+
+    def _tied(self, wall: StiffTerm) -> PETSc.Mat:
+        rows = self._joint.positions(wall.unknowns)
+        return placed([Block(wall.tied(), rows, None)], self._joint.sizes)
+
     def _add(
-        self, name: str, embedding: Callable[[], PETSc.Mat], defaults: Mapping[str, object]
+        self,
+        name: str,
+        embedding: Callable[[], PETSc.Mat],
+        defaults: Mapping[str, object],
+        wall: StiffTerm | None = None,
     ) -> None:
-        if name not in self._made:
-            self._made[name] = Subspace(
+        if (key := (name, wall)) not in self._made:
+            self._made[key] = Subspace(
                 embedding(), defaults, f"{self.pc.getOptionsPrefix()}{name}_"
             )
-        self._made[name].set_up(self.pc.getOperators()[1])
-        self._subspaces.append(self._made[name])
+        self._made[key].set_up(self.pc.getOperators()[1])
+        self._subspaces.append(self._made[key])
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         (self._sweep if self._subspaces else self.pc.apply)(x, y)
@@ -198,7 +218,7 @@ class TwoLevelPC(fd.PCBase):
 def _unknowns(pc: PETSc.PC) -> Unknowns | JointUnknowns:
     """The numbering that our own solver attaches, or that of the space in a user's solve."""
     matrix = pc.getOperators()[1]
-    if (attached := matrix.getAttr("netdg_unknowns")) is not None:
+    if (attached := pc.getAttr("netdg_unknowns") or matrix.getAttr("netdg_unknowns")) is not None:
         return attached
     space = get_function_space(pc.getDM())
     element = space.ufl_element()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -20,9 +20,9 @@ from ...network import geometry
 from ...network.bulk import Bulk
 from ...network.conditions import Condition, Dirichlet, Robin
 from ...parallel import anywhere, total
-from ...results.fluxes import flux_at_corners
-from ..evolution import Share
-from ..transport import Transport
+from ...system.form_parts import FormPart, SolutePart
+from ...system.part import Part
+from ...system.residual import Component
 
 
 class Passing(NamedTuple):
@@ -91,7 +91,28 @@ def cell_means(u: fd.Function) -> np.ndarray:
     return cell_values(u) @ mean_values(u.ufl_element())
 
 
-def steady_tissue(
+def read_tissue(part: Part, u: fd.Function, rise: float) -> Tissue:
+    """What is not linear is taken between `u` and that plus `rise`, as it rises inside a ring."""
+    if isinstance(part, Component):
+        return _linearised_tissue(part, rise)
+    assert isinstance(part, FormPart)
+    mesh, forms = part.mesh, part.forms
+    reaction, source = forms.reaction, forms.source
+    if (sink := part.sink()) is not None:
+        step = fd.Constant(rise)
+        reaction = (ufl.replace(sink, {part.function: part.function + step}) - sink) / step
+        source = reaction * part.function - sink
+    tissue = _steady_tissue(mesh, forms.kappa, reaction, source, forms.boundary.conditions, u)
+    if part.storage is not None:
+        storage = _sampled(mesh, part.storage).mean(axis=1)
+        tissue = replace(tissue, storage=_in_all_cells(mesh, storage))
+    if isinstance(part, SolutePart):
+        velocity = cell_values(part.forms.advection.flux).mean(axis=1)
+        tissue = replace(tissue, velocity=_in_all_cells(mesh, velocity))
+    return tissue
+
+
+def _steady_tissue(
     mesh: BaseMesh,
     kappa: Expr,
     reaction: Expr,
@@ -121,32 +142,15 @@ def steady_tissue(
     return _with_source(tissue, mesh, _sampled(mesh, source).mean(axis=1), uptake * cell_means(u))
 
 
-def stepped_tissue(model: Any, share: Share) -> Tissue:
-    """That of a `Transport`, or of a `TransientDiffusion`."""
-    mesh, flux = model.mesh, np.zeros((len(model.mesh.partition.cell_ids), 3))
-    if isinstance(model, Transport):
-        storage, reaction = share.storage, share.reaction
-        flux = flux_at_corners(mesh, share.volume * model.flow.fluxes.outflows).mean(axis=1)
-    else:
-        storage, reaction = (as_scalar(mesh, vars(model)[n], n) for n in ("storage", "reaction"))
-    source = as_scalar(mesh, model.source, "source")
-    return replace(
-        steady_tissue(mesh, share.kappa, reaction, source, model.bcs, model.function),
-        storage=_in_all_cells(mesh, _sampled(mesh, storage).mean(axis=1)),
-        velocity=_in_all_cells(mesh, flux),
-    )
-
-
-def linearised_tissue(
-    mesh: BaseMesh, problem: fd.NonlinearVariationalProblem, rise: float
-) -> Tissue:
-    """A user's residual, between its solution and that plus `rise`."""
-    sinks, secants = secants_in_cells(mesh, problem.F, problem.u, rise)
-    taken, secants = secants[:, 0, 0] * cell_means(problem.u), _in_all_cells(mesh, secants)
-    tissue = steady_tissue(mesh, ufl.zero(), ufl.zero(), ufl.zero(), [], problem.u)
+def _linearised_tissue(part: Component, rise: float) -> Tissue:
+    """That of a user's residual."""
+    mesh, form, u = part.mesh, part.scalar_form(), part.function
+    sinks, secants = secants_in_cells(mesh, form, u, rise)
+    taken, secants = secants[:, 0, 0] * cell_means(u), _in_all_cells(mesh, secants)
+    tissue = _steady_tissue(mesh, ufl.zero(), ufl.zero(), ufl.zero(), [], u)
     tissue = _with_source(tissue, mesh, taken - sinks, taken)
-    tissue.holds[:] = secants_on_faces(mesh, problem.F, problem.u, rise)
-    for bc in problem.bcs:
+    tissue.holds[:] = secants_on_faces(mesh, form, u, rise)
+    for bc in part.problem.bcs if anywhere(mesh.comm, bool(part.held.size)) else ():
         if isinstance(bc.sub_domain, str):  # "on_boundary"
             tissue.holds[:] = np.inf
             continue

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from ..assembly.levelled import State
 from ..errors import NetworkError, counted
-from ..forms.coefficients import as_numbers, is_zero
+from ..forms.coefficients import is_zero
 from ..forms.diffusion import DiffusionForms
 from ..mesh.base import BaseMesh
 from ..network.network import Network
@@ -37,15 +37,18 @@ def floating_components(forms: DiffusionForms, allowed: bool) -> np.ndarray:
     """Those that nothing anchors, if any are `allowed`."""
     floating, mesh = np.flatnonzero(~anchored_components(forms)), forms.mesh
     if floating.size and not allowed:
-        remedy = "Add a condition, or fix the mean with mean=0."
-        if isinstance(mesh.given, Network):
-            remedy = (
-                "Add a condition, fix the mean with mean=0 (--mean 0), or remove such components "
-                "with network.keep_anchored(bcs) (--keep-anchored)."
-            )
-        own = " The network's own conditions apply with bcs=network.bcs." if mesh.given.bcs else ""
-        raise unanchored(floating, partial(describe_component, mesh), remedy + own)
+        raise unanchored(floating, partial(describe_component, mesh), remedy_on(mesh))
     return floating
+
+
+def remedy_on(mesh: BaseMesh) -> str:
+    """For a floating component of a problem on this mesh alone."""
+    if not isinstance(mesh.given, Network):
+        return "Add a condition, or fix the mean with mean=0."
+    return (
+        "Add a condition, fix the mean with mean=0 (--mean 0), or remove such components "
+        "with network.keep_anchored(bcs) (--keep-anchored)."
+    ) + " The network's own conditions apply with bcs=network.bcs." * bool(mesh.given.bcs)
 
 
 def by_component(mesh: BaseMesh, owned_values: np.ndarray) -> np.ndarray:
@@ -89,11 +92,11 @@ class FixedMean:
         state: State,
         floating: np.ndarray,
         volumes: np.ndarray,
-        mean: float,
+        means: np.ndarray,
         describe: Callable[[int], str],
     ) -> None:
         self._comm, self._count, self._describe = state.comm, state.count, describe
-        self._mean, component = float(as_numbers(mean, "mean")), state.component_of_row
+        self._means, component = means, state.component_of_row
         self._rows = np.flatnonzero(np.isin(component, floating))
         self._component = component[self._rows]
         # The basis sums to 1, so these are each unknown's share in its component's mean.
@@ -134,4 +137,4 @@ class FixedMean:
 
     def shift(self, x: PETSc.Vec) -> None:
         means = self._sums(self._shares * x.array_r[self._rows])
-        x.array[self._rows] += self._mean - means[self._component]
+        x.array[self._rows] += (self._means - means)[self._component]

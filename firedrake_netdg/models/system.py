@@ -1,0 +1,93 @@
+"""Several models whose coefficients depend on each other's unknowns."""
+
+from typing import Any, cast
+
+from ..aliases import FilePath, SolverParameters
+from ..errors import NetworkError
+from .coupled import Coupled
+from .evolution import Evolution
+from .inputs import warn_if_cut
+from .members import Problem, as_member
+from .together import Outlets, Runs, Stepped, Steps, solve_together
+
+
+class System:
+    """Solves or steps models as one, so that all that depends on their unknowns is implicit.
+
+    Parameters
+    ----------
+    models
+        Each is a `Coupled`, or anything that a `Coupled` takes. A coefficient of one may depend
+        on the unknown of any on the same mesh.
+
+    Examples
+    --------
+    >>> import firedrake_netdg as nd
+    >>> mesh = nd.NetworkMesh(nd.Network([[0, 0], [1, 0]], [[0, 1]]))
+    >>> a, b = nd.TransientDiffusion(mesh, initial=1), nd.TransientDiffusion(mesh)
+    >>> a.source, b.source = -a.u**2, a.u**2
+    >>> _ = nd.System(a, b).run(until=1, dt=0.1)
+    >>> round(b.mass, 3)
+    0.5
+    """
+
+    def __init__(self, *models: Problem) -> None:
+        self._models, self._members = models, [as_member(model) for model in models]
+        lone = [
+            own for m in models for own in ((m.bulk, m.network) if isinstance(m, Coupled) else (m,))
+        ]
+        if not models or len(set(map(id, lone))) < len(lone):
+            raise NetworkError("A System takes one or more models, and each only once.")
+        comm = self._members[0].mesh.comm
+        if any(comm.Compare(member.mesh.comm) > 1 for member in self._members):
+            raise NetworkError("All meshes must be on the same MPI ranks. Give them one comm.")
+        self._steps, self._runs = Steps(), Runs()
+
+    @property
+    def models(self) -> tuple[Any, ...]:
+        """As they were given. Their inputs may change as they may alone."""
+        return self._models
+
+    def _warn_of_uncoupled_rock(self) -> None:
+        for member in self._members:
+            warn_if_cut(member.mesh)
+
+    def solve(
+        self, solver_parameters: SolverParameters = None, options_prefix: str | None = None
+    ) -> tuple[Any, ...]:
+        """The steady state, as each model's result. Models in time take it as their state.
+
+        The arguments are as for `Diffusion.solve`. Fieldsplit has a split for each model: "0",
+        "1" and so on, or "0_bulk" and "0_network" for a `Coupled`.
+        """
+        self._warn_of_uncoupled_rock()
+        shares = [member.share_solve() for member in self._members]
+        return tuple(solve_together(shares, solver_parameters, options_prefix))
+
+    def _stepped(self) -> list[Stepped]:
+        if not all(isinstance(model, Evolution | Coupled) for model in self._models):
+            raise NetworkError("Some of these problems are steady. Use solve().")
+        return cast(list[Stepped], list(self._models))
+
+    def step(self, dt: float) -> None:
+        """Advance all models. The first one's `solver_parameters` and `options_prefix` apply.
+
+        If the step fails, every state and the time stay as they were.
+        """
+        self._warn_of_uncoupled_rock()
+        self._steps.take(self._stepped(), dt)
+
+    def run(
+        self,
+        until: float,
+        dt: float,
+        output: FilePath | None = None,
+        every: int = 1,
+        *,
+        outlets: Outlets = None,
+    ) -> tuple[Any, ...]:
+        """As `Transport.run`. It returns what each model's own `run` does.
+
+        Several models write to the `output`'s name with their numbers: out_0.pvd, out_1.pvd.
+        """
+        return tuple(self._runs.run(self, self._stepped(), until, dt, output, every, outlets))

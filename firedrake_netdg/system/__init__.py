@@ -1,0 +1,1 @@
+"""Parts, the couplings between them, and how any number of both are solved or stepped."""

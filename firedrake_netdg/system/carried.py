@@ -1,0 +1,64 @@
+"""The solute that fluid takes through a wall, at the concentration upstream.
+
+Each model's flow is constant on a facet, and has a constant divergence in a cell. The flow through
+the wall is made so too, or a uniform concentration would not stay uniform.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..assembly.matrices import times
+from ..errors import NetworkError
+from ..mesh.partition import cell_values
+from ..results.fluxes import Fluxes, WallFlow
+from .form_parts import SolutePart
+from .part import Coupling
+from .wall import Wall
+
+
+class Carried(Coupling):
+    def __init__(self, wall: Wall) -> None:
+        flow, bulk = wall.bulk.wall_flow, wall.bulk
+        if not (
+            isinstance(flow, WallFlow)
+            and isinstance(bulk, SolutePart)
+            and flow is wall.network.wall_flow
+        ):
+            raise NetworkError(
+                "Fluid passes the wall, so both models must be Transports in the two parts of one "
+                "coupled flow: Transport(flow.bulk) and Transport(flow.network). A checkpoint does "
+                "not keep the wall, so solve a loaded flow again."
+            )
+        self.parts, self.wall = wall.parts, wall
+        self._term, self._passing = wall.carried(flow.samples, bulk.volume * flow.rates)
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._term
+
+    def losses(self, with_rest: bool = True) -> np.ndarray:
+        return times(self._term, self.rests() * with_rest)
+
+    def links(self) -> np.ndarray:
+        return self.wall.links(np.ones(len(self.wall.samples.cells), dtype=bool))
+
+    def rates(self) -> np.ndarray:
+        """What enters the bulk at each of some points."""
+        return times(self._passing, self.rests())
+
+    def gains(self) -> list[np.ndarray]:
+        """What each owned cell of each part gains."""
+        unknowns = self.wall.unknowns
+        return [
+            np.bincount(part.cell_of_row, -lost, part.owned_cells).astype(float)
+            for part, lost in zip(unknowns.parts, unknowns.split(self.losses()), strict=True)
+        ]
+
+    def book(self, fluxes: Sequence[Fluxes | None]) -> None:
+        """Add it to what the wall has entered in each part's fluxes."""
+        for own, part, gains in zip(fluxes, self.parts, self.gains(), strict=True):
+            if own and own.gains is not None:
+                own.gains = own.gains + cell_values(part.mesh.functions.on_cells(gains))[:, 0]
+        self.wall.book_facets(fluxes[0], self.rates())

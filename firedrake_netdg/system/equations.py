@@ -1,0 +1,212 @@
+"""Any number of parts and couplings, as one system M u' + A u = b."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..aliases import SolverParameters
+from ..assembly.joint import JointState, JointUnknowns
+from ..assembly.matrices import ANY_PATTERN, Block, block_diagonal, placed, times
+from ..errors import NetworkError
+from ..solvers.linear import LinearSolver
+from .carried import Carried
+from .part import Coupling, Part
+from .wall import Wall
+
+
+class Equations:
+    """`parts` gives the name of each part's split.
+
+    Attributes
+    ----------
+    is_linear
+        Whether no coefficient depends on the unknown of any of the parts.
+    main_mesh
+        That of the highest dimension, whose cells set the cost of a solve.
+    """
+
+    def __init__(self, parts: Mapping[Part, str], couplings: Sequence[Coupling] = ()) -> None:
+        self.parts, self.couplings = list(parts), list(couplings)
+        require_carried(self.parts, couplings)
+        walls = [coupling for coupling in couplings if isinstance(coupling, Wall)]
+        self.unknowns = JointUnknowns([p.unknowns for p in parts], list(parts.values()), walls)
+        self.state = JointState(self.unknowns, [part.state for part in parts])
+        self._terms: list[Part | Coupling] = [*parts, *couplings]
+        self._derivatives = [d for t in self._terms for part in parts for d in t.derivatives(part)]
+        self.is_linear = not self._derivatives
+        self.gains_from_levels = all(part.gains_from_levels for part in parts)
+        self.only_diffuses = all(part.only_diffuses for part in parts)
+        self.main_mesh = max((part.mesh for part in parts), key=lambda mesh: mesh.given.dimension)
+        self._is_lone = len(self._terms) == 1
+        self._joined: dict[str, tuple[int, PETSc.Mat]] = {}
+        self._grouped_for = 0 if self._is_lone else -1
+
+    def new_solver(
+        self,
+        parameters: SolverParameters,
+        prefix: str | None,
+        default: str,
+        split_by: str | None = None,
+    ) -> LinearSolver:
+        symmetric = self.is_linear and all(term.is_symmetric for term in self._terms)
+        unknowns = self.unknowns if len(self.parts) > 1 else self.parts[0].unknowns
+        return LinearSolver(unknowns, parameters, prefix, symmetric, default, split_by)
+
+    def _positions(self, parts: Sequence[Part]) -> list[int]:
+        return [self.parts.index(part) for part in parts]
+
+    @property
+    def version(self) -> int:
+        """Counts the changes of M and A."""
+        return sum(term.version for term in self._terms)
+
+    @property
+    def data_version(self) -> int:
+        return self.version + sum(part.data_version for part in self.parts)
+
+    def follow(self, time: float | None, pace: float, slack: float = 0.0) -> None:
+        """Read all data, as `Part.follow` and `Coupling.follow` do."""
+        for part in self.parts:
+            part.follow(time, slack)
+        self.follow_couplings(pace)
+
+    def follow_couplings(self, pace: float) -> None:
+        for coupling in self.couplings:
+            coupling.follow(pace)
+
+    def regroup(self) -> None:
+        """Join the components that the couplings link, which may have opened or closed."""
+        if (version := sum(term.version for term in self.couplings)) != self._grouped_for:
+            offsets, links = self.state.offsets, []
+            for coupling in self.couplings:
+                own = [np.arange(*offsets[k : k + 2]) for k in self._positions(coupling.parts)]
+                links.append(np.concatenate(own)[coupling.links()])
+            self.state.regroup(links)
+            self._grouped_for = version
+
+    def _by_row(self, of_parts: Sequence[np.ndarray], added: Sequence[np.ndarray]) -> PETSc.Vec:
+        """The parts' arrays, with one more for each coupling."""
+        vector = self.unknowns.vector(of_parts)
+        views = self.unknowns.split(vector.array) if added else []
+        for coupling, values in zip(self.couplings, added, strict=True):
+            ends = np.cumsum([part.unknowns.size for part in coupling.parts])[:-1]
+            for k, own in zip(self._positions(coupling.parts), np.split(values, ends), strict=True):
+                views[k] += own
+        return vector
+
+    def residual(self) -> PETSc.Vec:
+        """b - A u."""
+        if self._is_lone:
+            return self.parts[0].residual()
+        own = [part.residual().array_r for part in self.parts]
+        return self._by_row(own, [-coupling.losses() for coupling in self.couplings])
+
+    def load(self) -> PETSc.Vec:
+        """The residual at the state's levels alone."""
+        own = [part.load.array_r for part in self.parts]
+        return self._by_row(own, [-term.losses(with_rest=False) for term in self.couplings])
+
+    def turnover(self) -> np.ndarray:
+        """For each row, the size of what the couplings move."""
+        zeros = [np.zeros(size) for size in self.unknowns.sizes]
+        return self._by_row(zeros, [term.turnover() for term in self.couplings]).array_r
+
+    @property
+    def held(self) -> np.ndarray:
+        """The owned rows whose values are given."""
+        rows = self.unknowns.split(np.arange(self.unknowns.size))
+        return np.concatenate([own[part.held] for own, part in zip(rows, self.parts, strict=True)])
+
+    def with_couplings(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Add their matrices to a joint one."""
+        for coupling in self.couplings:
+            if coupling.matrix is not None:
+                where = self._positions(coupling.parts)
+                own = placed([Block(coupling.matrix, where, where)], self.unknowns.sizes)
+                matrix.axpy(1, own, ANY_PATTERN)
+        return matrix
+
+    def _matrix(self, name: str) -> PETSc.Mat:
+        if self._is_lone:
+            return getattr(self.parts[0], name)
+        if self._joined.get(name, (None,))[0] != self.version:
+            matrix = block_diagonal([getattr(part, name) for part in self.parts])
+            matrix = self.with_couplings(matrix) if name == "operator" else matrix
+            self._joined[name] = self.version, matrix
+        return self._joined[name][1]
+
+    @property
+    def mass(self) -> PETSc.Mat:
+        return self._matrix("mass")
+
+    def take_operator(self) -> PETSc.Mat:
+        """A, which the caller may change. Large parts keep no copy of it."""
+        blocks = [part.operator for part in self.parts]
+        matrix = blocks[0] if self._is_lone else block_diagonal(blocks)
+        for part in self.parts:
+            part.give_up_operator(is_copied=not self._is_lone)
+        return self.with_couplings(matrix)
+
+    def derivatives(self) -> list[Block]:
+        """What A lacks of the Jacobian, at the present state."""
+        return [
+            Block(matrix(), self._positions(rows), self._positions(columns))
+            for rows, columns, matrix in self._derivatives
+        ]
+
+    def jacobian(self, span: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
+        """A new matrix: M / span + A, and the `derivatives`."""
+        matrix = self._matrix("operator").copy()
+        if span < np.inf:
+            matrix.axpy(1 / span, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if derivatives:
+            matrix.axpy(1, placed(derivatives, self.unknowns.sizes), ANY_PATTERN)
+        if any(self.unknowns.comm.allgather(bool(self.held.size))):
+            diagonal = matrix.getDiagonal()
+            matrix.zeroRowsColumns((self.held + self.unknowns.start).astype(PETSc.IntType))
+            matrix.setDiagonal(diagonal)
+        return matrix
+
+    def sensitivity(self, derivatives: Sequence[Block], changes: np.ndarray) -> np.ndarray:
+        """For each row, about how far its coefficients move it if the unknowns change so much."""
+        sizes = self.unknowns.split(changes)
+        moved = self.unknowns.split(np.zeros(self.unknowns.size))
+        for matrix, rows, columns in derivatives:
+            own = np.abs(times(matrix, np.concatenate([sizes[k] for k in columns or ()])))
+            ends = np.cumsum([self.unknowns.sizes[k] for k in rows])[:-1]
+            for k, values in zip(rows, np.split(own, ends), strict=True):
+                moved[k] += values
+        return np.concatenate(moved)
+
+    def note_rate(self, rate: PETSc.Vec | None) -> None:
+        if rate is None or self._is_lone:
+            rates = [rate] * len(self.parts)
+        else:
+            rates = self.unknowns.vectors(rate.array_r.copy())
+        for part, own in zip(self.parts, rates, strict=True):
+            part.rate = own
+
+    @contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """Leaves the state, and the Functions that show it, as they were if the block fails."""
+        self.state.gather()
+        saved = [(part, part.state.saved(), part.rate, part.shown()) for part in self.parts]
+        try:
+            yield
+        except BaseException:
+            for part, state, rate, shown in saved:
+                part.state.restore(state)
+                part.rate = rate
+                part.show(shown)
+            raise
+
+
+def require_carried(parts: Sequence[Part], couplings: Sequence[Coupling]) -> None:
+    carried = [part for term in couplings if isinstance(term, Carried) for part in term.parts]
+    if any(part.wall_flow is not None and part not in carried for part in parts):
+        raise NetworkError(
+            "This flow is one part of a coupled one, and fluid that passes the wall carries "
+            "solute. Step Coupled(Transport(flow.bulk), Transport(flow.network), exchange)."
+        )

@@ -1,0 +1,254 @@
+"""Parts whose terms are our own forms: diffusion, and a solute's transport."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, partial
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from ufl.core.expr import Expr
+
+from ..assembly.layout import Layout
+from ..assembly.levelled import Levelled
+from ..assembly.whole import repeated
+from ..forms.coefficients import require_positive
+from ..forms.diffusion import DiffusionForms
+from ..forms.mirror import Mirror, leaves
+from ..forms.transport import TransportForms
+from ..mesh.partition import cell_values
+from ..results.fluxes import Fluxes, FluxMeter
+from .anchoring import anchored_components
+from .part import Derivative, Part
+from .reaction import Reaction, derivative_by
+
+#: Above this many unknowns, a steady part's own matrix is not kept beside the joint one.
+WORTH_FREEING = 20_000
+
+
+class FormPart(Part):
+    """It keeps its assemblers, and assembles only what a change of the data affects.
+
+    Parameters
+    ----------
+    forms, storage
+        The steady terms and the coefficient of u', as the `mirror` shows them.
+    time
+        The clock that its data read.
+    matrix
+        An empty one of the layout, to fill.
+    """
+
+    def __init__(
+        self,
+        forms: DiffusionForms | TransportForms,
+        layout: Layout,
+        state: Levelled,
+        mirror: Mirror,
+        function: fd.Function | None,
+        storage: Expr | None = None,
+        time: fd.Constant | None = None,
+        matrix: PETSc.Mat | None = None,
+    ) -> None:
+        super().__init__(state, function)
+        self.forms, self.layout, self.mirror = forms, layout, mirror
+        self.storage, self._time, self.matrix = storage, time, matrix
+        stored = [] if storage is None else [storage]
+        self._in_matrices = [leaf for e in [*forms.in_operator, *stored] for leaf in leaves(e)]
+        self._seen = mirror.version(self._in_matrices)
+        self._assemble: Callable[[], object] | None = None
+        self._operator_for = self._mass_for = -1
+        self._load_for: tuple[int, ...] = ()
+        self._reactions: WeakKeyDictionary[Part, Reaction] = WeakKeyDictionary()
+
+    @abstractmethod
+    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form: ...
+
+    @abstractmethod
+    def _assemble_load(self) -> PETSc.Vec: ...
+
+    def follow(self, time: float | None = None, slack: float = 0.0) -> None:
+        if time is not None and self._time is not None:
+            self._time.assign(time)
+        self.mirror.update(self.mesh.comm)
+        self.data_version = self.mirror.version()
+        if (seen := self.mirror.version(self._in_matrices)) != self._seen:
+            if self.storage is not None:
+                require_positive(self.mesh, self.storage, "storage")
+            self.forms.update(slack)
+            self._seen, self.version = seen, self.version + 1
+
+    @property
+    @no_annotations
+    def operator(self) -> PETSc.Mat:
+        if self._operator_for != self.version:
+            if self._assemble is None:
+                self.matrix = self.matrix or self.layout.empty_matrix()
+                self._assemble = self.layout.repeated_matrix(self.forms.operator, self.matrix)
+            self._assemble()
+            self._operator_for = self.version
+        return self.matrix
+
+    def give_up_operator(self, is_copied: bool) -> None:
+        if not is_copied:
+            self._operator_for = -1
+        elif self.unknowns.global_size > WORTH_FREEING and self.matrix:
+            self.matrix.destroy()
+            self._operator_for, self._assemble = -1, None
+
+    @cached_property
+    def _mass(self) -> tuple[PETSc.Mat, Callable[[], object]]:
+        matrix = self.layout.empty_matrix()
+        return matrix, self.layout.repeated_matrix(self._mass_form, matrix)
+
+    @property
+    @no_annotations
+    def mass(self) -> PETSc.Mat:
+        matrix, assemble = self._mass
+        if self._mass_for != self.version:
+            assemble()
+            self._mass_for = self.version
+        return matrix
+
+    @property
+    def load(self) -> PETSc.Vec:
+        if (now := (self.mirror.version(), self.state.version, self.version)) != self._load_for:
+            self._load, self._load_for = self._assemble_load(), now
+        return self._load
+
+    def stiffness(self, pace: float) -> np.ndarray:
+        diagonal = np.abs(self.operator.getDiagonal().array_r)
+        return diagonal + pace * self.mass.getDiagonal().array_r if pace else diagonal
+
+    def sink(self) -> Expr | None:
+        """r u - f in terms of the `function`, if its coefficients depend on that."""
+        forms, u = self.forms, self.function
+        if u is None or self.mirror.image(u) not in leaves(forms.reaction) + leaves(forms.source):
+            return None
+        return self.mirror.originals(forms.reaction) * u - self.mirror.originals(forms.source)
+
+    def anchors(self, unknowns: Sequence[fd.Function]) -> np.ndarray:
+        """What depends on an unknown may well fix it, which Newton's method will show."""
+        held = {leaf for term in self.forms.in_sources for leaf in leaves(term)}
+        if any(self.mirror.image(function) in held for function in unknowns):
+            return super().anchors(unknowns)
+        return self._linear_anchors()
+
+    @abstractmethod
+    def _linear_anchors(self) -> np.ndarray: ...
+
+    @cached_property
+    def _frozen(self) -> tuple[fd.Function, fd.Function]:
+        """u and u' as the terms have them, apart from the unknown in the coefficients."""
+        return fd.Function(self.unknowns.whole_space), fd.Function(self.unknowns.whole_space)
+
+    def _residual_form(self) -> ufl.Form:
+        (u, rate), v = self._frozen, fd.TestFunction(self.space)
+        form = self.forms.operator(u, v) - self.forms.load(v)
+        return form if self.storage is None else form + self._mass_form(rate, v)
+
+    def derivatives(self, source: Part) -> list[Derivative]:
+        if (reaction := self._reactions.get(source)) is None:
+            form = derivative_by(source, self._residual_form, self.mirror.image)
+            if form is None:
+                return []
+            reaction = self._reactions[source] = Reaction(form, self.from_space, source.from_space)
+        return [Derivative([self], [source], partial(self._derivative, reaction))]
+
+    def _derivative(self, reaction: Reaction) -> PETSc.Mat:
+        u, rate = self._frozen
+        self.unknowns.function(self.state.values(), into=u)
+        self.unknowns.function(self.rate or 0 * self.state.rest, into=rate)
+        return reaction()
+
+
+class DiffusionPart(FormPart):
+    forms: DiffusionForms
+    gains_from_levels = only_diffuses = True
+
+    @property
+    def is_symmetric(self) -> bool:  # type: ignore[override]
+        return self.forms.scheme.variant == "SIPG"
+
+    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form:
+        return self.forms.mass(self.storage, u, v)
+
+    @cached_property
+    def _is_far(self) -> fd.Constant:
+        return fd.Constant(0.0)
+
+    def _residual_form(self) -> ufl.Form:
+        """Far from the solution, the derivative of κ(u) (u - g) may vanish. So it is left out."""
+        forms, v = self.forms, fd.TestFunction(self.space)
+        misfit = self._frozen[0] - forms.boundary.dirichlet_value
+        return super()._residual_form() - forms.of_misfit(self._is_far * misfit, v)
+
+    def _derivative(self, reaction: Reaction) -> PETSc.Mat:
+        self._is_far.assign(float(not self.is_near))
+        return super()._derivative(reaction)
+
+    @cached_property
+    def _loads(self) -> Callable[[bool], Callable[[], PETSc.Vec]]:
+        forms, layout, level = self.forms, self.layout, self.state.level
+        return cache(lambda steps: layout.repeated_vector(lambda v: forms.load(v, level, steps)))
+
+    def _assemble_load(self) -> PETSc.Vec:
+        return self._loads(self.state.has_steps)()
+
+    @cached_property
+    def _meter(self) -> FluxMeter:
+        return FluxMeter(self.forms, self.state)
+
+    def fluxes(self) -> Fluxes:
+        return self._meter()
+
+    def through_flow(self, span: float) -> np.ndarray:
+        return self._meter().through_flow()
+
+    def given_levels(self) -> np.ndarray:
+        return self.forms.boundary.reference_levels()
+
+    def _linear_anchors(self) -> np.ndarray:
+        return anchored_components(self.forms)
+
+
+class SolutePart(FormPart):
+    forms: TransportForms
+    #: The flow's unit of volume, in the mesh's unit of length cubed.
+    volume = 1.0
+
+    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form:
+        return self.forms.mass(u, v)
+
+    @cached_property
+    def _repeat_load(self) -> Callable[[], PETSc.Vec]:
+        return self.layout.repeated_vector(self.forms.load)
+
+    def _assemble_load(self) -> PETSc.Vec:
+        return self._repeat_load()
+
+    @cached_property
+    def _meters(self) -> list[Callable[[], fd.Cofunction]]:
+        forms, c, functions = self.forms, self._frozen[0], self.mesh.functions
+        return [
+            repeated(partial(forms.through_facets, c), functions.side_space),
+            repeated(partial(forms.net_sources, c), functions.space("DG", 0)),
+        ]
+
+    def fluxes(self) -> Fluxes:
+        self._frozen[0].dat.data_wo[:] = self.state.rest.array_r
+        outflows, sources = (cell_values(meter()) for meter in self._meters)
+        fluxes = Fluxes(self.mesh, self.forms.open_facets, outflows, sources[:, 0])
+        fluxes.held = [facets for facets, _ in self.forms.boundary.dirichlet_parts]
+        return fluxes
+
+    def through_flow(self, span: float) -> np.ndarray:
+        held = np.abs((self.mass @ self.state.rest).array_r) / span
+        return self.state.by_component(held + np.abs(self.load.array_r))
+
+    def _linear_anchors(self) -> np.ndarray:
+        lost, size = self.operator.getRowSum().array_r, self.stiffness(0)
+        return np.abs(self.state.by_component(lost)) > 1e-14 * self.state.by_component(size)

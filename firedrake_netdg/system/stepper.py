@@ -1,0 +1,108 @@
+"""The time stepper of every model: a diagonally implicit Runge-Kutta method."""
+
+from collections.abc import Callable
+from math import isclose
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..aliases import SolverParameters
+from ..solvers.checked import Equation, solve_checked
+from ..solvers.defaults import stepping_solver
+from ..solvers.linear import LinearSolver
+from ..solvers.tableaux import Tableau, inside_the_step
+from .equations import Equations
+from .newton import Newton, without_snes
+
+
+class Stepper:
+    """A linear system is factored only for a new step, or when M or A has changed."""
+
+    def __init__(self, equations: Equations, parameters: SolverParameters, prefix: str) -> None:
+        self.equations, self._parameters, self._prefix = equations, parameters, prefix
+        # For each entry on the tableau's diagonal: the solver, and its matrix's dt and version.
+        self._stages: dict[float, tuple[LinearSolver, float, int]] = {}
+        self._newton: Newton | None = None
+        #: The flow at an earlier stage of this step, if the data have stayed the same since.
+        self.recent_flow: np.ndarray | float = 0.0
+
+    def _new_solver(self) -> LinearSolver:
+        system = self.equations
+        size = system.unknowns.global_size
+        default = stepping_solver(system.main_mesh, size, system.only_diffuses, system.is_linear)
+        return system.new_solver(without_snes(self._parameters), self._prefix, default)
+
+    def _solver(self, diagonal: float, dt: float) -> LinearSolver:
+        solver, *made_for = self._stages.get(diagonal) or (self._new_solver(), 0, 0)
+        if made_for != [dt, self.equations.version]:
+            self._stages.pop(diagonal, None)
+            solver.replace_matrix(self.equations.jacobian(diagonal * dt))
+            self._stages[diagonal] = (solver, dt, self.equations.version)
+        return solver
+
+    def _solve_stage(self, diagonal: float, dt: float, pace: float, guess: PETSc.Vec) -> PETSc.Vec:
+        """Returns the change in the state. A `guess` of it serves Newton's method."""
+        equations = self.equations
+        if equations.is_linear:
+            equations.regroup()
+            return solve_checked(_Stage(self, diagonal * dt), self._solver(diagonal, dt))
+        if self._newton is None:
+            self._newton = Newton(equations, self._new_solver(), self._parameters, self._prefix)
+        return self._newton.solve(diagonal * dt, pace, guess)
+
+    def advance(
+        self,
+        tableau: Tableau,
+        start: float,
+        dt: float,
+        observe: Callable[[float], None] = lambda span: None,
+    ) -> None:
+        """Take a step. `observe` is called at each stage, with the time that it stands for."""
+        equations = self.equations
+        # Steps that differ by the rounding of the clock share their factors.
+        dt = next((s[1] for s in self._stages.values() if isclose(s[1], dt, rel_tol=1e-12)), dt)
+        pace = 2.0 ** -np.rint(np.log2(dt))
+        rows = np.vstack([tableau.A, tableau.b]).astype(float)
+        times, rates = start + dt * inside_the_step(tableau.c, start, dt), []
+        seen = back = None
+        with equations.undone_on_error():
+            for stage, time in enumerate(times):
+                equations.follow(time, pace)
+                if seen != equations.data_version:
+                    seen, self.recent_flow = equations.data_version, 0.0
+                diagonal = rows[stage, stage]
+                rates.append(self._solve_stage(diagonal, dt, pace, back) / (diagonal * dt))
+                equations.note_rate(rates[-1])
+                observe(rows[-1, stage] * dt)
+                weights = dt * (rows[stage + 1] - rows[stage])[: stage + 1]
+                equations.state.rest.maxpy(weights, rates)
+                if not equations.is_linear:  # this stage is a safer start than that extrapolation
+                    back = equations.unknowns.vector()
+                    back.maxpy(-weights, rates)
+
+
+class _Stage(Equation):
+    """M (u - known) / span + A u = b, where the state starts as `known`."""
+
+    trusted_contrast = 1e9  # the storage holds what weak links do not
+
+    def __init__(self, stepper: Stepper, span: float) -> None:
+        super().__init__(stepper.equations.state)
+        self._stepper, self._span, self._earlier_flow = stepper, span, stepper.recent_flow
+        self._equations = stepper.equations
+        self.gains_from_levels = stepper.equations.gains_from_levels
+
+    def residual(self, change: PETSc.Vec | None) -> PETSc.Vec:
+        residual = self._equations.residual()
+        if change is not None:
+            self._stored = self._equations.mass @ change
+            residual.axpy(-1 / self._span, self._stored)
+        return residual
+
+    def flow(self, enough: np.ndarray) -> np.ndarray:
+        flow = self.state.by_component(np.abs(self._stored.array_r)) / self._span
+        if (flow + self._earlier_flow >= enough).all():  # measuring it costs more than a solve
+            return flow + self._earlier_flow
+        own = [part.through_flow(self._span) for part in self._equations.parts]
+        self._stepper.recent_flow = self._equations.state.joined(own)
+        return flow + self._stepper.recent_flow

@@ -1,0 +1,188 @@
+"""The wall of each vessel, which meets the tissue on rings round it."""
+
+from functools import partial
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.core.expr import Expr
+
+from ..aliases import Coefficient
+from ..assembly.matrices import ANY_PATTERN, block_diagonal, scaled, stacked, times
+from ..assembly.rings import across, rings
+from ..assembly.samples import Samples
+from ..assembly.unknowns import Unknowns, sparse_matrix
+from ..errors import NetworkError, warn
+from ..forms.coefficients import as_coefficient, require_positive, sample, sample_at
+from ..forms.mirror import Mirror
+from ..mesh.base import BaseMesh
+from ..mesh.elements import quadrature, tabulate
+from ..parallel import anywhere
+from .form_parts import FormPart
+from .part import Derivative, Part
+from .reaction import derivative_by
+from .wall import Wall, cellwise, sample_degree, sampling_nodes, upstream
+
+#: True takes the bulk's own κ, False turns the correction off, and a coefficient stands for κ.
+NearField: TypeAlias = bool | Coefficient
+
+
+class VesselWall(Wall):
+    """In series with the wall lies the tissue between it and its ring.
+
+    Attributes
+    ----------
+    rings, is_widened
+        Where the samples lie, and whether the near field is corrected.
+    near_resistances
+        At each sample, what the correction adds to 1 / β.
+    """
+
+    ties_a_surface = False
+
+    def __init__(
+        self, bulk: Part, network: Part, exchange: Coefficient, near_field: NearField
+    ) -> None:
+        if isinstance(near_field, np.bool_ | np.ndarray) and near_field.dtype == bool:
+            near_field = _as_switch(near_field)
+        elif isinstance(near_field, Real) and not near_field:  # a κ of 0 corrects nothing
+            near_field = False
+        self.is_widened, meshes = near_field is not False, (bulk.mesh, network.mesh)
+        radius = partial(sample_at, network.mesh, _radius(*meshes))
+        degree = sample_degree(bulk, network)
+        samples, self.rings = rings(*meshes, degree, bulk.unknowns, radius, self.is_widened)
+        super().__init__(bulk, network, exchange, samples)
+        self._given_kappa = None
+        if not isinstance(near_field, bool):
+            kappa = as_coefficient(bulk.mesh, near_field, "near_field", None)
+            self._given_kappa = self._mirror(kappa)
+
+    def _kappa(self) -> tuple[Expr, Mirror]:
+        """The tissue's κ round the vessels, and what shows it."""
+        if self._given_kappa is not None:
+            return self._given_kappa, self._mirror
+        if not self.is_widened:
+            return ufl.zero(), self._mirror
+        if isinstance(self.bulk, FormPart):
+            return self.bulk.forms.kappa, self.bulk.mirror
+        raise NetworkError(
+            "A residual does not show the tissue's κ, which corrects the exchange where cells "
+            "are wider than vessels. Give it as near_field=κ, or pass near_field=False."
+        )
+
+    def _conductances(self, pace: float) -> np.ndarray:
+        self.near_resistances = self._near_resistances(self._kappa()[0])
+        return self.permeabilities * self._share_of_wall() * self.samples.measures
+
+    def _share_of_wall(self) -> np.ndarray:
+        """In the whole resistance."""
+        return 1 / (1 + self.permeabilities * self.near_resistances)
+
+    def _by_permeability(self) -> np.ndarray:
+        return self._share_of_wall() ** 2 * self.samples.measures
+
+    def _on_rings(self, by_point: np.ndarray) -> np.ndarray:
+        samples = self.samples
+        return np.bincount(samples.rows, samples.shares * by_point, len(samples.cells))
+
+    def _near_resistances(self, kappa: Expr) -> np.ndarray:
+        """For a unit of the wall's area."""
+        samples = self.samples
+        if isinstance(kappa, ufl.classes.Zero):
+            return np.zeros(len(samples.cells))
+        values = samples.in_bulk(sample(samples.bulk, kappa).mean(axis=1))
+        if kappa.ufl_shape:
+            self._traces = self._on_rings(np.trace(values, axis1=1, axis2=2))
+            means = self._on_rings(across(values, self.rings.axes[samples.rows]))
+        else:
+            self._traces = means = self._on_rings(values)
+        if anywhere(samples.bulk.comm, not (means >= 0).all()):
+            raise NetworkError("near_field is negative or NaN. Give the tissue's κ.")
+        return self.rings.radii * self.rings.logarithm() / np.where(means > 0, means, np.inf)
+
+    def _by_kappa(self) -> np.ndarray:
+        """The derivative of each conductance by κ's trace, if a tensor keeps its shape."""
+        gain = self.conductances * (1 - self._share_of_wall())
+        return gain / np.where(self._traces > 0, self._traces, np.inf)
+
+    def derivatives(self, source: Part) -> list[Derivative]:
+        (kappa, mirror), own = self._kappa(), super().derivatives(source)
+        trace = ufl.tr(kappa) if kappa.ufl_shape else kappa
+        if (change := derivative_by(source, lambda: trace, mirror.image)) is None:
+            return own
+        cells, nodes = cellwise(self.bulk.mesh), sampling_nodes(self.bulk.mesh)
+        columns = nodes.numbers[: nodes.owned_cells]
+        rows = np.repeat(cells.first_rows, columns.shape[1])
+        entries = np.full(columns.size, 1 / columns.shape[1]), (rows, columns.ravel())
+        means = csr_array(entries, shape=(cells.size, nodes.global_size))
+        at_samples = self.samples.of_bulk(cells) @ sparse_matrix(means, nodes.size, nodes.comm)
+        return [*own, self._derivative(source, change, at_samples, self._by_kappa)]
+
+    def _levels(self) -> np.ndarray:
+        """Less the highest, because a ring's shares add up to 1 only to rounding."""
+        levels = super()._levels()
+        return levels - max(self.unknowns.comm.allgather(levels.max(initial=-np.inf)))
+
+    def carried(self, samples: Samples, rates: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Cells gain the mean upstream, but lose their own values, or slopes could grow."""
+        ring = samples.of_bulk(self.bulk.unknowns, means=True)
+        axis = samples.of_network(self.network.unknowns, means=True)
+        inwards, outwards = (-rates).clip(min=0), rates.clip(min=0)
+        losses = [
+            times(samples.of_bulk(cellwise(samples.bulk)), inwards, transposed=True),
+            times(samples.of_network(cellwise(samples.network)), outwards, transposed=True),
+        ]
+        term = stacked(
+            [
+                [None, ring.transposeMatMult(scaled(axis, -outwards))],
+                [axis.transposeMatMult(scaled(ring, -inwards)), None],
+            ]
+        )
+        term.axpy(1, block_diagonal(list(map(_drained, self.unknowns.parts, losses))), ANY_PATTERN)
+        return term, upstream(ring, axis, rates)
+
+    def tied(self) -> PETSc.Mat:
+        """Each continuous function of the bulk, with its mean round the wall on the network."""
+        (bulk, network), samples = self._spaces(1, [False, False]), self.samples
+        near = scaled(samples.of_network(network), self.conductances)
+        sums = times(near, np.ones(len(samples.cells)), transposed=True)
+        average = scaled(near.transposeMatMult(samples.of_bulk(bulk)), 1 / np.where(sums, sums, 1))
+        ours, theirs = (part.embedding(1) for part in self.unknowns.parts)
+        return stacked([[ours], [theirs @ average]])
+
+
+def _drained(unknowns: Unknowns, losses: np.ndarray) -> PETSc.Mat:
+    """The mean of c v in each owned cell, times the fluid that it loses."""
+    (element,) = unknowns.elements
+    points, fractions = quadrature(element.cell.topological_dimension, 2 * element.degree())
+    basis, cells = tabulate(element, points), np.flatnonzero(losses)
+    blocks = losses[cells, None, None] * (basis * fractions @ basis.T)
+    rows, columns = np.broadcast_arrays(
+        unknowns.numbers[cells, :, None] - unknowns.start, unknowns.numbers[cells, None]
+    )
+    entries = blocks.ravel(), (rows.ravel(), columns.ravel())
+    local = csr_array(entries, shape=(unknowns.size, unknowns.global_size))
+    return sparse_matrix(local, unknowns.size, unknowns.comm)
+
+
+def _as_switch(value: np.bool_ | np.ndarray) -> bool:
+    if value.ndim:
+        raise NetworkError("near_field is an array of booleans. Give one True or False, or κ.")
+    return bool(value)
+
+
+def _radius(bulk: BaseMesh, network: BaseMesh) -> Expr:
+    if bulk.given.dimension != 3 or network.given.dimension != 1:
+        raise NetworkError("Planes need a bulk of tetrahedra. A bulk of triangles takes segments.")
+    if "radius" not in {*network.given.cell_data, *network.given.point_data}:
+        raise NetworkError(
+            "Vessels exchange through their walls, so the network needs the data 'radius'. "
+            "Set network.cell_data['radius'] before you make its mesh."
+        )
+    if getattr(bulk.given, "is_cut", False):
+        warn("The rock is cut along its fractures, which seal it: only the vessels are coupled.")
+    require_positive(network, network.field("radius"), "The radius")
+    return network.field("radius")
