@@ -291,5 +291,18 @@ def first_run(shape):
     return timed(lambda: nd.Diffusion(nd.NetworkMesh(network), source=1, bcs=ZERO).solve())[0]
 
 
+def newton(cells):
+    """Solving again on the cube: a linear problem, and one of Newton's iterations with κ(u)."""
+    mesh = nd.NetworkMesh(nd.cube_network(cells))
+    linear, gas = (nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(1)]) for _ in range(2))
+    gas.kappa, counts = 0.02 * gas.u**2, []
+
+    def solve():
+        gas.u.assign(1)
+        counts.append(gas.solve().iterations)
+
+    return {"linear": best(linear.solve), "Newton": best(solve) / counts[-1], "count": counts[-1]}
+
+
 if __name__ == "__main__":
     PETSc.Sys.Print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -175,6 +175,13 @@ def steps():
         ratio("    Transport with bounds / without", bounded, transport, "ms")
 
 
+def newton():
+    for cells in (16, 32):
+        times = measure("newton", cells)
+        what = f"One of {times['count']} Newton iterations / linear, {108 * cells**2:,} cells"
+        ratio(what, times["Newton"], times["linear"], at_most=2)
+
+
 def rock():
     small, large = (measure("rock", *size, script=COUPLED) for size in [(0.07, 3), (0.029, 1)])
     alone = measure("rock_by_gmsh", 0.07, script=COUPLED)
@@ -221,6 +228,7 @@ BENCHMARKS = [
     discs,
     fractures,
     steps,
+    newton,
     rock,
     tissue,
     cold,

@@ -13,9 +13,11 @@ from comparisons import approx
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
 from rock_cases import regular_3d, regular_rock
 from test_blood import bed
+from test_nonlinear import TEE, kirchhoff, reacting_residuals
 from test_refinements import check_refinements
 from test_rock import ACROSS, ALONG, crossed, planes
 from test_rock import TIPS as INNER
+from test_species import drug_and_metabolite
 from test_tissue import leaky, meshes, residuals
 from tissue_cases import on_coarse_cells
 
@@ -331,6 +333,29 @@ def test_every_rank_warns_of_the_near_field_as_one_alone_does():
         alone, together = (near.warned(case, comm)[1] for comm in (fd.COMM_SELF, WORLD))
         assert together.split("near (")[0] == alone.split("near (")[0]  # places may tie
         assert together.split("Use")[1] == alone.split("Use")[1]
+
+
+@pytest.mark.parallel([2, 3])
+@on_coarse_cells
+def test_nonlinear_systems():
+    found = []
+    for comm in (fd.COMM_SELF, WORLD):
+        flow = kirchhoff(nd.NetworkMesh(TEE, h=0.25, comm=comm)).solve()
+        species = drug_and_metabolite(comm=comm)
+        species.run(0.2, 0.1)
+        masses = [model.mass for model in species.models]
+        results = [*species.solve("two-level"), *reacting_residuals("vector", comm=comm).solve()]
+        found.append([flow.flux([0]), *masses, *(result.exchange for result in results)])
+    assert found[1] == approx(found[0], rel=1e-7)
+
+
+@pytest.mark.parallel([2, 3])
+def test_a_failed_newton_step_reaches_every_rank():
+    model = nd.TransientDiffusion(distributed(star(), "last rank empty"), initial=1)
+    model.source = model.u**2
+    with pytest.raises(fd.ConvergenceError):
+        model.step(5)
+    assert model.run(0.1, 0.05).dat.data_ro == approx(1 / 0.9, rel=1e-4)
 
 
 @pytest.mark.parallel([2, 3])

@@ -121,9 +121,9 @@ def test_dfnworks_areas_and_intersections(data):
     "name, axis, iterations, documented",
     [
         ("berre_case2.csv", "x", 9, [3.1e-4, 8.4e-5]),
-        ("berre_case4.csv", "y", 17, [2.3e-3, 1.1e-3]),
+        ("berre_case4.csv", "y", 17, [2.0e-3, 8.3e-4]),
         ("flemisch_sotra_2d.csv", "x", 7, [7.0e-5, 1.3e-5]),
-        ("porepy_example3_connected.fab", "y", 13, [1.1e-3, 4.4e-4]),
+        ("porepy_example3_connected.fab", "y", 13, [1.2e-3, 5.0e-4]),
     ],
 )
 def test_benchmark_fractures(data, name, axis, iterations, documented):

@@ -1,0 +1,219 @@
+"""Coefficients and exchanges that depend on the unknown."""
+
+import firedrake as fd
+import irksome
+import numpy as np
+import pytest
+from comparisons import approx
+from references import star
+from test_tissue import CG, ENDS, meshes, residuals
+from tissue_cases import on_coarse_cells
+
+import firedrake_netdg as nd
+from firedrake_netdg.system.newton import Newton
+
+TEE = nd.Network([[0, 0], [1, 0], [3, 0], [1, 0.5]], [[0, 1], [1, 2], [1, 3]])
+TIPS = np.array([2.0, 0.0, 0.5])
+
+
+def kirchhoff(mesh=None, unit=1.0, level=0.0, **options):
+    """With κ = exp(u), exp(u) is linear along each branch."""
+    bcs = [nd.Dirichlet(level + TIPS, [0, 2, 3])]
+    model = nd.Diffusion(mesh or nd.NetworkMesh(TEE, h=0.05), bcs=bcs, **options)
+    model.kappa = unit * fd.exp(model.u - fd.Constant(level))
+    return model
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The size of each of Newton's steps."""
+    sizes, invert = [], Newton.invert
+    monkeypatch.setattr(Newton, "invert", lambda *a: invert(*a) or sizes.append(a[2].norm(3)))
+    return sizes
+
+
+def is_quadratic(steps):
+    """Once they are small, each step is about the square of the last, until rounding."""
+    small = [(a, b) for a, b in zip(steps, steps[1:], strict=False) if 1e-7 < a < 3e-3]
+    return bool(small) and all(b < 10 * a**2 + 1e-13 for a, b in small)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"layout": "domains"},
+        {"layout": "whole", "unit": 1e-19, "level": 1e7},
+        {"scheme": nd.Continuous()},
+    ],
+    ids=["domains", "si", "continuous"],
+)
+def test_kappa_of_u_gives_kirchhoffs_transform(options, steps):
+    model = kirchhoff(degree=2, **options)
+    flow, lengths = model.solve(), np.array([1, 2, 0.5])
+    hub = np.exp(TIPS) @ (1 / lengths) / (1 / lengths).sum()
+    exact = options.get("unit", 1) * (hub - np.exp(TIPS)) / lengths
+    assert [flow.flux([tip]) for tip in (0, 2, 3)] == approx(exact, rel=2e-4)
+    assert flow.node_values[1] - options.get("level", 0) == approx(np.log(hub), rel=1e-4)
+    assert flow.balance["imbalance"] < 1e-7 and flow.iterations < 12
+    assert np.array_equal(model.u.dat.data_ro, flow.u.dat.data_ro)
+    assert "level" in options or is_quadratic(steps)
+
+
+def test_a_gas_on_planes_starts_from_its_conditions():
+    """κ = u is 0 where u starts. u² is linear."""
+    mesh = nd.NetworkMesh(TEE.extrude(1, 2), h=0.25)
+    gas = nd.Diffusion(mesh, bcs=[nd.Dirichlet(3e6, "xmin"), nd.Dirichlet(1e6, "xmax")])
+    gas.kappa = 1e-15 * gas.u
+    assert gas.solve("two-level").flux("xmax") == approx(1e-15 * 8e12 / 2 / 3, rel=2e-3)
+
+
+def test_a_condition_may_radiate_and_a_source_may_anchor():
+    mesh = nd.NetworkMesh(nd.Network([[0, 0], [2, 0]], [[0, 1]]), h=1)
+    rod = nd.Diffusion(mesh, layout="whole")
+    rod.bcs = [nd.Dirichlet(3, [0]), nd.Inflow(-(rod.u**4), [1])]
+    assert rod.solve().node_values == approx([3, 1])
+    rod.bcs, rod.source = [], 10 - rod.u - rod.u**3
+    assert rod.solve().node_values == approx([2, 2])
+    rod.source, rod.kappa, rod.mean = 0, 1 + rod.u**2, 0
+    with pytest.raises(nd.NetworkError, match="cannot fix the level of a nonlinear"):
+        rod.solve()
+    rod.degree = 2
+    with pytest.raises(nd.NetworkError, match="no longer fits"):
+        rod.solve()
+
+
+def test_snes_options_apply_and_never_hide_a_wrong_answer(petsc_options, capfd):
+    model = kirchhoff(layout="whole")
+    with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_IT after 2"):
+        model.solve({"snes_max_it": 2})
+    assert not model.u.dat.data_ro.any()
+    with pytest.warns(nd.NetworkWarning, match="balances only to"):
+        model.solve({"snes_type": "ksponly"})
+    model.u.assign(0)
+    petsc_options(gas_snes_monitor=None, gas_pc_type="hypre", gas_snes_linesearch_type="l2")
+    flow = model.solve(options_prefix="gas")
+    assert flow.solver == "newtonls, gmres with hypre" and "SNES Function" in capfd.readouterr().out
+    assert flow.flux([0]) == approx(kirchhoff(layout="whole").solve().flux([0]), rel=1e-5)
+
+
+def cooling(tableau=None):
+    """(1 + u) u' = -u², so that log u - 1 / u falls by t."""
+    model = nd.TransientDiffusion(nd.NetworkMesh(star()), initial=1, tableau=tableau)
+    model.storage, model.source = 1 + model.u, -(model.u**2)
+    return model
+
+
+@pytest.mark.parametrize("tableau", [None, irksome.RadauIIA(2)], ids=["ours", "irksome"])
+def test_a_storage_and_a_source_of_u_keep_the_order(tableau):
+    errors = []
+    for dt in (0.2, 0.1):
+        u = (model := cooling(tableau)).run(1, dt).dat.data_ro.mean()
+        errors.append(abs(np.log(u) - 1 / u + 2))
+    assert 2.6 < np.log2(errors[0] / errors[1]) < 3.4 and model.balance["imbalance"] < 1e-6
+
+
+def test_a_step_that_fails_leaves_all_as_it_was():
+    """u' = u² blows up at t = 1."""
+    model = nd.TransientDiffusion(nd.NetworkMesh(star()), initial=1)
+    model.source = model.u**2
+    model.step(0.1)
+    before = model.u.dat.data_ro.copy()
+    with pytest.raises(fd.ConvergenceError, match="shorter step"):
+        model.step(5)
+    assert np.array_equal(model.u.dat.data_ro, before) and float(model.time) == 0.1
+    assert model.run(0.5, 0.02).dat.data_ro == approx(2, rel=1e-3)
+
+
+@on_coarse_cells
+def test_an_exchange_and_a_near_field_of_the_unknown_are_implicit(steps):
+    tissue, network = meshes()
+    cells = nd.Diffusion(tissue, reaction=0.5, scheme=CG)
+    vessels = nd.Diffusion(network, bcs=ENDS)
+    cells.kappa = 0.2 * (1 + 3 * cells.u**2)
+    found = nd.Coupled(cells, vessels, 3 * (1 + 2 * vessels.u**2)).solve()
+    assert is_quadratic(steps)
+    cells.kappa = 0.2 * (1 + 3 * found.bulk.u**2)
+    linear = nd.Coupled(cells, vessels, 3 * (1 + 2 * found.network.u**2)).solve()
+    assert found.exchange_by_cell == approx(linear.exchange_by_cell, rel=1e-4)
+    assert found.balance["imbalance"] < 1e-9 and found.bulk.balance["imbalance"] < 1e-9
+
+
+@on_coarse_cells
+def test_own_residuals_follow_their_unknowns_and_constants(steps):
+    _, network, cells, _ = residuals(lambda u: 0.2 * u / (0.3 + u))
+    flow, inlet = nd.Diffusion(network, bcs=ENDS).solve(), fd.Constant(2)
+
+    def model():
+        blood = nd.Transport(flow, bcs=[nd.Dirichlet(inlet, [0, 2, 3])])
+        form = blood.residual(fd.TestFunction(blood.c.function_space()))
+        vessels = fd.NonlinearVariationalProblem(form, blood.c)
+        return nd.Coupled(cells, vessels, 1 + blood.c**2, near_field=0.1 + cells.u**2)
+
+    old = model()
+    first = old.solve().exchange
+    assert is_quadratic(steps) and old.solve().exchange == approx(first, rel=1e-8)
+    inlet.assign(0.5)
+    assert old.solve().exchange == approx(model().solve().exchange, rel=1e-8)
+    assert old.solve().exchange < 0.8 * first
+
+
+@pytest.mark.parametrize("wall", [1e-9, 1e-13])
+def test_tissue_behind_a_tight_wall_balances_its_own_flow(wall):
+    """Well mixed, 1 - p = p²."""
+    tree = nd.vessel_tree(3, radius=5e-6, dimension=3)
+    bcs = [nd.Dirichlet(4000, "inlet"), nd.Dirichlet(2000, "outlets")]
+    flow = nd.BloodFlow(nd.NetworkMesh(tree, h=50e-6), bcs).solve()
+    tissue = nd.BulkMesh(nd.Bulk.around(tree, tree.size / 12, tree.size / 12))
+    area = 2 * np.pi * tree.cell_data["radius"] @ tree.measures
+    k = fd.Constant(wall * area / tissue.bulk.measures.sum())
+    space = fd.FunctionSpace(tissue.whole, "CG", 1)
+    p, w = fd.Function(space), fd.TestFunction(space)
+    form = (1e-9 * fd.inner(fd.grad(p), fd.grad(w)) + k * p * abs(p) * w) * fd.dx(degree=2)
+    blood = nd.Transport(flow, bcs=[nd.Dirichlet(1, "inlet")])
+    found = nd.Coupled(
+        fd.NonlinearVariationalProblem(form, p), blood, wall, near_field=1e-9
+    ).solve()
+    assert p.dat.data_ro == approx((5**0.5 - 1) / 2, rel=1e-3)
+    assert found.exchange == approx(fd.assemble(k * p * p * fd.dx(degree=2)), rel=1e-6)
+    assert found.network.balance["wall"] == approx(-found.exchange)
+
+
+def two_solutes(mesh, family, kind):
+    if kind == "vector":
+        return fd.Function(fd.VectorFunctionSpace(mesh.whole, family, 1, dim=2))
+    return fd.Function(fd.MixedFunctionSpace([fd.FunctionSpace(mesh.whole, family, 1)] * 2))
+
+
+def reacting_residuals(kind, **options):
+    """In the tissue a turns into b, which is held at 0.1 on the boundary."""
+    tissue, network = meshes(**options)
+    u, c = two_solutes(tissue, "CG", kind), two_solutes(network, "DG", kind)
+    v, w = (fd.TestFunction(each.function_space()) for each in (u, c))
+    form = (2 * fd.inner(fd.grad(u), fd.grad(v)) + u[0] ** 2 * (v[0] - v[1])) * fd.dx
+    held = fd.DirichletBC(u.function_space().sub(1), 0.1, "on_boundary")
+    vessels = sum(nd.interior_penalty(c[k], w[k], network, bcs=ENDS) for k in range(2))
+    problems = (
+        fd.NonlinearVariationalProblem(form, u, held),
+        fd.NonlinearVariationalProblem(vessels, c),
+    )
+    return nd.Coupled(*problems, fd.as_vector([3, 1 + c[0] ** 2]), near_field=2)
+
+
+@on_coarse_cells
+@pytest.mark.parametrize("kind", ["vector", "mixed"])
+def test_own_residuals_may_have_components(kind, steps):
+    found = reacting_residuals(kind).solve()
+    assert is_quadratic(steps)
+    tissue, network = found[0].bulk.mesh, found[0].network.mesh
+    cells = nd.Diffusion(tissue, kappa=2, scheme=CG)
+    cells.reaction = cells.u
+    a = nd.Coupled(cells, nd.Diffusion(network, bcs=ENDS, layout="whole"), 3).solve()
+    assert found[0].exchange_by_cell == approx(a.exchange_by_cell, rel=1e-7)
+    p, v = fd.Function(cells.u.function_space()), fd.TestFunction(cells.u.function_space())
+    form = (2 * fd.inner(fd.grad(p), fd.grad(v)) - a.bulk.u**2 * v) * fd.dx
+    own = fd.NonlinearVariationalProblem(
+        form, p, fd.DirichletBC(p.function_space(), 0.1, "on_boundary")
+    )
+    vessels = nd.Diffusion(network, bcs=ENDS, layout="whole")
+    b = nd.Coupled(own, vessels, 1 + a.network.u**2, near_field=2).solve()
+    assert found[1].exchange_by_cell == approx(b.exchange_by_cell, rel=1e-7)
