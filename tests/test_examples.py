@@ -4,6 +4,7 @@ import cable
 import fracture_flow
 import fracture_tracer
 import fractured_rock
+import hodgkin_huxley
 import inverse_conductance
 import numpy as np
 import own_form
@@ -14,7 +15,6 @@ import root_uptake
 import vessel_bolus
 from comparisons import approx
 from references import linear_elements_flow
-from tissue_cases import on_coarse_cells
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +65,6 @@ def test_a_single_root_draws_what_its_closed_form_does():
     assert root_uptake.main() == approx(2.406878, abs=1e-6)
 
 
-@on_coarse_cells
 def test_the_tissue_consumes_what_the_blood_delivers():
     delivered, consumed = oxygen.main(cells=10)
     assert delivered / consumed == approx(1, rel=1e-8)
@@ -81,3 +80,17 @@ def test_linear_pressures_on_all_sides_let_more_through_than_closed_sides():
     tensor, with_closed_sides = random_fractures.main(size=80)
     assert 0.2 * tensor[0, 0] < with_closed_sides < tensor[0, 0]
     assert (np.linalg.eigvalsh(tensor) > 0).all()
+
+
+def test_a_spike_travels_at_hodgkin_and_huxleys_speed():
+    assert hodgkin_huxley.main() == approx(18.7, abs=0.1)
+
+
+@pytest.mark.validation
+def test_the_spikes_speed_converges_and_goes_as_the_root_of_the_radius():
+    speeds = [hodgkin_huxley.spike(cells=20, dt=0.1)[0], hodgkin_huxley.main()]
+    speeds.append(hodgkin_huxley.spike(cells=80, dt=0.025)[0])
+    thin = hodgkin_huxley.spike(hodgkin_huxley.RADIUS / 4, cells=100, dt=0.025)[0]
+    print(speeds, thin)
+    first, second = np.abs(np.diff(speeds))
+    assert second < first / 4 and thin == approx(speeds[2] / 2, rel=0.005)
