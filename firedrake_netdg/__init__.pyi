@@ -11,7 +11,7 @@ from .io.reading import read_bulk as read_bulk
 from .mesh.bulk_mesh import BulkMesh as BulkMesh
 from .mesh.network_mesh import NetworkMesh as NetworkMesh
 from .meshing.sets import FractureSet as FractureSet
-from .models.blood import BloodFlow as BloodFlow
+from .models.blood.flow import BloodFlow as BloodFlow
 from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich

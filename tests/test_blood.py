@@ -10,8 +10,8 @@ from comparisons import approx
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
-from firedrake_netdg.network import red_cells
-from firedrake_netdg.network.rheology import relative_viscosity
+from firedrake_netdg.models.blood import red_cells
+from firedrake_netdg.models.blood.rheology import relative_viscosity
 
 HUMAN = {"plasma_viscosity": 1e-3, "cell_volume": 92e-18}
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, counted, listing, warn
 from ..network import geometry, repair
+from ..network.core import AnyNetwork, NetworkCore
 from ..network.labels import label_array
-from ..network.network import Network
 from ..network.selection import SIDES, on_side
 from ..network.topology import Topology, corner_groups
 from ..network.validation import checked_data
@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
 
 
 def mesh_fractures(
+    make: Callable[..., AnyNetwork],
     given: Sequence[ArrayLike],
     dimension: int,
     h: float | None,
@@ -54,7 +55,7 @@ def mesh_fractures(
     timeout: float | None = None,
     between: Sequence[str] | None = None,
     rock: Rock | None,
-) -> tuple[Network, tuple[np.ndarray, np.ndarray | None]]:
+) -> tuple[AnyNetwork, tuple[np.ndarray, np.ndarray | None]]:
     """The network, and the points and cells of the `rock` round it."""
     labels = np.arange(len(given)) if names is None else label_array(names)
     if labels.dtype == object:  # of one kind, so that they can be sorted
@@ -84,8 +85,8 @@ def mesh_fractures(
     corners = [shape - centre for shape in corners]
     meshed, closed, misses, idle = (_traces if dimension == 1 else _polygons)(corners, setting)
 
-    points, cells, owner = _tidied(meshed.points + centre, meshed.cells, meshed.owner)
-    network = Network(
+    points, cells, owner = _tidied(make, meshed.points + centre, meshed.cells, meshed.owner)
+    network = make(
         points,
         cells,
         domains=labels[owner],
@@ -210,7 +211,9 @@ def _near_misses(
     return list(zip(pairs[apart], near.gaps[apart], strict=True))
 
 
-def _tidied(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, ...]:
+def _tidied(
+    make: Callable[..., NetworkCore], points: np.ndarray, cells: np.ndarray, owner: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Fracture by fracture, without unused points, and with each cell of some size.
 
     Planes that touch in a single point get a node each, as no flow passes through a point.
@@ -218,7 +221,7 @@ def _tidied(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> tuple[n
     order = np.argsort(owner, kind="stable")
     cells, owner = cells[order], owner[order]
     if geometry.degenerate(points[cells]).any():
-        network = repair.collapsed(Network(points, cells), 0)[0]
+        network = repair.collapsed(make(points, cells), 0)[0]
         points, cells, owner = network.points, network.cells, owner[network.cell_labels]
     if cells.shape[1] == 2:
         used, nodes = np.unique(cells, return_inverse=True)
@@ -229,7 +232,7 @@ def _tidied(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> tuple[n
     return separate, nodes, owner
 
 
-def _side_tags(network: Network, tolerance: float) -> dict[Hashable, np.ndarray]:
+def _side_tags(network: NetworkCore, tolerance: float) -> dict[Hashable, np.ndarray]:
     """The boundary on each side of the box, and the intersections that lie in it."""
     topology: Topology = network.topology
     differs = network.domains[topology.facet_cell[topology.cell_facets]] != network.domains[:, None]

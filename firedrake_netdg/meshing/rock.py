@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import shapely
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, listing, printable
 from ..network import geometry
+from ..network.core import NetworkCore
 from ..network.refinement import require_feasible, require_size
 from ..network.selection import SIDES
 from ..network.topology import Topology
@@ -18,15 +19,15 @@ from .fractures import DEFAULT_RESOLUTION, mesh_fractures
 from .setting import Rock
 from .shapes import checked, checked_box
 
-if TYPE_CHECKING:
-    from ..network.bulk import Bulk
+Made = TypeVar("Made")
 
 #: By default, cells at the rim of a patch are this much smaller than the others.
 RIM_GRADING = 8
 
 
 def mesh_rock(
-    make: Callable[..., Bulk],
+    make: Callable[..., Made],
+    make_network: Callable[..., NetworkCore],
     given: Sequence[ArrayLike],
     dimension: int,
     h: float | None,
@@ -36,7 +37,7 @@ def mesh_rock(
     regions: Mapping[str, ArrayLike] | None = None,
     h_rims: float | Mapping[str, float] | None = None,
     **options: Any,
-) -> Bulk:
+) -> Made:
     if outline is not None:
         if box is not None or dimension != 1:
             raise NetworkError("An outline takes the place of the box, for traces in the plane.")
@@ -62,7 +63,9 @@ def mesh_rock(
     boxes = {name: _clipped(name, region, limits) for name, region in (regions or {}).items()}
     sizes = _rim_sizes(list(boxes), h_rims, h)
     rock = Rock(list(boxes.values()), sizes, outline)
-    network, (points, cells) = mesh_fractures(given, dimension, h, box=limits, rock=rock, **options)
+    network, (points, cells) = mesh_fractures(
+        make_network, given, dimension, h, box=limits, rock=rock, **options
+    )
     assert cells is not None
     topology = Topology(cells, len(points))
     boundary, masks, tags = topology.facets[topology.boundary], {}, {}

@@ -188,7 +188,8 @@ class _Sampler:
         density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / areas[usable].sum()
         greatest = min(self._size**2, np.pi * largest[usable].max() ** 2)
         start = self._random.uniform(0.5, 1) * min(4 * greatest, MOST_SKIPPED * wanted / count)
-        batches, drawn = [], 0.0
+        batches: list[tuple[np.ndarray, ...]] = []
+        drawn = 0.0
         while drawn < start + wanted:
             more = max((start + wanted - drawn) / wanted, 0.1) if count >= 10 else 1
             new = self._that_reach_the_box(more * density, shares[usable], largest[usable])

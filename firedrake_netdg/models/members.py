@@ -11,7 +11,7 @@ from ..results.solution import Solution
 from ..system.contribution import ToSolve
 from ..system.residual import Residual
 from ..system.steady import Outcome
-from .blood import BloodFlow, BloodSolution
+from .blood.flow import BloodFlow, BloodSolution
 
 
 class Member(Protocol):

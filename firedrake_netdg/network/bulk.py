@@ -132,7 +132,7 @@ class Bulk(Simplices):
         """
         from ..meshing.rock import mesh_rock
 
-        return mesh_rock(cls, polygons, 2, h, **options)
+        return mesh_rock(cls, Network, polygons, 2, h, **options)
 
     @classmethod
     def from_segments(
@@ -141,7 +141,7 @@ class Bulk(Simplices):
         """As `from_polygons`, for traces in the plane. A polygon `outline` may replace the box."""
         from ..meshing.rock import mesh_rock
 
-        return mesh_rock(cls, segments, 1, h, **options)
+        return mesh_rock(cls, Network, segments, 1, h, **options)
 
     @classmethod
     def from_ellipses(

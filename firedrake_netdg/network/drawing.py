@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,16 +14,14 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from ..atomic import replacing
 from ..errors import NetworkError, listing
 from . import geometry
+from .core import NetworkCore
 from .refinement import refine
-
-if TYPE_CHECKING:
-    from .network import Network
-    from .simplices import Simplices
+from .simplices import Simplices
 
 _LIGHT = np.array([2, -6, 3]) / 7
 
 
-def plot_network(network: Network, field: str | None, **options: Any) -> Any:
+def plot_network(network: NetworkCore, field: str | None, **options: Any) -> Any:
     fine = refine(network)  # so that loops show
     data = {"domain": network.domains} | network.point_data | network.cell_data
     field = field or ("radius" if "radius" in data else "domain")

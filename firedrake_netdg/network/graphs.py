@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import NetworkError, listing
+from .core import NetworkCore
 from .labels import find_labels, label_array
 from .topology import repeated_cells
 
 if TYPE_CHECKING:
     import networkx as nx
-
-    from .network import Network
 
 
 @contextmanager
@@ -73,7 +72,7 @@ def _column(values: list[Any]) -> np.ndarray:
         return np.fromiter(values, dtype=object, count=len(values))
 
 
-def to_networkx(network: Network) -> nx.Graph:
+def to_networkx(network: NetworkCore) -> nx.Graph:
     import networkx as nx
 
     if network.dimension != 1:

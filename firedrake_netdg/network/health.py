@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import NetworkError, counted, listing
 from ..summaries import html_table
 from . import geometry, repair
+from .core import NetworkCore
 from .topology import repeated_cells
-
-if TYPE_CHECKING:
-    from .network import Network
 
 POOR_QUALITY = 0.05
 
@@ -88,7 +85,7 @@ class Report:
         return html_table(title, rows if self.findings else [*rows, ("defects", "none found")])
 
 
-def check(network: Network, tolerance: float) -> Report:
+def check(network: NetworkCore, tolerance: float) -> Report:
     topology, corners = network.topology, network.points[network.cells]
     valence, counts = np.unique(topology.valence, return_counts=True)
     planar = network.dimension == 2
@@ -108,7 +105,7 @@ def check(network: Network, tolerance: float) -> Report:
     )
 
 
-def findings(network: Network, tolerance: float = repair.TOLERANCE) -> list[Finding]:
+def findings(network: NetworkCore, tolerance: float = repair.TOLERANCE) -> list[Finding]:
     """All that are not fatal."""
     return [
         *_node_findings(network, repair.absolute(network, tolerance)),
@@ -118,7 +115,7 @@ def findings(network: Network, tolerance: float = repair.TOLERANCE) -> list[Find
     ]
 
 
-def require_meshable(network: Network) -> None:
+def require_meshable(network: NetworkCore) -> None:
     for finding in _fatal_findings(network):
         raise NetworkError(f"The network has {finding}")
 
@@ -127,7 +124,7 @@ def _spread(values: np.ndarray) -> tuple[float, ...]:
     return tuple(np.quantile(values, [0, 0.5, 1]).tolist())
 
 
-def _count_junctions(network: Network) -> int:
+def _count_junctions(network: NetworkCore) -> int:
     topology = network.topology
     junctions = topology.valence > 2
     if network.dimension == 1:
@@ -140,20 +137,20 @@ def _count_junctions(network: Network) -> int:
 
 
 def _at_cells(
-    network: Network, kind: str, cells: np.ndarray, remedy: str, **flags: bool
+    network: NetworkCore, kind: str, cells: np.ndarray, remedy: str, **flags: bool
 ) -> Iterator[Finding]:
     if cells.size:
         yield Finding(kind, cells.size, network.describe_cells(cells), remedy, **flags)
 
 
 def _at_nodes(
-    network: Network, kind: str, nodes: np.ndarray, remedy: str, **flags: bool
+    network: NetworkCore, kind: str, nodes: np.ndarray, remedy: str, **flags: bool
 ) -> Iterator[Finding]:
     if nodes.size:
         yield Finding(kind, nodes.size, network.describe_nodes(nodes), remedy, **flags)
 
 
-def _fatal_findings(network: Network) -> Iterator[Finding]:
+def _fatal_findings(network: NetworkCore) -> Iterator[Finding]:
     if network.dimension == 2:
         remedy = "Remove them with network.collapse() or --collapse."
         zero, twice = repair.zero_size_cells(network), repeated_cells(network.cells)
@@ -161,7 +158,7 @@ def _fatal_findings(network: Network) -> Iterator[Finding]:
         yield from _at_cells(network, "duplicate cells", twice, remedy, fatal=True)
 
 
-def _node_findings(network: Network, reach: float) -> Iterator[Finding]:
+def _node_findings(network: NetworkCore, reach: float) -> Iterator[Finding]:
     every, topology = np.arange(len(network.points)), network.topology
     remedy = "If they are meant to be connected, join them with network.weld() or --weld."
     target = repair.coincident(network.points, reach)
@@ -187,7 +184,7 @@ def _node_findings(network: Network, reach: float) -> Iterator[Finding]:
     yield from _at_nodes(network, "unused nodes", np.setdiff1d(every, network.cells), remedy)
 
 
-def _cell_findings(network: Network) -> Iterator[Finding]:
+def _cell_findings(network: NetworkCore) -> Iterator[Finding]:
     components = network.topology.components
     yield from _at_cells(
         network,
@@ -212,7 +209,7 @@ def _cell_findings(network: Network) -> Iterator[Finding]:
         yield from _at_cells(network, "thin triangles", poor, remedy)
 
 
-def _data_findings(network: Network) -> Iterator[Finding]:
+def _data_findings(network: NetworkCore) -> Iterator[Finding]:
     for name, plural in [("radius", "radii"), ("aperture", "apertures")]:
         remedy = f"A conductivity needs them positive: correct the data, or use --min-{name}."
         kind = f"non-positive {plural}"
@@ -221,7 +218,7 @@ def _data_findings(network: Network) -> Iterator[Finding]:
         yield from _at_nodes(network, f"{kind} at nodes", nodes, remedy)
 
 
-def scale_findings(network: Network) -> Iterator[Finding]:
+def scale_findings(network: NetworkCore) -> Iterator[Finding]:
     """Radii or lengths that are surely in another unit than the coordinates."""
     if network.dimension != 1:
         return

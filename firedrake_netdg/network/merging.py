@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from ..errors import NetworkError
+from .core import NetworkCore
 from .geometry import degenerate
 from .refinement import Refinement
 from .repair import first_of_group, zero_size_cells
 
-if TYPE_CHECKING:
-    from .network import Network
 
-
-def without_zero_length(network: Network, fine: Refinement) -> Refinement:
+def without_zero_length(network: NetworkCore, fine: Refinement) -> Refinement:
     """The fine cells that have a length, joined where those without one were."""
     if network.dimension != 1 or not (zero := zero_size_cells(network)).size:
         return fine
@@ -29,7 +26,7 @@ def without_zero_length(network: Network, fine: Refinement) -> Refinement:
     return replace(fine, cells=cells, parent=parent, stand_in=stand_in)
 
 
-def without_empty_domains(network: Network, domains: np.ndarray) -> np.ndarray:
+def without_empty_domains(network: NetworkCore, domains: np.ndarray) -> np.ndarray:
     """A domain that has no length goes to a neighbour, as there can be no mesh of it."""
     if network.dimension != 1 or not degenerate(network.points[network.cells]).any():
         return domains
@@ -45,7 +42,7 @@ def without_empty_domains(network: Network, domains: np.ndarray) -> np.ndarray:
     return np.unique(merged, return_inverse=True)[1]
 
 
-def with_zero_length_flows(network: Network, end_fluxes: np.ndarray) -> np.ndarray:
+def with_zero_length_flows(network: NetworkCore, end_fluxes: np.ndarray) -> np.ndarray:
     """Fill in what those segments carry, from the balance at their nodes.
 
     What passes to the outside does so at a leaf among the merged nodes, or else at the first.

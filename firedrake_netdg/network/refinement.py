@@ -5,17 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import NetworkError, counted, warn
 from . import geometry
+from .core import NetworkCore
+from .simplices import Simplices
 from .topology import Topology, ragged_range
-
-if TYPE_CHECKING:
-    from .network import Network
-    from .simplices import Simplices
 
 #: The most points or cells in a network. PETSc's 32-bit indices end soon after.
 SIZE_LIMIT = 200_000_000
@@ -138,7 +135,7 @@ def _between(values: np.ndarray, ends: np.ndarray, fraction: np.ndarray) -> np.n
     return start + fraction.reshape(-1, *[1] * (values.ndim - 1)) * (end - start)
 
 
-def refine(network: Network, times: int = 0, h: float | None = None) -> Refinement:
+def refine(network: NetworkCore, times: int = 0, h: float | None = None) -> Refinement:
     """Give curved edges their length, halve all cells `times` times, then cut down to `h`."""
     if not isinstance(times, Integral) or times < 0:
         raise NetworkError(f"Cannot refine {times!r} times. Give a whole number, or h=.")
@@ -181,7 +178,7 @@ def require_feasible(cells: float, cause: str) -> None:
         )
 
 
-def _bend(network: Network) -> Refinement:
+def _bend(network: NetworkCore) -> Refinement:
     """Turn an edge that is longer than its chord into a roof, and a loop into a triangle.
 
     The geometry then has the true length, so every form is right with no correction factor.

@@ -5,18 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import NetworkError, counted
 from . import geometry
 from .conditions import Condition, Inflow
+from .core import AnyNetwork, NetworkCore
 from .selection import select
 from .topology import Topology, join, ragged_range, repeated_cells
-
-if TYPE_CHECKING:
-    from .network import Network
 
 #: Points nearer than this fraction of the network's size count as one.
 TOLERANCE = 1e-6
@@ -26,7 +23,7 @@ _ORIGIN = "\0origin"
 logger = logging.getLogger("firedrake_netdg")
 
 
-def weld(network: Network, tolerance: float) -> Network:
+def weld(network: AnyNetwork, tolerance: float) -> AnyNetwork:
     reach = absolute(network, tolerance)
     origin = np.sort(network.cells, axis=1)[:, :2] @ [len(network.points), 1]
     marked = network.derive(network.points, network.cells, np.arange(len(network.cells)))
@@ -48,7 +45,7 @@ def weld(network: Network, tolerance: float) -> Network:
     return report(welded, f"weld: {change}")
 
 
-def _made_coincident(network: Network, origin: np.ndarray, reach: float) -> np.ndarray:
+def _made_coincident(network: NetworkCore, origin: np.ndarray, reach: float) -> np.ndarray:
     """The segments on top of an earlier one that had other nodes, given as `origin`, before."""
     if network.dimension != 1:
         return np.empty(0, dtype=int)
@@ -64,11 +61,11 @@ def _made_coincident(network: Network, origin: np.ndarray, reach: float) -> np.n
     return np.setdiff1d(np.arange(len(rank)), first)
 
 
-def collapse(network: Network, tolerance: float) -> Network:
+def collapse(network: AnyNetwork, tolerance: float) -> AnyNetwork:
     return report(*collapsed(network, tolerance))
 
 
-def collapsed(network: Network, tolerance: float) -> tuple[Network, str]:
+def collapsed(network: AnyNetwork, tolerance: float) -> tuple[AnyNetwork, str]:
     reach = max(absolute(network, tolerance), geometry.ROUND_OFF * np.abs(network.points).max())
     if network.dimension == 1:
         short = network.cells[network.measures <= reach]
@@ -83,7 +80,7 @@ def collapsed(network: Network, tolerance: float) -> tuple[Network, str]:
     return merged, f"collapse: {change}"
 
 
-def at_least(network: Network, field: str, least: float) -> Network:
+def at_least(network: AnyNetwork, field: str, least: float) -> AnyNetwork:
     """Raise the values of a field that are smaller than `least`, or missing."""
     raised = network.derive(network.points, network.cells, np.arange(len(network.cells)))
     holders = [data for data in (raised.cell_data, raised.point_data) if field in data]
@@ -95,12 +92,12 @@ def at_least(network: Network, field: str, least: float) -> Network:
     return report(raised, f"{field}: raised {counted(count, 'value')} to {least:g}")
 
 
-def keep_largest(network: Network) -> Network:
+def keep_largest(network: AnyNetwork) -> AnyNetwork:
     sizes = np.bincount(network.topology.components, network.measures)
     return _keep(network, np.argmax(sizes), "keep_largest")
 
 
-def keep_anchored(network: Network, bcs: Sequence[Condition]) -> Network:
+def keep_anchored(network: AnyNetwork, bcs: Sequence[Condition]) -> AnyNetwork:
     anchors = [select(network, bc.where) for bc in bcs if not isinstance(bc, Inflow)]
     if not anchors:
         raise NetworkError(
@@ -110,7 +107,7 @@ def keep_anchored(network: Network, bcs: Sequence[Condition]) -> Network:
     return _keep(network, network.topology.components[cells], "keep_anchored")
 
 
-def _keep(network: Network, components: np.ndarray | np.integer, name: str) -> Network:
+def _keep(network: AnyNetwork, components: np.ndarray | np.integer, name: str) -> AnyNetwork:
     keep = np.isin(network.topology.components, components)
     removed = np.flatnonzero(~keep)
     lost = np.unique(network.topology.components[removed])
@@ -120,13 +117,13 @@ def _keep(network: Network, components: np.ndarray | np.integer, name: str) -> N
     return report(network.restrict(np.flatnonzero(keep)), change)
 
 
-def report(network: Network, change: str) -> Network:
+def report(network: AnyNetwork, change: str) -> AnyNetwork:
     logger.warning(change)
     network.repairs += (change,)
     return network
 
 
-def absolute(network: Network, tolerance: float) -> float:
+def absolute(network: NetworkCore, tolerance: float) -> float:
     """A tolerance as a distance."""
     if not 0 <= tolerance < 1:
         raise NetworkError(
@@ -136,7 +133,7 @@ def absolute(network: Network, tolerance: float) -> float:
     return tolerance * network.size
 
 
-def zero_size_cells(network: Network) -> np.ndarray:
+def zero_size_cells(network: NetworkCore) -> np.ndarray:
     corners = network.points[network.cells]
     flat = geometry.degenerate(corners)
     if network.dimension == 1 and flat.any():
@@ -158,7 +155,7 @@ def first_of_group(count: int, pairs: np.ndarray) -> np.ndarray:
     return np.unique(group, return_index=True)[1][group]
 
 
-def _merge(network: Network, target: np.ndarray, reach: float) -> tuple[Network, str]:
+def _merge(network: AnyNetwork, target: np.ndarray, reach: float) -> tuple[AnyNetwork, str]:
     """Move points onto their targets, and drop the cells that vanish or double up."""
     cells = target[network.cells]
     vanish = (cells == np.roll(cells, 1, axis=1)).any(axis=1)
@@ -179,7 +176,7 @@ def _merge(network: Network, target: np.ndarray, reach: float) -> tuple[Network,
     return network.restrict(np.flatnonzero(~vanish), target), change
 
 
-def hanging_nodes(network: Network, reach: float) -> np.ndarray:
+def hanging_nodes(network: NetworkCore, reach: float) -> np.ndarray:
     """Rows of (start, end, node) where a node touches the inside of an edge."""
     points = network.points
     if network.dimension == 1:  # where a curved edge really runs is unknown
@@ -206,7 +203,7 @@ def hanging_nodes(network: Network, reach: float) -> np.ndarray:
     return rows
 
 
-def _split_at(network: Network, hanging: np.ndarray) -> tuple[Network, int]:
+def _split_at(network: AnyNetwork, hanging: np.ndarray) -> tuple[AnyNetwork, int]:
     """Split edges at hanging nodes, but no cell twice. Returns how many were split."""
     cells, count = network.cells, len(network.points)
     edges = Topology(np.column_stack([cells, cells[:, :1]])[:, :3], count)
@@ -236,7 +233,7 @@ def _split_at(network: Network, hanging: np.ndarray) -> tuple[Network, int]:
     return split, int((node >= 0).sum())
 
 
-def _remove_flat(network: Network, flat: np.ndarray) -> Network:
+def _remove_flat(network: AnyNetwork, flat: np.ndarray) -> AnyNetwork:
     """Remove triangles whose corner lies on their long edge, and close the gap."""
     cells = network.cells[flat]
     apex = geometry.edge_lengths(network.points[cells]).argmax(axis=1)

@@ -34,8 +34,10 @@ class FractureWall(Wall):
 
     def attach(self, bulk: Part, network: Part) -> None:
         is_new = bulk is not vars(self).get("bulk")
-        conditions = bulk.forms.open_facets if is_new and isinstance(bulk, FormPart) else []
-        if len(conditions) and (taken := np.intersect1d(conditions, self.sides.facets)).size:
+        taken = np.zeros(0, dtype=int)
+        if is_new and isinstance(bulk, FormPart):
+            taken = np.intersect1d(bulk.forms.open_facets, self.sides.facets)
+        if taken.size:
             raise NetworkError(
                 f"The rock has a condition on a fracture, at {bulk.mesh.places.describe(taken[0])}"
                 ", where the exchange is its condition. Put it on the network's problem."

@@ -5,22 +5,22 @@ from collections.abc import Hashable, Iterable, Mapping
 import firedrake as fd
 import numpy as np
 
-from ..aliases import SolverParameters
-from ..errors import NetworkError, counted, listing, printable, warn
-from ..forms.boundary import as_conditions, as_numbers
-from ..io.units import ratio
-from ..mesh.network_mesh import NetworkMesh
-from ..network import rheology
-from ..network.conditions import Condition, Dirichlet, Robin
-from ..network.labels import find_labels, label_array
-from ..network.laws import are_secombs, poiseuille
-from ..network.network import Network
-from ..network.red_cells import PACKED, Circuit, balanced_haematocrits
-from ..parallel import on_root
-from ..results.solution import Solution
-from ..system.anchoring import floating_components
-from .diffusion import Diffusion
-from .inputs import Model
+from ...aliases import SolverParameters
+from ...errors import NetworkError, counted, listing, printable, warn
+from ...forms.boundary import as_conditions, as_numbers
+from ...io.units import ratio
+from ...mesh.network_mesh import NetworkMesh
+from ...network.conditions import Condition, Dirichlet, Robin
+from ...network.labels import find_labels, label_array
+from ...network.laws import are_secombs, poiseuille
+from ...network.network import Network
+from ...parallel import on_root
+from ...results.solution import Solution
+from ...system.anchoring import floating_components
+from ..diffusion import Diffusion
+from ..inputs import Model
+from . import rheology
+from .red_cells import PACKED, Circuit, balanced_haematocrits
 
 #: NetFlow's, for the rat: in cP, and in fl.
 PLASMA_VISCOSITY, CELL_VOLUME = 1.0466, 55.0

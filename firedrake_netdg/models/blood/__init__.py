@@ -1,0 +1,1 @@
+"""Blood: its flow, its viscosity, and how its red cells part at branches."""
