@@ -3,15 +3,13 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
+from paths import ROOT
 
 from firedrake_netdg.mesh import internals
-
-ROOT = Path(__file__).parents[1]
 
 
 def run(*command, **variables):

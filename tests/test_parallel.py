@@ -10,6 +10,7 @@ import near_field_cases as near
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
 from rock_cases import regular_3d, regular_rock
 from test_blood import bed
@@ -25,7 +26,6 @@ import firedrake_netdg as nd
 from firedrake_netdg.network.selection import SIDES
 
 WORLD = fd.COMM_WORLD
-SAMPLES = Path(__file__).parent / "samples"
 TIPS = [3.0, -1.0, 7.0, 0.5]
 
 #: The rank of each cell.

@@ -1,12 +1,12 @@
 """A program written against a release keeps working. tests/interface.py recorded each one."""
 
 import json
-from pathlib import Path
 
 import interface
 import pytest
+from paths import SAMPLES
 
-RELEASES = sorted(Path(__file__).with_name("samples").glob("interface_*.jsonl"))
+RELEASES = sorted(SAMPLES.glob("interface_*.jsonl"))
 every_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 
 

@@ -1,11 +1,11 @@
 """What users give to coupled models must arrive as they meant it."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import ROOT, SAMPLES
 from rock_cases import standard
 
 import firedrake_netdg as nd
@@ -106,14 +106,14 @@ def test_the_equivalent_permeability_takes_an_aperture():
 
 def test_water_falls_under_its_own_weight():
     """The manual's example of hydraulic head."""
-    page = (Path(__file__).parents[1] / "docs/rock.md").read_text()
+    page = (ROOT / "docs/rock.md").read_text()
     names = {"nd": nd}
     exec(re.search(r"(?s)## Gravity.*?```python\n(.*?)```", page)[1], names)
     assert names["head"].flux("ymin") == approx(1.308e-6)
 
 
 def test_the_permeability_of_a_vertical_section():
-    mesh = nd.BulkMesh(nd.read_bulk(Path(__file__).parent / "samples/cases/section_xz.msh"))
+    mesh = nd.BulkMesh(nd.read_bulk(SAMPLES / "cases/section_xz.msh"))
     for axis in "xz":
         found = nd.equivalent_permeability(mesh, axis, 3, aperture=1e-9, fracture_permeability=3)
         assert found == approx(3, rel=0.01)

@@ -11,13 +11,13 @@ import pytest
 from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from paths import SAMPLES
 
 import firedrake_netdg as nd
 from firedrake_netdg.io.formats import parse
 from firedrake_netdg.io.source import Source
 from firedrake_netdg.meshing import fractures
 
-SAMPLES = Path(__file__).parent / "samples"
 NETWORKS = [
     "fork.dat",
     "fork.swc",

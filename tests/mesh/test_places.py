@@ -1,15 +1,14 @@
 """Sides, data as places, and segments of zero length."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from references import LAYOUTS, lattice, star_or_sheets
 
 import firedrake_netdg as nd
 
-CASES = Path(__file__).parent / "samples" / "cases"
+CASES = SAMPLES / "cases"
 
 
 def flux(network, inlet, outlet):

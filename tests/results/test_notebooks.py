@@ -2,18 +2,18 @@
 
 import csv
 import json
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import pyvista as pv
 from comparisons import approx
+from paths import ROOT
 from rock_cases import standard
 
 import firedrake_netdg as nd
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 NASTY = "<script>$µ$ & 'x'</script>"
 DROP = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
 

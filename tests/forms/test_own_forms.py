@@ -2,13 +2,13 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
 from firedrake.adjoint import pyadjoint
+from paths import ROOT
 from references import (
     LAYOUTS,
     WIDTHS,
@@ -299,5 +299,5 @@ def test_a_solve_leaves_subnormal_numbers_alone():
         "nd.Diffusion(nd.NetworkMesh(nd.edge_network()), bcs=[nd.Dirichlet(1)]).solve();"
         "print(np.nextafter(0, 1) * 2)"
     )
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1])
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
     assert output.split()[-1] == b"1e-323"

@@ -8,12 +8,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from references import star
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
-
-SAMPLES = Path(__file__).with_name("samples")
 
 
 def fork():

@@ -1,12 +1,11 @@
 """Blood's viscosity, and its red cells at branches."""
 
-from pathlib import Path
-
 import firedrake as fd
 import meshio
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
@@ -105,7 +104,7 @@ def test_a_solution_keeps_its_results_and_feeds_other_models(in_tmp):
 
 
 def test_a_secomb_files_blood_carries_solute_in_microns_and_minutes(in_tmp):
-    network = nd.read(Path(__file__).parent / "samples/fork.dat")
+    network = nd.read(SAMPLES / "fork.dat")
     blood = nd.BloodFlow(nd.NetworkMesh(network))
     blood.solve().write("blood.h5")
     flow, inlet = nd.load("blood.h5"), [nd.Dirichlet(1)]

@@ -2,7 +2,6 @@
 
 import re
 import runpy
-from pathlib import Path
 
 import firedrake as fd
 import near_field_cases as cases
@@ -10,6 +9,7 @@ import numpy as np
 import pytest
 from comparisons import approx
 from near_field_cases import CG, SIDES, filled, filling, held, per_length, slab, stated, warned
+from paths import ROOT
 from tissue_cases import bricks, krogh, unstructured
 
 import firedrake_netdg as nd
@@ -201,7 +201,7 @@ def test_cells_flattened_a_hundred_to_one_warn():
 
 @pytest.mark.validation
 def test_the_manual_is_in_range(in_tmp):
-    page = (Path(__file__).parents[1] / "docs/tissue.md").read_text()
+    page = (ROOT / "docs/tissue.md").read_text()
     (in_tmp / "page.py").write_text("\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page)))
     flow = runpy.run_path("page.py")["flow"]
     assert flow.bulk.flux() == approx(flow.exchange)

@@ -2,16 +2,15 @@
 
 import shutil
 import warnings
-from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 
 import firedrake_netdg as nd
 
-SAMPLES = Path(__file__).parent / "samples"
 CASES = SAMPLES / "cases"
 
 

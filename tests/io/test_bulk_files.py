@@ -2,12 +2,12 @@
 
 import json
 from itertools import product
-from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from scipy.spatial.transform import Rotation
 
 import firedrake_netdg as nd
@@ -15,7 +15,7 @@ from firedrake_netdg.cli import main
 from firedrake_netdg.network.geometry import measures
 from firedrake_netdg.network.selection import select
 
-CASES = Path(__file__).with_name("samples") / "cases"
+CASES = SAMPLES / "cases"
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 
 

@@ -12,11 +12,11 @@ import networkx as nx
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from references import WIDTHS, star, star_flows, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
 
-SAMPLES = Path(__file__).parent / "samples"
 TIPS = [3.0, -1.0, 7.0, 0.5]
 HUB, FLOWS = star_flows(1, TIPS)
 NASTY = 'a<b>&"µ"\x01'

@@ -4,16 +4,15 @@ import pty
 import subprocess
 import sys
 import termios
-from pathlib import Path
 
 import pytest
 from comparisons import approx
+from paths import ROOT
 from references import graph_laplacian
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
 
-ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
 NETDG = [sys.executable, "-m", "firedrake_netdg"]
 

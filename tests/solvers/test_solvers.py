@@ -1,11 +1,11 @@
 import subprocess
 import sys
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import ROOT
 from references import LAYOUTS, capillary_bed, graph_laplacian, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
@@ -179,7 +179,7 @@ def test_a_script_takes_petsc_options_from_its_command_line():
     options = "-ksp_view -pc_type fieldsplit -fieldsplit_3_pc_type lu -log_view"
     options += " -second_ksp_converged_reason"
     command = [sys.executable, "-c", script, *options.split()]
-    output = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[1])
+    output = subprocess.check_output(command, text=True, cwd=ROOT)
     assert "total splits = 10" in output
     assert output.count("type: lu") == 1 and output.count("type: hypre") == 9
     assert "Linear second_ solve converged" in output

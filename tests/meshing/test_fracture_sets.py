@@ -1,11 +1,11 @@
 """Random networks have the statistics that were asked for."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 from scipy import stats
 
 import firedrake_netdg as nd
@@ -16,7 +16,7 @@ from firedrake_netdg.meshing.sets import draw
 BOX = np.array([(0, 0, -50), (100, 80, 0)])
 MAP = np.array([466_000, 6_692_000, -600])
 ROOT = 0.5**0.5
-TOML = Path(__file__).with_name("samples") / "sets.toml"
+TOML = SAMPLES / "sets.toml"
 
 
 def drawn(*sets, box=BOX, seed=0):

@@ -2,17 +2,16 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from comparisons import approx
+from paths import SAMPLES
 
 import firedrake_netdg as nd
 from firedrake_netdg.network.selection import select
 
-SAMPLES = Path(__file__).with_name("samples")
 CASES = SAMPLES / "cases"
 
 
