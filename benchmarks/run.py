@@ -1,7 +1,7 @@
 """Measure each performance target as a ratio. Usage: run.py [NAME ...]
 
 Every measurement is a process of its own (see cases.py), so that none inherits another's memory.
-"large" and "many_discs" need over 10 GB, and run only when they are named.
+"large" and "many_discs" need over 10 GB, and "released" the history. They run only when named.
 """
 
 import json
@@ -14,6 +14,7 @@ from pathlib import Path
 CASES = Path(__file__).with_name("cases.py")
 COUPLED = CASES.with_name("coupled_cases.py")
 FRACTURES = CASES.with_name("fracture_cases.py")
+RELEASE = "d8189a5"
 DATA = os.environ.get("NETDG_DATA")
 
 
@@ -204,6 +205,31 @@ def tissue():
     ratio("BloodFlow / a first linear solve", *measure("blood", script=COUPLED), at_most=10)
 
 
+def released():
+    """The linear cases, each by today's code and by the last release's, in turn."""
+    cases = [
+        (CASES, ("cube", 48), lambda result: {"": result["time"]}),
+        (CASES, ("solving_again",), lambda result: {"": result[0]}),
+        (CASES, ("networkx_tree",), lambda result: {"": result["ours"]}),
+        (CASES, ("time_steps", "tree"), dict),
+        (CASES, ("time_steps", "cube"), dict),
+        (COUPLED, ("rock", 0.07, 3), lambda result: {"": result["time"]}),
+    ]
+    if DATA:
+        cases.append((COUPLED, ("tissue",), lambda result: {"": result["coupled"]}))
+        cases.append((COUPLED, ("blood",), lambda result: {"": result[0]}))
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CASES.parents[1])
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        for script, case, times in cases:
+            now = times(measure(*case, script=script))
+            old = Path(folder, "benchmarks", script.name)
+            then = times(measure(*case, script=old, PYTHONPATH=folder))
+            for name in now:
+                what = " ".join([*map(str, case), name])
+                ratio(f"{what} / release", now[name], then[name], at_most=1.1)
+
+
 def cold():
     for shape in ("tree", "cube"):
         with tempfile.TemporaryDirectory() as folder:
@@ -235,7 +261,9 @@ BENCHMARKS = [
 ]
 
 if __name__ == "__main__":
-    by_name = {benchmark.__name__: benchmark for benchmark in [*BENCHMARKS, large, many_discs]}
+    by_name = {
+        benchmark.__name__: benchmark for benchmark in [*BENCHMARKS, large, many_discs, released]
+    }
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(by_name)}")
     for name in sys.argv[1:] or [benchmark.__name__ for benchmark in BENCHMARKS]:

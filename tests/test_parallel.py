@@ -18,7 +18,7 @@ from test_nonlinear import TEE, kirchhoff, reacting_residuals
 from test_refinements import check_refinements
 from test_rock import ACROSS, ALONG, crossed, planes
 from test_rock import TIPS as INNER
-from test_species import drug_and_metabolite
+from test_species import drug_and_metabolite, heated_rock
 from test_tissue import leaky, meshes, residuals
 from tissue_cases import on_coarse_cells
 
@@ -344,7 +344,8 @@ def test_nonlinear_systems():
         species = drug_and_metabolite(comm=comm)
         species.run(0.2, 0.1)
         masses = [model.mass for model in species.models]
-        results = [*species.solve("two-level"), *reacting_residuals("vector", comm=comm).solve()]
+        results = [*species.solve(), *reacting_residuals("vector", comm=comm).solve()]
+        results += heated_rock(comm).solve("two-level")
         found.append([flow.flux([0]), *masses, *(result.exchange for result in results)])
     assert found[1] == approx(found[0], rel=1e-7)
 

@@ -226,6 +226,7 @@ class Coupled(Model):
         if ours and theirs:
             ours.volume = theirs.volume
             theirs.aperture = self._standard.present_aperture() if self._standard else None
+        self._stepped = list(terms)
         self._watch.after_solve(terms[0], [bulk, network])
         return CoupledSolution(bulk, network, self._by_cell(terms))
 

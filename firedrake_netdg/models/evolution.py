@@ -126,6 +126,7 @@ class Evolution(Model, ABC):
 
         def result(found: Outcome) -> Solution:
             self.function.dat.data_wo[:], self._published = found.values[part].array_r, None
+            self.started_empty = False
             u, degrees = self.function.copy(deepcopy=True), np.full(count, self.degree)
             record = degrees, found.iterations, found.description, None
             solution = Solution(self.mesh, u, found.fluxes[part], *record)

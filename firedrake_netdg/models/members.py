@@ -51,6 +51,8 @@ class _OwnProblem:
         self.mesh = self._residual.mesh
 
     def share_solve(self) -> ToSolve[Solution | tuple[Solution, ...]]:
+        if not self._residual.is_current:
+            self._residual = Residual(self._residual.problem)
         self._residual.prepare()
         return ToSolve(dict.fromkeys(self._residual.parts, ""), [self._residual], self._result)
 

@@ -2,6 +2,8 @@
 
 from typing import Any, cast
 
+from pyadjoint import annotate_tape
+
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
 from .coupled import Coupled
@@ -48,7 +50,9 @@ class System:
         """As they were given. Their inputs may change as they may alone."""
         return self._models
 
-    def _warn_of_uncoupled_rock(self) -> None:
+    def _check(self) -> None:
+        if annotate_tape():
+            raise NetworkError("pyadjoint cannot record a System. Use stop_annotating() round it.")
         for member in self._members:
             warn_if_cut(member.mesh)
 
@@ -60,7 +64,7 @@ class System:
         The arguments are as for `Diffusion.solve`. Fieldsplit has a split for each model: "0",
         "1" and so on, or "0_bulk" and "0_network" for a `Coupled`.
         """
-        self._warn_of_uncoupled_rock()
+        self._check()
         shares = [member.share_solve() for member in self._members]
         return tuple(solve_together(shares, solver_parameters, options_prefix))
 
@@ -74,7 +78,7 @@ class System:
 
         If the step fails, every state and the time stay as they were.
         """
-        self._warn_of_uncoupled_rock()
+        self._check()
         self._steps.take(self._stepped(), dt)
 
     def run(

@@ -29,7 +29,7 @@ from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
 from ..solvers.presets import as_prefix
 from ..solvers.tableaux import BACKWARD_EULER, Tableau
-from ..system.contribution import ToStep
+from ..system.contribution import ToSolve, ToStep
 from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
 from .balancing import balanced_outflows
@@ -264,10 +264,15 @@ class Transport(Evolution):
     def _leaving(self) -> float:
         return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
 
+    def share_solve(self) -> ToSolve[Solution]:
+        if self.bounds is not None:
+            raise NetworkError("A steady solve takes no bounds. Degree 0 never overshoots.")
+        return super().share_solve()
+
     def share_step(self) -> ToStep:
         self._read_inputs()
         if self._bounds:
-            raise NetworkError("Coupled transport takes no bounds. Degree 0 never overshoots.")
+            raise NetworkError("Shared transport takes no bounds. Degree 0 never overshoots.")
         self._begin_step()
         observe, close = self._solute.open_ledger(self._watch)
         return ToStep(

@@ -117,6 +117,7 @@ class Residual(Coupling):
 
     def __init__(self, problem: fd.NonlinearVariationalProblem) -> None:
         self.problem, self.mesh = problem, mesh_of(problem)
+        self._forms = problem.F, problem.J
         fields = enumerate(problem.u.subfunctions)
         self._places = [(k, column) for k, field in fields for column in range(field.dat.cdim)]
         self.parts = [
@@ -126,6 +127,11 @@ class Residual(Coupling):
         self._assemble, self._window = get_assembler(problem.F).assemble, Window()
         self._window(problem.F)
         self._jacobian = Reaction(problem.J, self._to_parts, self._to_parts)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the problem still has the forms that this was made for."""
+        return self.problem.F is self._forms[0] and self.problem.J is self._forms[1]
 
     def _by_part(self, function: fd.Function | fd.Cofunction) -> Iterator[np.ndarray]:
         for part, (field, _) in zip(self.parts, self._places, strict=True):

@@ -151,6 +151,30 @@ def test_a_solute_in_rock_reaches_the_steady_state_that_is_solved_for():
     assert max(own.balance["imbalance"] for own in (steady, steady.bulk, steady.network)) < 1e-9
 
 
+def heated_rock(comm=fd.COMM_WORLD):
+    """The temperature sets the viscosity in the fractures. Both walls are stiff."""
+    rock = planes(2, [ACROSS, ALONG], h=0.1)
+    bulk, network = nd.BulkMesh(rock, comm), nd.NetworkMesh(rock.network, comm=comm)
+    heat, flow = (
+        nd.Coupled(
+            nd.Diffusion(bulk, source=source, bcs=[nd.Dirichlet(1, "xmin")]),
+            nd.Diffusion(network, reaction=1),
+            exchange=1e5,
+        )
+        for source in (1, 3)
+    )
+    flow.network.kappa = 5 * fd.exp(heat.network.u)
+    return nd.System(heat, flow)
+
+
+def test_two_level_serves_several_walls():
+    system = heated_rock()
+    together = system.solve("two-level")
+    in_turn = [model.solve() for model in system.models]
+    for found, expected in zip(together, in_turn, strict=True):
+        assert found.network.node_values == approx(expected.network.node_values)
+
+
 def test_what_a_system_refuses():
     flow = plug_flow()
     a, b = nd.Transport(flow), nd.Transport(flow, 0)
@@ -164,6 +188,8 @@ def test_what_a_system_refuses():
     ]:
         with pytest.raises(nd.NetworkError, match=message):
             nd.System(*models).step(0.1)
+    with pytest.raises(nd.NetworkError, match="takes no bounds"):
+        nd.System(nd.Transport(flow, bounds=(0, 1))).solve()
     with pytest.raises(nd.NetworkError, match="anchors the model 1's component 0"):
         nd.System(a, nd.TransientDiffusion(flow.mesh)).solve()
 
