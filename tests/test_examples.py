@@ -15,6 +15,7 @@ import root_uptake
 import vessel_bolus
 from comparisons import approx
 from references import linear_elements_flow
+from tissue_cases import on_coarse_cells
 
 
 @pytest.fixture(autouse=True)
@@ -65,6 +66,7 @@ def test_a_single_root_draws_what_its_closed_form_does():
     assert root_uptake.main() == approx(2.406878, abs=1e-6)
 
 
+@on_coarse_cells
 def test_the_tissue_consumes_what_the_blood_delivers():
     delivered, consumed = oxygen.main(cells=10)
     assert delivered / consumed == approx(1, rel=1e-8)

@@ -243,12 +243,14 @@ def at_centres(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     return cell_values(fd.Function(mesh.functions.space("DG", 0)).interpolate(expression))[:, 0]
 
 
+def cells_where(mesh: BaseMesh, holds: np.ndarray) -> np.ndarray:
+    """On every rank, the network's cells that have a local cell in which something `holds`."""
+    return np.unique(np.concatenate(mesh.comm.allgather(np.unique(mesh.partition.parents[holds]))))
+
+
 def require_in_cells(mesh: BaseMesh, holds: np.ndarray, problem: str, remedy: str) -> None:
     """Raise on every rank, naming the network's cells, unless `holds` in each local cell."""
-    failed = np.unique(
-        np.concatenate(mesh.comm.allgather(np.unique(mesh.partition.parents[~holds])))
-    )
-    if failed.size:
+    if (failed := cells_where(mesh, ~holds)).size:
         raise NetworkError(
             f"{problem} in {counted(failed.size, 'cell')}: "
             f"{mesh.given.describe_cells(failed)}. {remedy}"

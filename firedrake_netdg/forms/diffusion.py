@@ -33,7 +33,7 @@ class DiffusionForms:
     """The terms of one problem. With s(w) = κ ∇w·n, and sums over the pairs i < j at a facet.
 
     `degree` is one number, or one for each local cell. The cells round a facet in `cut`, by
-    default a Dirichlet one, are no pairs. `role` is as for `Penalties`.
+    default a Dirichlet one, are no pairs. `role` and `unknown` are as for `Penalties`.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class DiffusionForms:
         cut: Region | None = None,
         role: str = "kappa",
         junction_exchange: Expr | None = None,
+        unknown: fd.Function | None = None,
     ) -> None:
         self.mesh, self.boundary, self.scheme = mesh, boundary, scheme or InteriorPenalty()
         if not isinstance(self.scheme, InteriorPenalty):
@@ -56,7 +57,9 @@ class DiffusionForms:
         self.kappa = one_sided(mesh, kappa)
         self.source, self.reaction, self.junction_source = source, reaction, junction_source
         self._epsilon = fd.Constant(self.scheme.epsilon)  # so the variants share their kernels
-        self.penalties = Penalties(mesh, self.scheme, self.kappa, degree, role)
+        self.penalties = Penalties(mesh, self.scheme, self.kappa, degree, role, unknown)
+        if self.penalties.follows_unknown and boundary.dirichlet and self.scheme.penalty is None:
+            self.penalties.strengthen_at(boundary.dirichlet.indicator, boundary.dirichlet_value)
         self._cut = boundary.dirichlet if cut is None else cut
         self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=0))))
         junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
@@ -74,7 +77,8 @@ class DiffusionForms:
     def in_operator(self) -> list[Expr]:
         """The coefficients of a(u, v)."""
         ties = [self.ties.coefficient] if self.ties else []
-        return [self.kappa, self.reaction, self.boundary.robin_coefficient, *ties]
+        given = [self.boundary.dirichlet_value] * self.penalties.follows_unknown
+        return [self.kappa, self.reaction, self.boundary.robin_coefficient, *ties, *given]
 
     @property
     def in_sources(self) -> list[Expr]:
@@ -103,10 +107,12 @@ class DiffusionForms:
             return ZERO
         return ufl.dot(self.kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
 
+    def _stiffness(self, u: Expr, v: Expr) -> ufl.Form:
+        return self._in_cells(ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v)), self.kappa)
+
     def cells(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ κ ∇u·∇v + r u v."""
-        stiffness = ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v))
-        return self._in_cells(stiffness, self.kappa) + self.reactions(u, v)
+        return self._stiffness(u, v) + self.reactions(u, v)
 
     def mass(self, storage: Expr, u: Expr, v: Expr) -> ufl.Form:
         """∫ s u v."""
@@ -142,9 +148,13 @@ class DiffusionForms:
         degree = self._quadrature(self.kappa, self.boundary.dirichlet_value)
         return self.boundary.dirichlet.integrate(integrand, degree)
 
-    def of_misfit(self, misfit: Expr, v: Expr) -> ufl.Form:
-        """Those of these terms that hold u - g."""
-        return self.dirichlet(misfit, v, ZERO, self._epsilon * self.normal_flux(v))
+    def conduction(self, u: Expr, v: Expr) -> ufl.Form:
+        """All terms of the residual that hold κ."""
+        s_u, s_v = self.normal_flux(u), self._epsilon * self.normal_flux(v)
+        form = self._stiffness(u, v) + self.dirichlet(
+            u - self.boundary.dirichlet_value, v, s_u, s_v
+        )
+        return form if self.is_continuous else form + self.pairs(u, v, s_u, s_v)
 
     def robin(self, excess: Expr, v: Expr) -> ufl.Form:
         """∫ α (u - g) ω v, where `excess` is u - g."""

@@ -7,6 +7,7 @@ from typing import Self
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..errors import NetworkError
@@ -16,10 +17,14 @@ from ..mesh.partition import cell_values
 from ..network import geometry
 from ..parallel import anywhere
 from .coefficients import at_centres, require_in_cells, sample
+from .mirror import leaves
 
 _EPSILON = {"SIPG": 1, "IIPG": 0, "NIPG": -1}
 #: Stands in for a penalty of 0, so that the weights round a facet still sum to 1.
 VANISHED = 1e-150
+#: For each degree. Stability asks only for κ's largest value over its mean, and at a front of
+#: exp(u) that is the logarithm of its variation.
+WIDEST_MARGIN = 20
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,9 @@ class Penalties:
         One number, or one for each local cell.
     role
         κ's name in messages. A "diffusion" may be 0 in whole cells.
+    unknown
+        The Function in κ that is the problem's own unknown. Weights that followed it would take
+        the harmonic mean across a front, and so stop it. They follow κ at a uniform value.
 
     Attributes
     ----------
@@ -82,6 +90,8 @@ class Penalties:
         A cell's weight ω at a facet, the penalty on a Dirichlet facet, and that on a pair.
     share
         In the weighted scheme, τ over the facet's size, at each cell's largest κ.
+    steepness
+        By how much the unknown makes κ vary within each cell, if that conducts well, and else 1.
     """
 
     def __init__(
@@ -91,7 +101,13 @@ class Penalties:
         kappa: Expr,
         degree: int | np.ndarray,
         role: str = "kappa",
+        unknown: fd.Function | None = None,
     ) -> None:
+        self._unknown, self._level, self.steepness = unknown, fd.Constant(0.0), np.ones(0)
+        self.follows_unknown = unknown in leaves(kappa) and not extract_type(
+            kappa, ufl.classes.Grad
+        )
+        self._uniform = ufl.replace(kappa, {unknown: self._level}) if self.follows_unknown else None
         self._mesh, self._scheme, self._kappa, self._degree = mesh, scheme, kappa, degree
         self._role, self._numbers = role, []
         self._fitted: list[np.ndarray] = []
@@ -132,14 +148,34 @@ class Penalties:
 
     def _weighted_numbers(self) -> list[np.ndarray]:
         mesh, p, d = self._mesh, self._degree, self._mesh.whole.topological_dimension
-        size, variation = self.check()
+        size, variation = own = self.check()
+        if self._uniform is not None:
+            own = self._at_uniform_unknown(size, variation)
+            variation = np.minimum(variation, WIDEST_MARGIN * p * own[1])
         # At degree 0 the penalty is the whole flux: κ over the distance from the cell's centre.
         scale = np.where(p, 2 * p * (p + d - 1) * variation, 1) * (d + 1) / d
         scale /= mesh.partition.measures
         if self._scheme.overpenalise:
             scale *= mesh.size / geometry.edge_lengths(mesh.partition.corners()).max(axis=1)
-        share = np.fmax(scale * size, VANISHED)
+        share = np.fmax(scale * own[0] * (own[1] / variation), VANISHED)
         return [scale, share, mesh.functions.sums_round_facets(share[:, None])]
+
+    def _at_uniform_unknown(
+        self, size: np.ndarray, variation: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """κ's size and variation in each cell, with the unknown at its range's middle."""
+        mesh, values = self._mesh, self._unknown.dat.data_ro  # type: ignore[union-attr]
+        ends = mesh.comm.allgather([values.max(initial=-np.inf), -values.min(initial=np.inf)])
+        self._level.assign(np.max(ends, axis=0) @ [0.5, -0.5])
+        own_size, own_variation = _size_and_variation(mesh, self._uniform, self._role)
+        best = max(mesh.comm.allgather((size / own_size).max(initial=0)))
+        self.steepness = np.where(size / own_size > 0.3 * best, variation / own_variation, 1)
+        return own_size, own_variation
+
+    def strengthen_at(self, is_given: Expr, value: Expr) -> None:
+        """Add the penalty of κ at the given value, or a tight cell would shut that value out."""
+        given = ufl.conditional(is_given > 0.5, value, self._level)
+        self.one_sided += ufl.replace(self.one_sided, {self._unknown: given})
 
 
 class Ties:

@@ -152,6 +152,7 @@ class Diffusion(Model):
             boundary=boundary,
             scheme=self.scheme,
             junction_exchange=None if ties is None else self._window(ties),
+            unknown=vars(self).get("u"),
             **self._coefficients,
         )
 

@@ -33,7 +33,7 @@ class Skin:
 
     def __init__(self, wall: FractureWall, rock_part: FormPart, storage: Expr | None) -> None:
         kappa, reaction = rock_part.forms.kappa, _uptake(rock_part)
-        self._wall, samples = wall, wall.samples
+        self._wall, self._rock, samples = wall, rock_part, wall.samples
         self._side, rock = samples.sides(), samples.bulk.given
         first = np.flatnonzero(np.diff(self._side, prepend=-1))
 
@@ -80,7 +80,11 @@ class Skin:
         share = too_much / (leaving + max(stored, taken))
         at_outlets = (1 + taken / leaving) ** (decaying / taken) if leaving > 1e-9 * taken else 1
         effect = f"{share:.0%} of what the fractures carry is lost to that"
-        if at_outlets > TOLERATED_AT_OUTLETS:
+        if self._rock.reacts_with_others:  # a daughter is all made of what the rock has taken
+            if too_much <= TOLERATED * taken:
+                return None
+            effect = "the species that it reacts with may be wrong by as much"
+        elif at_outlets > TOLERATED_AT_OUTLETS:
             effect = f"what leaves the fractures is too low by a factor of {at_outlets:.2g} or more"
         elif share <= TOLERATED:
             return None

@@ -6,6 +6,7 @@ from pyadjoint import annotate_tape
 
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
+from ..forms.coefficients import is_zero
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import warn_if_cut
@@ -54,7 +55,8 @@ class System:
         if annotate_tape():
             raise NetworkError("pyadjoint cannot record a System. Use stop_annotating() round it.")
         for member in self._members:
-            warn_if_cut(member.mesh)
+            if not is_zero(getattr(member, "kappa", 1)):  # what does not move needs no wall
+                warn_if_cut(member.mesh)
 
     def solve(
         self, solver_parameters: SolverParameters = None, options_prefix: str | None = None

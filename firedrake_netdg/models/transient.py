@@ -16,7 +16,7 @@ from ..errors import NetworkError, warn
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, is_zero, require_positive
 from ..forms.diffusion import DiffusionForms
-from ..forms.mirror import Mirror
+from ..forms.mirror import Mirror, leaves
 from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
@@ -111,7 +111,8 @@ class TransientDiffusion(Evolution):
             prepare(as_scalar(mesh, getattr(self, name), name))
             for name in ("source", "reaction", "junction_source", "storage")
         )
-        kappa = prepare(as_coefficient(mesh, self.kappa, "kappa", default=None))
+        kappa = as_coefficient(mesh, self.kappa, "kappa", default=None)
+        kappa, own = prepare(kappa), prepare(self.u) if self.u in leaves(kappa) else None
         boundary = Boundary(mesh, self.bcs, prepare)
         require_positive(mesh, storage, "storage")
         terms = (self.scheme, source, reaction, junction_source)
@@ -120,7 +121,7 @@ class TransientDiffusion(Evolution):
         if (is_still := is_zero(self.kappa)) and boundary.dirichlet:
             raise NetworkError("kappa is not positive, so a Dirichlet condition would not act.")
         role = "diffusion" if is_still else "kappa"
-        forms = DiffusionForms(mesh, self.degree, kappa, boundary, *terms, None, role, ties)
+        forms = DiffusionForms(mesh, self.degree, kappa, boundary, *terms, None, role, ties, own)
         if forms.is_continuous != self._layout.unknowns.is_continuous:
             raise NetworkError("The space of u cannot change. Make a new model with this scheme.")
         return forms, storage
@@ -166,7 +167,8 @@ class TransientDiffusion(Evolution):
         return not np.triu(coefficients, 1).any() and bool((coefficients.diagonal() > 0).all())
 
     def _advance(self, start: float, dt: float) -> None:
-        warn_if_cut(self.mesh)
+        if not is_zero(self.kappa):
+            warn_if_cut(self.mesh)
         self._fluxes, times = None, start + dt * inside_the_step(self._tableau.c, start, dt)
         if not self._is_always_stable:
             self._require_stable(times, dt)

@@ -36,6 +36,9 @@ class Equations:
         self._terms: list[Part | Coupling] = [*parts, *couplings]
         self._derivatives = [d for t in self._terms for part in parts for d in t.derivatives(part)]
         self.is_linear = not self._derivatives
+        pairs = [{*d.rows, *d.columns} for d in self._derivatives if len(d.rows) == 1]
+        for part in parts:
+            part.reacts_with_others = any(part in pair and len(pair) > 1 for pair in pairs)
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
         self.only_diffuses = all(part.only_diffuses for part in parts)
         self.main_mesh = max((part.mesh for part in parts), key=lambda mesh: mesh.given.dimension)

@@ -15,11 +15,13 @@ from ufl.core.expr import Expr
 from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import repeated
-from ..forms.coefficients import require_positive
+from ..errors import warn
+from ..forms.coefficients import cells_where, require_positive, sample
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.partition import cell_values
+from ..parallel import total
 from ..results.fluxes import Fluxes, FluxMeter
 from .anchoring import anchored_components
 from .part import Derivative, Part
@@ -27,6 +29,8 @@ from .reaction import Reaction, derivative_by
 
 #: Above this many unknowns, a steady part's own matrix is not kept beside the joint one.
 WORTH_FREEING = 20_000
+#: The factor by which κ(u) may vary within a cell, and that by which a solute of degree 1 may fall.
+STEEPEST_KAPPA, STEEPEST_FALL = 10, 5
 
 
 class FormPart(Part):
@@ -61,6 +65,7 @@ class FormPart(Part):
         self._seen = mirror.version(self._in_matrices)
         self._assemble: Callable[[], object] | None = None
         self._operator_for = self._mass_for = -1
+        self._has_warned = False
         self._load_for: tuple[int, ...] = ()
         self._reactions: WeakKeyDictionary[Part, Reaction] = WeakKeyDictionary()
 
@@ -132,8 +137,8 @@ class FormPart(Part):
 
     def anchors(self, unknowns: Sequence[fd.Function]) -> np.ndarray:
         """What depends on an unknown may well fix it, which Newton's method will show."""
-        held = {leaf for term in self.forms.in_sources for leaf in leaves(term)}
-        if any(self.mirror.image(function) in held for function in unknowns):
+        images = {self.mirror.image(function) for function in unknowns} - {None}
+        if images and any(images & set(leaves(term)) for term in self.forms.in_sources):
             return super().anchors(unknowns)
         return self._linear_anchors()
 
@@ -181,10 +186,11 @@ class DiffusionPart(FormPart):
         return fd.Constant(0.0)
 
     def _residual_form(self) -> ufl.Form:
-        """Far from the solution, the derivative of κ(u) (u - g) may vanish. So it is left out."""
-        forms, v = self.forms, fd.TestFunction(self.space)
-        misfit = self._frozen[0] - forms.boundary.dirichlet_value
-        return super()._residual_form() - forms.of_misfit(self._is_far * misfit, v)
+        """Far from the solution κ's derivative misleads, so it is left out, as Picard does."""
+        forms, whole = self.forms, super()._residual_form()
+        if not forms.penalties.follows_unknown:
+            return whole
+        return whole - self._is_far * forms.conduction(self._frozen[0], fd.TestFunction(self.space))
 
     def _derivative(self, reaction: Reaction) -> PETSc.Mat:
         self._is_far.assign(float(not self.is_near))
@@ -207,6 +213,19 @@ class DiffusionPart(FormPart):
 
     def through_flow(self, span: float) -> np.ndarray:
         return self._meter().through_flow()
+
+    def judge(self, steady: Fluxes | None) -> None:
+        steepness, mesh = self.forms.penalties.steepness, self.mesh
+        if self._has_warned or not self.forms.penalties.follows_unknown:
+            return
+        if (worst := max(mesh.comm.allgather(steepness.max(initial=1)))) > STEEPEST_KAPPA:
+            self._has_warned, cells = not steady, cells_where(mesh, steepness > STEEPEST_KAPPA)
+            when = "" if steady else f" at t = {float(0 if self._time is None else self._time):.3g}"
+            warn(
+                f"The unknown makes κ vary by a factor of {worst:.2g} within one cell{when}, in "
+                f"{mesh.given.describe_cells(cells)}. While it does, the flow may be off by tens "
+                "of per cent, and u may overshoot. Take a smaller h."
+            )
 
     def given_levels(self) -> np.ndarray:
         return self.forms.boundary.reference_levels()
@@ -248,6 +267,22 @@ class SolutePart(FormPart):
     def through_flow(self, span: float) -> np.ndarray:
         held = np.abs((self.mass @ self.state.rest).array_r) / span
         return self.state.by_component(held + np.abs(self.load.array_r))
+
+    def judge(self, steady: Fluxes | None) -> None:
+        """The default mesh has one cell for each edge, in which a decay may be all but over."""
+        mesh, degree = self.mesh, self.forms.degree
+        if not steady or not degree:
+            return
+        taken, values = (-steady.sources).clip(min=0), sample(mesh, self._frozen[0])
+        counts = taken > 0.1 * total(mesh.comm, taken[: mesh.partition.owned].sum())
+        falls = values.min(axis=1) < values.max(axis=1) / STEEPEST_FALL**degree
+        scale = max(mesh.comm.allgather(np.abs(values).max(initial=0)))
+        if (cells := cells_where(mesh, counts & falls & (values.max(axis=1) > scale / 10))).size:
+            warn(
+                f"The solute is nearly used up within one cell, in "
+                f"{mesh.given.describe_cells(cells)}. What is left beyond it may be off by a tenth "
+                "of what enters, or negative. Take a smaller h."
+            )
 
     def _linear_anchors(self) -> np.ndarray:
         lost, size = self.operator.getRowSum().array_r, self.stiffness(0)

@@ -1,6 +1,7 @@
 """Newton's method by PETSc's SNES. It goes on until every part has settled and balances."""
 
 from collections.abc import Mapping
+from enum import Enum
 
 import firedrake as fd
 import numpy as np
@@ -9,10 +10,13 @@ from petsctools import OptionsManager, flatten_parameters
 
 from ..aliases import SolverParameters
 from ..errors import NetworkError, warn
+from ..forms.coefficients import cells_where
+from ..parallel import anywhere
 from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.linear import LinearSolver
 from ..solvers.presets import as_prefix
 from .equations import Equations
+from .form_parts import FormPart
 
 #: The error that may be left in each part, as a fraction of its range.
 SETTLED = 1e-9
@@ -22,6 +26,10 @@ NOISE = 1e-6
 NEAR = 0.1
 #: Penalties and weights are fitted anew only when κ has moved by this fraction.
 SLACK = 0.01
+
+#: With SNES's line search; braked, and short of 0; or as they are.
+_Steps = Enum("_Steps", "DAMPED CAUTIOUS FULL")
+_DAMPED, _CAUTIOUS, _FULL = _Steps
 
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {code: name for name, code in vars(_Reason).items() if name.isupper()}
@@ -57,6 +65,7 @@ class Newton:
         self._options = OptionsManager(_DEFAULTS | own, self._prefix)
         self._held = equations.held
         self._factored_for: list[tuple[object, float]] = []
+        self._has_limit = "snes_max_it" in self._options.parameters
         self._last_norm, self._idle = np.inf, 0
         self._method, self.iterations = "newtonls", 0
 
@@ -71,32 +80,48 @@ class Newton:
         equations, self._span, self._pace = self._equations, span, pace
         self._change = equations.unknowns.vector() if guess is None else guess
         equations.state.rest.axpy(1, self._change)
-        first = equations.state.rest.copy(), self._change.copy()
-        self._may_relevel, self._brake = equations.gains_from_levels, 0.0
-        self._come(near=False)
-        reason = self._run(is_damped=True)
-        is_cut_short = (
-            reason == _Reason.DIVERGED_MAX_IT and "snes_max_it" in self._options.parameters
-        )
-        if reason < 0 and not is_cut_short and self._method == "newtonls":
-            equations.state.rest.array, self._change.array = (own.array_r for own in first)
-            self._come(near=False)
-            self._brake = 1.0
-            reason = self._run(is_damped=False)
+        self._may_relevel, start = equations.gains_from_levels, self._position()
+        reason = self._run(start, _DAMPED)
+        is_cut_short = reason == _Reason.DIVERGED_MAX_IT and self._has_limit
+        if (reason < 0 or self._outrun()) and not is_cut_short and self._method == "newtonls":
+            first = self._position() if reason > 0 else None
+            reason = self._run(start, _CAUTIOUS)
+            if reason < 0 and first:
+                reason = self._run(first, _FULL)
+            if reason > 0 and (place := self._outrun()):
+                warn(
+                    f"In {place}, an unknown grows faster than the cells or the steps can follow, "
+                    "as where a reactant is negative. This may be a spurious solution. Take a "
+                    "smaller h, or shorter steps."
+                )
         if reason > 0 and self._has_stalled and self._may_relevel:
             equations.state.relevel()
-            self._may_relevel, self._brake = False, 0.0
-            reason = self._run(is_damped=False)
+            self._may_relevel = False
+            reason = self._run(self._position(), _FULL)
         if reason < 0:
             raise self._failure(f"{_REASONS[reason]} after {self._count} iterations")
         if reason != _Reason.CONVERGED_FNORM_ABS:
             self._judge()
         return self._change
 
-    def _run(self, is_damped: bool) -> int:
-        """One solve by SNES, for a correction to the present state."""
+    def _position(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._equations.state.rest.copy(), self._change.copy()
+
+    def _outrun(self) -> str:
+        """Where growth outweighs all else in one of our rows. Roots are then not unique."""
         equations = self._equations
-        self._start = equations.state.rest.copy(), self._change.copy()
+        for part, own in zip(equations.parts, equations.unknowns.split(self._grows), strict=True):
+            if isinstance(part, FormPart) and anywhere(part.mesh.comm, own.any()):
+                holds = np.zeros(len(part.mesh.partition.parents), dtype=bool)
+                holds[part.unknowns.cell_of_row[own]] = True
+                return part.mesh.given.describe_cells(cells_where(part.mesh, holds))
+        return ""
+
+    def _run(self, start: tuple[PETSc.Vec, PETSc.Vec], steps: _Steps) -> int:
+        """One solve by SNES, for a correction to a rest and to the change so far."""
+        equations, self._start, self._steps = self._equations, start, steps
+        self._brake, self._refusal, self._has_stalled = float(steps is _CAUTIOUS), "", False
+        self._come(near=steps is _FULL)
         x, self._at = equations.unknowns.vector(), np.full(1, np.nan)
         self._evaluate(x)
         if not np.isfinite(self._residual.norm()):
@@ -105,12 +130,15 @@ class Newton:
                 "or give the unknowns values at which all coefficients are defined."
             )
         self._set_jacobian()
+        if not self._factored_for:
+            raise NetworkError(self._refusal.strip())
         diagonal = self._solver.diagonal
         self._weights = 1 / np.where(diagonal > 0, diagonal, np.inf)
-        self._refusal, self._has_stalled, self._is_damped = "", False, is_damped
+        _, highest, lowest = self._extremes(0 * diagonal)
+        self._is_positive = np.repeat(lowest >= -0.5 * highest, equations.unknowns.sizes)
         self._step, self._last_x, self._moved = 0 * x.array_r, 0 * x.array_r, np.inf
         with self._options.inserted_options():
-            self._snes = snes = self._new_snes(is_damped)
+            self._snes = snes = self._new_snes()
             snes.solve(None, x)
         reason, self._count, self._method = snes.reason, snes.its, snes.getType()
         self.iterations += self._count
@@ -119,7 +147,7 @@ class Newton:
             self._evaluate(x)
         return reason
 
-    def _new_snes(self, is_damped: bool) -> PETSc.SNES:
+    def _new_snes(self) -> PETSc.SNES:
         unknowns = self._equations.unknowns
         snes, sizes = PETSc.SNES().create(comm=unknowns.comm), (unknowns.size, unknowns.global_size)
         snes.setOptionsPrefix(self._prefix or None)
@@ -132,8 +160,10 @@ class Newton:
         snes.ksp.pc.setPythonContext(_Shell(self))
         snes.setFromOptions()
         snes.setConvergenceTest(self._test)
-        if not is_damped:
+        if self._steps is not _DAMPED:
             _take_full_steps(snes)
+        if self._steps is _CAUTIOUS and not self._has_limit:
+            snes.setTolerances(max_it=100)
         return snes
 
     def _evaluate(self, x: PETSc.Vec) -> None:
@@ -160,7 +190,11 @@ class Newton:
             self._evaluate(x)
             result.array = -self._weights * self._residual.array_r
         except NetworkError as error:  # as for a negative κ, from which the line search backs off
-            self._refusal, result.array = f" On the way, {error}", np.inf
+            cause, result.array = str(error).split(". ")[0], np.inf
+            self._refusal = (
+                f" On the way, {cause}. Elements overshoot at a front, whatever the step: let the "
+                "law hold there too, as max_value(u, lowest) in place of u does."
+            )
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, operator: PETSc.Mat, _: PETSc.Mat) -> None:
         self._evaluate(x)
@@ -176,6 +210,14 @@ class Newton:
         if any(equations.unknowns.comm.allgather(now != self._factored_for)):
             self._factored_for = []
             matrix = equations.jacobian(self._span, self._derivatives)
+            diagonal = matrix.getDiagonal()
+            if not np.isfinite(diagonal.norm()):
+                self._refusal = (
+                    " A coefficient has no finite slope at the unknown's values, as a root has "
+                    "none at 0. Round it off, as in c * (c**2 + tiny**2) ** -0.15 for c**0.7."
+                )
+                return
+            self._grows = diagonal.array_r < 0
             if self._brake:
                 self._slow_down(matrix)
             self._solver.replace_matrix(matrix)
@@ -195,11 +237,24 @@ class Newton:
         load = x.copy()
         load.array = x.array_r / np.where(self._weights, self._weights, 1)
         reduction = self._snes.ksp.rtol if self._snes.getUseEW() else None
+        if not self._factored_for:
+            y.array = np.nan
+            return
         try:
             y.array = self._step = self._solver.solve(load, reduction).array_r.copy()
+            if self._steps is _CAUTIOUS:
+                y.array = self._short_of_zero(self._step)
         except (fd.ConvergenceError, NetworkError) as error:
             self._refusal, y.array = f" Its Jacobian may be singular. {error}", np.nan
             self._factored_for = []
+
+    def _short_of_zero(self, falls: np.ndarray) -> np.ndarray:
+        """What was positive loses at most nine tenths, and a little that grows with each step."""
+        equations = self._equations
+        little = min(1e-5 * 1.5**self._snes.its, 0.02) * self._by_part(falls)[2]
+        most = 0.9 * equations.state.values().array_r.clip(min=0)
+        most += np.repeat(little, equations.unknowns.sizes)
+        return np.where(self._is_positive, np.minimum(falls, most), falls)
 
     def _test(self, snes: PETSc.SNES, count: int, norms: tuple[float, float, float]) -> int:
         """CONVERGED_FNORM_ABS stands for our own test, and any other success needs judging."""
@@ -222,7 +277,7 @@ class Newton:
             return _Reason.CONVERGED_SNORM_RELATIVE
         if norm < 1e4 * EPSILON * self._equations.state.values().norm():
             _take_full_steps(snes)  # the rounding of one part now hides all progress in another
-        elif self._idle > 5 and self._is_damped and self._moved > NEAR:
+        elif self._idle > 5 and self._steps is _DAMPED and self._moved > NEAR:
             return _Reason.DIVERGED_LINE_SEARCH
         return _Reason.DIVERGED_MAX_IT if count >= most else _Reason.CONVERGED_ITERATING
 
@@ -252,15 +307,20 @@ class Newton:
         for part in self._equations.parts:
             part.is_near = near
 
-    def _by_part(self, step: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each part's largest step, and the range and the size of its values."""
+    def _extremes(self, step: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each part's largest step, and its highest and its lowest value."""
         unknowns, values = self._equations.unknowns, self._equations.state.values().array_r
         own = [
             [each.max(initial=-np.inf) for each in unknowns.split(by_row)]
             for by_row in (step, values, -values)
         ]
         steps, highest, below = np.max(unknowns.comm.allgather(own), axis=0)
-        return steps, highest + below, np.maximum(highest, below)
+        return steps, highest, -below
+
+    def _by_part(self, step: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each part's largest step, and the range and the size of its values."""
+        steps, highest, lowest = self._extremes(step)
+        return steps, highest - lowest, np.maximum(highest, -lowest)
 
     def _imbalance(self, with_rounding: bool) -> float:
         """The most that any component of any part loses, over the flow through that component."""

@@ -53,6 +53,8 @@ class Part(ABC):
     is_symmetric = only_diffuses = False
     #: Whether Newton's method is near the solution. Before, a safer Jacobian may serve.
     is_near = True
+    #: Whether another part's coefficients hold its unknown, or its own hold another's.
+    reacts_with_others = False
 
     def __init__(self, state: Levelled, function: fd.Function | None) -> None:
         self.state, self.function = state, function
@@ -101,6 +103,9 @@ class Part(ABC):
     def fluxes(self) -> Fluxes | None:
         """Those of the present state, if its terms are known."""
         return None
+
+    def judge(self, steady: Fluxes | None) -> None:  # noqa: B027
+        """Warn if the cells cannot show the present state. A steady one comes with its fluxes."""
 
     def through_flow(self, span: float) -> np.ndarray:
         """What enters and leaves each component, in a stage that lasts `span`."""

@@ -57,6 +57,8 @@ def solve_steady(
             else:
                 method = Newton(equations, solver, parameters, prefix)
                 values = problem.solve_by(method)
+            for part, fluxes in zip(equations.parts, problem.fluxes(), strict=True):
+                part.judge(fluxes)
     finally:
         solver.destroy()
     parts = equations.parts

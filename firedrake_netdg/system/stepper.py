@@ -79,6 +79,8 @@ class Stepper:
                 if not equations.is_linear:  # this stage is a safer start than that extrapolation
                     back = equations.unknowns.vector()
                     back.maxpy(-weights, rates)
+            for part in equations.parts:
+                part.judge(None)
 
 
 class _Stage(Equation):

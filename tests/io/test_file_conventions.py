@@ -101,7 +101,9 @@ def test_ellipses_in_degrees(tmp_path):
     assert [guessed.measures.sum(), told.measures.sum()] == approx([area, area])
     assert "the angles are in degrees" in told.reading
     (tmp_path / "a.csv").write_text("0,0,0,5,2,0,0,90\n")  # upright, with its major axis along x
-    assert np.ptp(nd.read(tmp_path / "a.csv", h=4).points, axis=0) == approx([10, 0, 4], abs=1e-9)
+    wider = (np.pi / 8 / np.sin(np.pi / 8)) ** 0.5  # 16 corners that keep the area
+    extent = np.ptp(nd.read(tmp_path / "a.csv", h=4).points, axis=0)
+    assert extent == approx([10 * wider, 0, 4 * wider], abs=1e-9)
     warned("read as triangles", edited(tmp_path, path.name, "-20,-20,-20,20,20,20\n", ""), h=200)
 
 

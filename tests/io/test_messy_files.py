@@ -280,7 +280,8 @@ def test_cut_short_is_said_only_when_it_is(name, old, new, read_text):
 
 def test_porepys_ellipses_turn_about_z_and_then_dip_about_the_strike(read_text):
     network = read_text("a.csv", f"1,2,3,4,2,{np.pi / 2},0,{np.pi / 6}\n")
-    assert network.box[1] == approx([1 + 2, 2 + 4 * 3**0.5 / 2, 3 + 2])
+    wider = (np.pi / 8 / np.sin(np.pi / 8)) ** 0.5  # 16 corners that keep the area
+    assert (network.box[1] - (1, 2, 3)) / wider == approx([2, 4 * 3**0.5 / 2, 2])
     assert network.points[network.points[:, 2].argmax(), 1] > 2
 
 

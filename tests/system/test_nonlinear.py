@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from comparisons import approx
 from references import star
+from scipy.integrate import solve_ivp
 from test_tissue import CG, ENDS, meshes, residuals
 from tissue_cases import on_coarse_cells
 
@@ -65,6 +66,33 @@ def test_a_gas_on_planes_starts_from_its_conditions():
     gas = nd.Diffusion(mesh, bcs=[nd.Dirichlet(3e6, "xmin"), nd.Dirichlet(1e6, "xmax")])
     gas.kappa = 1e-15 * gas.u
     assert gas.solve("two-level").flux("xmax") == approx(1e-15 * 8e12 / 2 / 3, rel=2e-3)
+
+
+def test_injection_opens_a_tight_joint():
+    """κ rises 8,000-fold behind the front. The reference has finite volumes in ∫ κ dp."""
+
+    def kappa(p, exp):
+        return 1e-12 / 12e-3 * exp(9e-7 * (p - 3e7))
+
+    def rate(t, p):
+        potential = kappa(np.append(3e7, p), np.exp) / 9e-7
+        flows = -np.diff(potential) / np.r_[0.125, [0.25] * 399]
+        return -np.diff(np.append(flows, 0)) / 0.25 / 1e-11
+
+    fine = solve_ivp(rate, (0, 100), np.full(400, 2e7), "LSODA", lband=1, uband=1, rtol=1e-6)
+    mesh = nd.NetworkMesh(nd.Network([[0, 0], [100, 0]], [[0, 1]]), h=5)
+    joint = nd.TransientDiffusion(mesh, storage=1e-11, initial=2e7, bcs=[nd.Dirichlet(3e7, [0])])
+    joint.kappa = kappa(joint.u, fd.exp)
+    with pytest.warns(nd.NetworkWarning, match="κ vary by a factor of .* within one cell at t"):
+        joint.run(100, 10)
+    assert joint.mass - 0.02 == approx(1e-9 * (fine.y[:, -1] - 2e7).mean(), rel=0.02)
+
+
+def test_a_law_without_a_slope_is_named():
+    model = nd.TransientDiffusion(nd.NetworkMesh(star()))
+    model.source = 1 - fd.sqrt(abs(model.u))
+    with pytest.raises(nd.NetworkError, match="no finite slope"):
+        model.step(1)
 
 
 def test_a_condition_may_radiate_and_a_source_may_anchor():

@@ -72,6 +72,43 @@ def test_a_fast_reaction_finds_its_steady_state_from_a_poor_start(rate):
     assert [own.flux([1]) for own in nd.System(a, b).solve()] == approx([2, 0], abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The solute is nearly used up")
+def test_a_fast_reaction_does_not_end_on_its_negative_root():
+    flow = plug_flow()
+    a, b = (nd.Transport(flow, bcs=[nd.Dirichlet(n, [0])], initial=2 - n) for n in (2, 1))
+    a.source = b.source = -500 * a.c * b.c
+    assert [own.flux([1]) for own in nd.System(a, b).solve()] == approx([1, 0], abs=1e-8)
+
+
+def test_a_decay_that_is_over_within_a_cell_warns():
+    def outflow(h):
+        tracer = nd.Transport(plug_flow(h), decay=5, bcs=[nd.Dirichlet(1, [0])])
+        return nd.System(tracer).solve()[0].flux([1])
+
+    assert outflow(0.1) == approx(np.exp(-10), rel=0.02)
+    with pytest.warns(nd.NetworkWarning, match="used up within one cell"):
+        assert outflow(None) < 0
+
+
+def test_a_daughter_that_thick_cells_of_rock_overstate_gets_a_warning():
+    """The rock takes so little of the parent that the parent alone gets none."""
+    rock, drop = planes(2, [ALONG], h=0.1), [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+    flow = nd.Coupled.from_permeability(rock, 1e-15, drop, aperture=0.01).solve()
+    inlet = [nd.Dirichlet(1, "xmin")]
+    parent, daughter = (
+        nd.Coupled(
+            nd.Transport(flow.bulk, storage=0.01, diffusion=1e-14, decay=decay),
+            nd.Transport(flow.network, bcs=inlet),
+            exchange=1,
+        )
+        for decay in (1e-6, 1e-16)
+    )
+    parent.solve()
+    daughter.bulk.source = 1e-8 * parent.bulk.c
+    with pytest.warns(nd.NetworkWarning, match="the species that it reacts with"):
+        nd.System(parent, daughter).solve()
+
+
 RATES = np.array([2.0, 0.7, 0.3])
 
 
