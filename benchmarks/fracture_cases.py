@@ -35,10 +35,10 @@ def mesher(kind, count):
     return lambda: kind.from_polygons(polygons, h, box=BOX, data=data)
 
 
-def fluxes(network, kappa=None):
+def fluxes(network, kappa=None, scheme=None):
     mesh = nd.NetworkMesh(network)
     kappa = kappa or nd.cubic_law(mesh.field("aperture"))
-    flow = nd.Diffusion(mesh, kappa=kappa, bcs=DROP).solve()
+    flow = nd.Diffusion(mesh, kappa=kappa, bcs=DROP, scheme=scheme).solve()
     return {"iterations": flow.iterations, "in": -flow.flux("xmin"), "out": flow.flux("xmax")}
 
 
@@ -57,7 +57,7 @@ def discs(count, repeats):
 
 
 def from_statistics(count):
-    """Only rank 0 meshes, and only the clusters that carry flow."""
+    """Only rank 0 meshes, and only the clusters that carry flow. DG would need over 24 GB."""
     warm_up()
     (family, h), comm = disc_set(count), fd.COMM_WORLD
     options = {"corners": CORNERS, "between": ["xmin", "xmax"]}
@@ -68,7 +68,7 @@ def from_statistics(count):
     if network:
         result |= {"triangles": len(network.cells), "kept": len(set(network.cell_data["fracture"]))}
         print(result, file=sys.stderr, flush=True)
-    solving, flow = timed(lambda: fluxes(network))
+    solving, flow = timed(lambda: fluxes(network, scheme=nd.Continuous()))
     return result | flow | {"solving": solving, "memory": comm.allreduce(peak_memory())}
 
 

@@ -15,7 +15,7 @@ from ..network import geometry, repair
 from ..network.core import AnyNetwork, NetworkCore
 from ..network.labels import label_array
 from ..network.selection import SIDES, on_side
-from ..network.topology import Topology, corner_groups
+from ..network.topology import Topology, corner_groups, repeated_cells
 from ..network.validation import checked_data
 from ..progress import stage
 from . import clusters, contacts, shapes, traces
@@ -226,6 +226,9 @@ def _tidied(
     if cells.shape[1] == 2:
         used, nodes = np.unique(cells, return_inverse=True)
         return points[used], nodes.reshape(-1, 2), owner
+    # Two planes that lie within the tolerance of each other along a sliver share it.
+    twins = repeated_cells(cells)
+    cells, owner = np.delete(cells, twins, axis=0), np.delete(owner, twins)
     nodes = corner_groups(cells, Topology(cells, len(points)))
     separate = np.empty((nodes.max() + 1, 3))
     separate[nodes] = points[cells]

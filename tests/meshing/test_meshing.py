@@ -89,6 +89,18 @@ def test_intersections_that_end_inside_a_fracture_get_their_size():
     assert (geometry.quality(network.points[network.cells]) < 0.1).mean() < 0.01
 
 
+@pytest.mark.parametrize("apart", [3e-6, 1e-5])
+def test_three_planes_that_nearly_share_a_line_share_no_cell(apart):
+    def plane(angle, x):
+        c, s = np.cos(angle), np.sin(angle)
+        return [(x - c, 0, -s), (x + c, 0, s), (x + c, 1, s), (x - c, 1, -s)]
+
+    network = nd.Network.from_polygons([plane(0, 0), plane(0.01, 0), plane(1.5, apart)], 0.5)
+    bcs = [nd.Dirichlet(1, lambda x: x[0] < -0.999), nd.Dirichlet(0, lambda x: x[0] > 0.999)]
+    flow = nd.Diffusion(nd.NetworkMesh(network), bcs=bcs, layout="whole").solve()
+    assert flow.balance["inflow"] == approx(1, rel=1e-4)
+
+
 def test_whole_numbers_are_sizes_too():
     discs = [(0, 0, 0), (4, 1, 2)], [10, 9], [(0, 0, 1), (1, 0, 0)]
     whole, real = (
