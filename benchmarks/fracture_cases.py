@@ -68,7 +68,9 @@ def from_statistics(count):
     if network:
         result |= {"triangles": len(network.cells), "kept": len(set(network.cell_data["fracture"]))}
         print(result, file=sys.stderr, flush=True)
-    solving, flow = timed(lambda: fluxes(network, scheme=nd.Continuous()))
+    solving, flow = timed(
+        lambda: fluxes(network and network.keep_anchored(DROP), scheme=nd.Continuous())
+    )
     return result | flow | {"solving": solving, "memory": comm.allreduce(peak_memory())}
 
 
