@@ -341,7 +341,8 @@ def test_nonlinear_systems():
     found = []
     for comm in (fd.COMM_SELF, WORLD):
         flow = kirchhoff(nd.NetworkMesh(TEE, h=0.25, comm=comm)).solve()
-        species = drug_and_metabolite(comm=comm)
+        # A polynomial, as the quadrature of a kink depends on how a rank numbers a cell's corners.
+        species = drug_and_metabolite(lambda c: 2 * c + c**2, comm=comm)
         species.run(0.2, 0.1)
         masses = [model.mass for model in species.models]
         results = [*species.solve(), *reacting_residuals("vector", comm=comm).solve()]

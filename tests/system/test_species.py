@@ -140,7 +140,7 @@ def test_a_decay_chain_follows_bateman_and_is_factored_once(order, monkeypatch):
     assert np.log2(errors[0] / errors[1]) == approx(order, abs=0.25) and len(calls) == 2
 
 
-def drug_and_metabolite(**options):
+def drug_and_metabolite(law=lambda c: 0.3 * c / (0.1 + abs(c)), **options):
     """The tissue turns one into the other, and both pass a leaky wall."""
     flow = leaky(*meshes(4, **options), scheme=CG).solve()
     pairs = [
@@ -152,7 +152,7 @@ def drug_and_metabolite(**options):
         for value in (1, 0)
     ]
     drug, metabolite = pairs
-    rate = 0.3 * drug.bulk.c / (0.1 + abs(drug.bulk.c))
+    rate = law(drug.bulk.c)
     drug.bulk.source, metabolite.bulk.source = -rate, rate
     metabolite.exchange = 0.5 + drug.network.c**2
     return nd.System(*pairs)
