@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -187,8 +189,12 @@ def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
     expected = np.bincount(numbers, polygons.areas, len(names))
     setting.require_feasible(expected.sum(), 2)
 
+    shrinking = (0.93**attempt for attempt in count())
+
     def mesh(merging: float) -> Meshed:
-        points, cells, owner, rock = mesh_planes(polygons, numbers, setting, merging)
+        # Gmsh may leave a flat cell among points that lie just so, which another size moves.
+        sized = replace(setting, h=setting.h * next(shrinking)) if setting.rock else setting
+        points, cells, owner, rock = mesh_planes(polygons, numbers, sized, merging)
         cells, owner = cells[owner >= 0], owner[owner >= 0]
         areas = np.bincount(owner, geometry.measures(points[cells]), len(names))
         setting.require_all_meshed(areas, expected, 1e-6 * expected + 4 * merging * perimeters)
