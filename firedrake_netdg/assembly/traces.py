@@ -6,8 +6,7 @@ from ..errors import NetworkError, counted
 from ..mesh.base import BaseMesh
 from ..mesh.elements import barycentric
 from ..network import geometry
-from ..network.bulk import WALLS
-from ..network.cutting import coinciding
+from ..network.cutting import WALLS, coinciding
 from ..network.topology import FACET_CORNERS, ragged_range
 from .samples import Samples
 

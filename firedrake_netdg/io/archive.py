@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import NetworkError, printable
-from ..network.bulk import WALLS, Bulk
+from ..network.bulk import Bulk
 from ..network.conditions import Dirichlet, Inflow, Robin
+from ..network.cutting import WALLS
 from ..network.network import Network
 from ..network.refinement import Refinement
 from ..network.simplices import Simplices
@@ -39,7 +40,11 @@ def _network_record(network: Network) -> dict[str, object]:
         "domains": network.domain_labels,
         "bcs": [(type(bc).__name__, asdict(bc)) for bc in network.bcs],
         "repairs": network.repairs,
-        "notes": {"units": network.units, "reading": network.reading},
+        "notes": {
+            "units": network.units,
+            "reading": network.reading,
+            "kept_between": network.kept_between,
+        },
         "near_misses": network.near_misses,
     }
 

@@ -1,6 +1,5 @@
 """Leaving out the fractures that could carry no flow, before they are meshed."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -24,12 +23,6 @@ def checked_sides(between: Sequence[str], dimension: int) -> list[str]:
 def describe_left_out(names: np.ndarray, sides: Sequence[str]) -> str:
     count = counted(len(names), "fracture")
     return f"left out {count} that join no two of {', '.join(sides)}: {listing(names, len(names))}"
-
-
-def sides_kept(repairs: Sequence[str]) -> set[str] | None:
-    """The sides `between` which clusters were kept, if the `repairs` say that any were left out."""
-    found = re.search(r"that join no two of ([a-z, ]+):", " ".join(repairs))
-    return set(found[1].split(", ")) if found else None
 
 
 def joining(links: np.ndarray, rims: np.ndarray, owner: np.ndarray, setting: Setting) -> np.ndarray:

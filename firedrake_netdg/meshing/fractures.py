@@ -102,6 +102,7 @@ def mesh_fractures(
         change = f"closed {counted(closed.size, 'gap')} of up to {closed.max():.2g}"
         repair.report(network, f"meshing: {change}, within the tolerance of {setting.reach:.2g}")
     if sides and idle.size:
+        network.kept_between = tuple(sides)
         repair.report(network, f"meshing: {clusters.describe_left_out(labels[idle], sides)}")
     return network, (meshed.points + centre, meshed.rock)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import shapely
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import NetworkError, listing, printable
 from ..network import geometry
 from ..network.core import NetworkCore
+from ..network.grading import Draft
 from ..network.refinement import require_feasible, require_size
 from ..network.selection import SIDES
 from ..network.topology import Topology
@@ -19,14 +20,12 @@ from .fractures import DEFAULT_RESOLUTION, mesh_fractures
 from .setting import Rock
 from .shapes import checked, checked_box
 
-Made = TypeVar("Made")
-
 #: By default, cells at the rim of a patch are this much smaller than the others.
 RIM_GRADING = 8
 
 
 def mesh_rock(
-    make: Callable[..., Made],
+    make: Callable[..., Any],
     make_network: Callable[..., NetworkCore],
     given: Sequence[ArrayLike],
     dimension: int,
@@ -36,8 +35,9 @@ def mesh_rock(
     outline: ArrayLike | None = None,
     regions: Mapping[str, ArrayLike] | None = None,
     h_rims: float | Mapping[str, float] | None = None,
+    h_fractures: float | None = None,
     **options: Any,
-) -> Made:
+) -> Any:
     if outline is not None:
         if box is not None or dimension != 1:
             raise NetworkError("An outline takes the place of the box, for traces in the plane.")
@@ -74,7 +74,13 @@ def mesh_rock(
         tags[name] = boundary[within[boundary].all(axis=1)]
         if (region[0] < region[1]).all():
             masks[name] = within[cells].all(axis=1)
-    return make(points, cells, cell_data=masks, tags=tags, network=network)
+    bulk = make(points, cells, cell_data=masks, tags=tags, network=network)
+    if h_fractures is None:
+        return bulk
+    require_size(h_fractures, 10 * network.measures.sum(), dimension)
+    draft = Draft(bulk, bulk.network)
+    draft.grade_to_fractures(h_fractures)
+    return draft.finished()
 
 
 def _clipped(name: str, region: ArrayLike, box: np.ndarray) -> np.ndarray:

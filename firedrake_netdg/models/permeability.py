@@ -12,7 +12,6 @@ from ..forms.coefficients import as_coefficient
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
-from ..meshing.clusters import sides_kept
 from ..network.bulk import Bulk
 from ..network.conditions import Condition, Dirichlet
 from ..network.laws import cubic_law
@@ -69,7 +68,7 @@ def equivalent_permeability(
     if axis not in (None, *names, *range(len(names))) or not extent.all():
         raise NetworkError(f"Give an axis out of {', '.join(names)}, and a box that is not flat.")
     needed = names if axis is None else names[axis] if isinstance(axis, int | np.integer) else axis
-    kept = sides_kept(getattr(network, "repairs", ()))
+    kept = set(getattr(network, "kept_between", ()))
     if kept and (missing := {a + end for a in needed for end in ("min", "max")} - kept):
         raise NetworkError(
             f"Clusters that carry flow to {listing(sorted(missing))} were left out in meshing. "

@@ -6,17 +6,18 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, NetworkWarning, counted, listing, warn
 from . import geometry
-from .cutting import cut
+from .cutting import WALLS, cut
+from .grading import Draft
 from .location import Finder
 from .network import Network
-from .refinement import refine, require_feasible, require_size
+from .refinement import chosen_cells, refine, require_feasible, require_size, require_times
 from .selection import SIDES, on_side
 from .simplices import Simplices
 from .topology import repeated_cells
@@ -24,9 +25,6 @@ from .validation import checked_cells, checked_data, checked_points, checked_tag
 
 if TYPE_CHECKING:
     from ..meshing.sets import FractureSet
-
-#: The tag of both sides of every fracture.
-WALLS = "fractures"
 
 
 class Bulk(Simplices):
@@ -129,6 +127,8 @@ class Bulk(Simplices):
         h_rims
             The cell size at the rims of those tags, where a Dirichlet condition is singular.
             The default is h / 8. A dict by name grades only those regions.
+        h_fractures
+            A smaller size on the fractures, from which the rock's cells grow.
         """
         from ..meshing.rock import mesh_rock
 
@@ -186,11 +186,13 @@ class Bulk(Simplices):
         margin: float | None = None,
         *,
         box: ArrayLike | None = None,
+        h_vessels: float | None = None,
     ) -> Bulk:
         """A block of bricks up to `h` wide, each of six tetrahedra, that ignores the vessels.
 
         It reaches `margin` beyond the vessels' axes, curved ones included, and at least to their
         walls. Or it is the `box` given. With neither it warns, and takes h for the margin.
+        With `h_vessels`, the cells near the vessels are bisected down to that width.
         """
         if not isinstance(network, Network) or network.dimension != 1:
             raise NetworkError("Bulk.around needs a Network of segments. Use Bulk.from_polygons.")
@@ -210,7 +212,24 @@ class Bulk(Simplices):
             )
         counts = np.ceil((limits[1] - limits[0]) / h * (1 - 1e-12))
         require_feasible(6 * counts.prod(), f"h = {h:g}")
-        return cls(*_bricks(limits, counts.astype(int)), network=network)
+        block = cls(*_bricks(limits, counts.astype(int)), network=network)
+        if h_vessels is None:
+            return block
+        require_size(h_vessels, 100 * network.measures.sum(), 1)
+        draft = Draft(block, network)
+        draft.grade_to_vessels(network, h_vessels)
+        return cast(Bulk, draft.finished())
+
+    def refine(self, times: int = 1, *, cells: ArrayLike | None = None) -> Bulk:
+        """Halve all cells, or a mask of `cells`, `times` times. Others are split to conform.
+
+        Data, tags and fractures follow, and `cell_labels` name the cells that they came from.
+        """
+        chosen, draft = chosen_cells(self, cells), Draft(self, self.network)
+        require_times(times, chosen.sum(), self.dimension)
+        for _ in range(times):
+            draft.halve(chosen[draft.parent])
+        return cast(Bulk, draft.finished())
 
     @cached_property
     def domains(self) -> np.ndarray:

@@ -70,6 +70,8 @@ class NetworkCore(Simplices):
         self.units = dict(units or {})
         #: The fractures that meshing left just apart, as (name, name, distance).
         self.near_misses: tuple[tuple[Hashable, Hashable, float], ...] = ()
+        #: If meshing left out the clusters that join no two of some sides, those sides.
+        self.kept_between: tuple[str, ...] = ()
 
     @property
     def measures(self) -> np.ndarray:
@@ -110,7 +112,7 @@ class NetworkCore(Simplices):
         """A network whose cells inherit from the cells `parent`, and that keeps all else."""
         inherited: dict[str, Any] = {
             "domains": None if self.domain_labels is None else self.domain_labels[parent],
-            "cell_data": {name: data[parent] for name, data in self.cell_data.items()},
+            "cell_data": {name: np.asarray(data)[parent] for name, data in self.cell_data.items()},
             "cell_labels": self.cell_labels[parent],
             "point_data": self.point_data,
             "node_labels": self.node_labels,
@@ -121,7 +123,7 @@ class NetworkCore(Simplices):
         }
         derived = self._like(points, cells, **(inherited | changes))
         derived.repairs, derived.reading = self.repairs, self.reading
-        derived.near_misses = self.near_misses
+        derived.near_misses, derived.kept_between = self.near_misses, self.kept_between
         return derived
 
     def restrict(self, kept: np.ndarray, target: np.ndarray | None = None) -> Self:

@@ -16,6 +16,9 @@ from .selection import holds_at
 from .simplices import Simplices
 from .topology import FACET_CORNERS, Topology, corner_groups
 
+#: The tag of both sides of every fracture.
+WALLS = "fractures"
+
 
 def coinciding(candidates: np.ndarray, wanted: np.ndarray, slack: float = 1e-4) -> np.ndarray:
     """For each candidate simplex, the wanted one that has its corners, or -1. Both by corners.

@@ -14,6 +14,7 @@ from . import geometry, graphs, health, merging, refinement, repair
 from .conditions import Condition
 from .core import NetworkCore
 from .labels import extend_labels
+from .validation import checked_tags
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -161,10 +162,21 @@ class Network(NetworkCore):
         """The number of each cell's domain."""
         return merging.without_empty_domains(self, self.topology.domains(self.domain_labels))
 
-    def refine(self, times: int | None = None, *, h: float | None = None) -> Network:
-        """Halve every cell `times` times (by default once), or until none is larger than `h`."""
-        fine = refinement.refine(self, int(h is None) if times is None else times, h)
-        cell_data = {name: data[fine.parent] for name, data in self.cell_data.items()}
+    def refine(
+        self, times: int | None = None, *, h: float | None = None, cells: ArrayLike | None = None
+    ) -> Network:
+        """Halve every cell `times` times (by default once), or until none is larger than `h`.
+
+        With a mask of `cells` it halves only those, and splits others to conform.
+        """
+        times = int(h is None) if times is None else times
+        if cells is None:
+            return self.made_of(refinement.refine(self, times, h))
+        return self.made_of(refinement.refine_some(self, cells, times, h))
+
+    def made_of(self, fine: refinement.Refinement) -> Network:
+        """The network of some finer cells, with this one's data, labels and tags."""
+        cell_data = {name: np.asarray(data)[fine.parent] for name, data in self.cell_data.items()}
         if self.dimension == 1 and "length" in cell_data:
             cell_data["length"] = geometry.measures(fine.points[fine.cells])
         return self.derive(
@@ -172,9 +184,9 @@ class Network(NetworkCore):
             fine.cells,
             fine.parent,
             cell_data=cell_data,
-            point_data={name: fine.interpolate(data) for name, data in self.point_data.items()},
+            point_data={k: fine.interpolate(np.asarray(v)) for k, v in self.point_data.items()},
             node_labels=extend_labels(self.node_labels, len(fine.points)),
-            tags={name: fine.subdivide_facets(facets) for name, facets in self.tags.items()},
+            tags={k: fine.subdivide_facets(v) for k, v in checked_tags(self.tags, self).items()},
         )
 
     def extrude(self, height: float = 1.0, layers: int = 1) -> Network:

@@ -7,9 +7,11 @@ from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, counted, warn
 from . import geometry
+from .bisection import Bisection
 from .core import NetworkCore
 from .simplices import Simplices
 from .topology import Topology, ragged_range
@@ -84,7 +86,8 @@ class Refinement:
         self, cells: np.ndarray, parent: np.ndarray, ends: np.ndarray, fraction: np.ndarray
     ) -> Refinement:
         points = np.concatenate([self.points, _between(self.points, ends, fraction)])
-        return Refinement(points, cells, self.parent[parent], (*self.steps, (ends, fraction)))
+        steps = (*self.steps, (ends, fraction))
+        return Refinement(points, cells, self.parent[parent], steps, self.stand_in)
 
     def split_segments(self, pieces: np.ndarray) -> Refinement:
         """Cut each segment into equal pieces."""
@@ -96,6 +99,21 @@ class Refinement:
         cells[inner, 0] = cells[inner - 1, 1] = len(self.points) + np.arange(len(inner))
         fraction = position[inner] / pieces[parent[inner]]
         return self._extended(cells, parent, self.cells[parent[inner]], fraction)
+
+    def bisected(self, bisection: Bisection) -> Refinement:
+        """With the edges that it has marked halved."""
+        if not len(ends := bisection.halved):
+            return self
+        return self._extended(*bisection.split(self.cells), ends, np.full(len(ends), 0.5))
+
+    def halved(self, chosen: np.ndarray, whole: bool = True) -> Refinement:
+        """In a mask of its cells all edges, or else only the longest."""
+        if self.cells.shape[1] == 2:
+            return self.split_segments(1 + chosen)
+        bisection = Bisection(self.points, self.cells)
+        edges = bisection.cell_edges[chosen]
+        bisection.mark(edges.ravel() if whole else bisection.longest(edges))
+        return self.bisected(bisection)
 
     def split_edges(self, marked: np.ndarray) -> Refinement:
         """Halve the marked edges of triangles, which keeps them conforming at junctions."""
@@ -137,10 +155,8 @@ def _between(values: np.ndarray, ends: np.ndarray, fraction: np.ndarray) -> np.n
 
 def refine(network: NetworkCore, times: int = 0, h: float | None = None) -> Refinement:
     """Give curved edges their length, halve all cells `times` times, then cut down to `h`."""
-    if not isinstance(times, Integral) or times < 0:
-        raise NetworkError(f"Cannot refine {times!r} times. Give a whole number, or h=.")
     dimension = network.dimension
-    require_feasible(len(network.cells) * 2.0 ** min(dimension * times, 99), f"{times} halvings")
+    require_times(times, len(network.cells), dimension)
     if h is not None:
         require_size(h, network.measures.sum(), dimension)
         h = h * (1 + 1e-12)  # a cell of size h, give or take rounding, stays whole
@@ -160,6 +176,40 @@ def refine(network: NetworkCore, times: int = 0, h: float | None = None) -> Refi
             break
         fine = fine.split_edges(long)
     return fine
+
+
+def refine_some(network: NetworkCore, cells: ArrayLike, times: int, h: float | None) -> Refinement:
+    """As `refine`, in a mask of cells."""
+    chosen, fine = chosen_cells(network, cells), refine(network)
+    require_times(times, chosen.sum(), network.dimension)
+    for _ in range(times):
+        fine = fine.halved(chosen[fine.parent])
+    if h is not None:
+        require_size(h, network.measures[chosen].sum(), network.dimension)
+    while h is not None:
+        long = geometry.edge_lengths(fine.points[fine.cells]).max(axis=1) > h * (1 + 1e-12)
+        if not (long := long & chosen[fine.parent]).any():
+            break
+        fine = fine.halved(long, whole=False)
+    return fine
+
+
+def require_times(times: int, cells: int, dimension: int) -> None:
+    if not isinstance(times, Integral) or times < 0:
+        raise NetworkError(f"Cannot refine {times!r} times. Give a whole number, or h=.")
+    require_feasible(cells * 2.0 ** min(dimension * times, 99), f"{times} halvings")
+
+
+def chosen_cells(given: Simplices, cells: ArrayLike | None) -> np.ndarray:
+    """A user's mask, checked. By default all."""
+    count = len(given.cells)
+    chosen = np.ones(count, dtype=bool) if cells is None else np.asarray(cells)
+    if chosen.dtype != bool or chosen.shape != (count,):
+        raise NetworkError(
+            f"cells must be True or False for each of the {counted(count, 'cell')}, but has "
+            f"{chosen.dtype} values of shape {chosen.shape}. For numbers, use np.isin."
+        )
+    return chosen
 
 
 def require_size(h: float, measure: float, dimension: int) -> None:

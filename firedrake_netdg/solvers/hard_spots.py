@@ -14,6 +14,8 @@ ROUGH = 4
 SLIVER = 0.2
 #: A greater share of them is too many to factor.
 FEW_SLIVERS = 0.03
+#: In such a mesh, a tenth of the cells are this many times narrower than the widest.
+DEEPLY_GRADED = 50
 
 
 def is_rough(unknowns: Unknowns, diagonal: np.ndarray) -> bool:
@@ -39,9 +41,14 @@ def has_thin_cells(unknowns: Unknowns) -> bool:
     if mesh is None or mesh.given.dimension == 1:
         return False
     cells = mesh.fine.cells
-    quality = geometry.quality(mesh.fine.points[cells[:: 1 + len(cells) // 50_000]])
+    corners = mesh.fine.points[cells[:: 1 + len(cells) // 50_000]]
+    quality, sizes = geometry.quality(corners), geometry.measures(corners)
     if mesh.given.dimension == 3:
-        return not unknowns.is_continuous and bool((quality < SLIVER).mean() > FEW_SLIVERS)
+        # Bisection leaves flatter cells than a mesher does, at each step of its grading.
+        is_graded = np.quantile(sizes, 0.1) < sizes.max() / DEEPLY_GRADED**3
+        return not unknowns.is_continuous and bool(
+            is_graded or (quality < SLIVER).mean() > FEW_SLIVERS
+        )
     return bool((quality < 0.1).mean() > 1e-3)
 
 
