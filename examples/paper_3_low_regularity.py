@@ -8,8 +8,9 @@ from common import laplacian, report
 import firedrake_netdg as nd
 
 
-def error(cells, exponent, with_junction_source=True):
-    mesh = nd.NetworkMesh(nd.l_shaped_network(cells))
+def singular_problem(network, exponent, with_junction_source=True, degree=1, penalty=20):
+    """The problem and its solution."""
+    mesh = nd.NetworkMesh(network)
     (x, y, z), domain, s = (
         fd.SpatialCoordinate(mesh.whole),
         mesh.field("domain"),
@@ -22,11 +23,17 @@ def error(cells, exponent, with_junction_source=True):
     source = -fd.conditional(x < y, singular.dx(0), singular.dx(1))
     problem = nd.Diffusion(
         mesh,
+        degree,
         source=fd.conditional(domain < 1, 0, -laplacian(u, mesh)),
         junction_source=source if with_junction_source else 0,
         bcs=[nd.Dirichlet(u)],
-        scheme=nd.InteriorPenalty(penalty=20),
+        scheme=nd.InteriorPenalty(penalty=penalty),
     )
+    return problem, u
+
+
+def error(cells, exponent, with_junction_source=True):
+    problem, u = singular_problem(nd.l_shaped_network(cells), exponent, with_junction_source)
     return problem.solve().error(u, "DG")
 
 

@@ -129,6 +129,14 @@ def test_berre_regular(table, case, k, porosity, most, iterations, means):
 
 
 @slow
+def test_berre_regular_to_an_accuracy(table):
+    flow = cases.regular_3d(cases.regular_rock(0.25), 1e4).solve(accuracy=0.02)
+    line = table("berre3d/case2/reference_dol_cond_0.csv")
+    assert flow.bulk.mesh.num_cells < 15_000 and flow.iterations <= 25
+    assert percent(flow.bulk, (0, 0, 0), (1, 1, 1), *line) == about(1.7)
+
+
+@slow
 def test_berre_regular_for_any_fracture_and_any_exchange():
     model, counts = cases.regular_3d(cases.regular_rock(), 1), []
     model.network.junction_exchange = None

@@ -18,6 +18,7 @@ from test_nonlinear import TEE, kirchhoff, reacting_residuals
 from test_refinements import check_refinements
 from test_rock import ACROSS, ALONG, crossed, planes
 from test_rock import TIPS as INNER
+from test_settling import slab
 from test_species import drug_and_metabolite, heated_rock
 from test_tissue import leaky, meshes, residuals
 from tissue_cases import on_coarse_cells
@@ -365,3 +366,23 @@ def test_blood():
     blood = bed()
     alone = nd.BloodFlow(serial(blood.mesh.network), blood.bcs, blood.haematocrit).solve()
     assert_equal(blood.solve().edge_flows, alone.edge_flows)
+
+
+@pytest.mark.parallel([2, 3])
+def test_accuracy(shared_folder):
+    found, lines = [], [[(0, 0.3), (0.7, 0.6)], [(0.4, 0.1), (0.5, 0.9)]]
+    rock = nd.Bulk.from_segments(lines, 0.3, box=[(0, 0), (1, 1)], data={"k": [1e3, 1e-4]})
+    for comm in (fd.COMM_SELF, WORLD):
+        mesh = nd.BulkMesh(rock, comm)
+        x = fd.SpatialCoordinate(mesh.whole)
+        k = fd.Function(fd.FunctionSpace(mesh.whole, "CG", 2)).interpolate(1 + x[0] * x[1])
+        bcs = [nd.Dirichlet(2 + x[1] ** 3, "xmin"), nd.Dirichlet(0, "xmax")]
+        model = nd.Coupled.from_permeability(mesh, k, bcs, aperture=1e-2, fracture_permeability="k")
+        flow = model.solve(accuracy=0.002)
+        vessels = slab([(7, -3)], 4.0, [1.0], -100, 100, comm=comm)[0]
+        vessels.bulk.reaction = 1e-3
+        found.append([*flow.bounds, flow.flux("xmax"), vessels.solve(accuracy=0.1).exchange])
+    assert found[1] == approx(found[0], rel=1e-7) and flow.bulk.mesh.num_cells > len(rock.cells)
+    flow.write(shared_folder / "refined.h5")
+    loaded = nd.load(shared_folder / "refined.h5")
+    assert (loaded.bounds, loaded.bulk.mesh.num_cells) == (flow.bounds, flow.bulk.mesh.num_cells)

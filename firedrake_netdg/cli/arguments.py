@@ -145,6 +145,14 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--keep-anchored", action="store_true", help="remove components that no value reaches")
     add("--mean", type=_number, help="or else give such components this mean")
     add = parser.add_argument_group("solver and output").add_argument
+    add(
+        "--accuracy",
+        type=_positive,
+        metavar="FRACTION",
+        help="refine until the flux is known so well",
+    )
+    add("--goal", metavar="WHERE", help="the place of that flux; by default the last value given")
+    add("--max-cells", type=_positive, metavar="N", help="where that refinement stops")
     add("--solver", help="direct, two-level, two-level-fieldsplit, hypre, fieldsplit or riesz")
     add("--layout", choices=["domains", "whole"], help="by default, domains for small networks")
     add("-o", "--output", action="append", default=[], type=_output, metavar="FILE",

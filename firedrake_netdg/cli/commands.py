@@ -49,6 +49,12 @@ def solve(arguments: Namespace) -> int:
     solution: nd.Solution | nd.CoupledSolution
     arguments.source_text = arguments.source
     arguments.source = arguments.source and _number_or_field(arguments.source)
+    goal = arguments.goal and _where(arguments.goal)
+    arguments.target = {
+        "accuracy": arguments.accuracy,
+        "goal": goal,
+        "max_cells": arguments.max_cells,
+    }
     if arguments.rock is None:
         solution, result = _solve_network(arguments)
         parts = [solution]
@@ -72,6 +78,8 @@ def solve(arguments: Namespace) -> int:
         "balance": solution.balance,
         "written": [str(path) for path in arguments.output],
     }
+    if solution.accuracy is not None:
+        result |= {"accuracy": solution.accuracy, "bounds": solution.bounds}
     for path in arguments.output:
         with stage(f"Writing {path}", show):
             solution.plot(save=path) if path.suffix.lower() in _PICTURES else solution.write(path)
@@ -111,7 +119,7 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
             terms = arguments.degree, _kappa(mesh, arguments), source
             options = {"bcs": conditions, "layout": arguments.layout, "mean": mean}
             problem = nd.Diffusion(mesh, *terms, **options)
-            solution = problem.solve(arguments.solver)
+            solution = problem.solve(arguments.solver, **arguments.target)
     summary = {"notes": list(notes.values()), **_reading(network), "layout": problem.layout}
     return solution, summary | {"fluxes": _fluxes(solution, bcs)}
 
@@ -128,6 +136,10 @@ def _require_one_model(arguments: Namespace) -> None:
     own = [arguments.has_kappa, arguments.source, arguments.layout, arguments.degree != 1]
     if arguments.blood and any(own):
         raise NetworkError("--blood takes no --kappa, --source, --layout or --degree.")
+    if arguments.blood and arguments.accuracy:
+        raise NetworkError("--blood is exact on each vessel, so it takes no --accuracy.")
+    if arguments.accuracy is None and (arguments.goal or arguments.max_cells):
+        raise NetworkError("--goal and --max-cells need --accuracy, such as 0.01 for 1 %.")
     if arguments.haematocrit is not None and not arguments.blood:
         raise NetworkError("--haematocrit needs --blood.")
 
@@ -252,6 +264,8 @@ def _fluxes(solution: "nd.Solution", bcs: Named) -> dict[str, float]:
 
 
 def _format(result: Summary) -> str:
+    from ..results.bounds import describe_error
+
     balance = (
         "in {inflow:.6g}, out {outflow:.6g}, sources {sources:.6g}, relative error {imbalance:.1e}"
     )
@@ -265,6 +279,10 @@ def _format(result: Summary) -> str:
         "u         from {:.6g} to {:.6g} at the nodes".format(*result["range"]),
         *(f"outflow   {flux:.6g} at {printable(name)}" for name, flux in result["fluxes"].items()),
         f"balance   {balance.format(**result['balance'])}",
+        *(
+            f"accuracy  {describe_error(result[k], result['bounds'])}"
+            for k in {"accuracy"} & set(result)
+        ),
         *(f"wrote     {path}" for path in result["written"]),
     ]
     return "\n".join(lines)

@@ -55,5 +55,8 @@ def _in_rock(folder: Path, show: bool) -> None:
         inflow, outflow = -water.flux("xmin"), water.flux("xmax")
     say(f"Rock: two open fractures, and a barrier that cuts them, in {len(rock.cells):,} triangles")
     say(f"  {water.iterations} iterations, in {inflow:.6f}, out {outflow:.6f}")
+    with stage("Bounding the exact flow", show):
+        lowest, highest = model.flux_bounds("xmax")
+    say(f"  the exact flow lies between {lowest:.4f} and {highest:.4f}")
     water.write(folder / "rock.pvd")
     water.plot(label="pressure", save=folder / "rock.png")

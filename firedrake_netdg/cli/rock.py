@@ -60,7 +60,7 @@ def solve_in_rock(
             source=arguments.source or 0,
             mean=arguments.mean,
         )
-        flow = problem.solve(arguments.solver)
+        flow = problem.solve(arguments.solver, **arguments.target)
     mesh = flow.bulk.mesh
     placed = dict(zip(names, mesh.places.of_conditions(list(conditions)), strict=True))
     return flow, {

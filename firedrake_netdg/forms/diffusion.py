@@ -63,15 +63,15 @@ class DiffusionForms:
         self._cut = boundary.dirichlet if cut is None else cut
         self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=0))))
         junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
-        self._fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
-        self.is_continuous, self._weight = isinstance(scheme, Continuous), self.penalties.weight
+        self.fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
+        self.is_continuous, self.weight = isinstance(scheme, Continuous), self.penalties.weight
         self.ties = None
         if junction_exchange is not None and self.is_continuous:
             raise NetworkError("Continuous elements cannot jump, so take no junction_exchange.")
         if junction_exchange is not None:
             self.ties = Ties.where_given(mesh, junction_exchange, ~boundary.dirichlet.chosen)
         if self.ties:
-            self._weight = (1 - self.ties.indicator) * self._weight + self.ties.weight
+            self.weight = (1 - self.ties.indicator) * self.weight + self.ties.weight
 
     @property
     def in_operator(self) -> list[Expr]:
@@ -160,18 +160,18 @@ class DiffusionForms:
         """∫ α (u - g) ω v, where `excess` is u - g."""
         alpha = self.boundary.robin_coefficient
         degree = self._quadrature(alpha, self.boundary.robin_value)
-        return self.boundary.robin.integrate(alpha * excess * self._weight * v, degree)
+        return self.boundary.robin.integrate(alpha * excess * self.weight * v, degree)
 
     def inflows(self, v: Expr) -> ufl.Form:
         """∫ g ω v, for Inflow conditions and for the junction source."""
         share, inflow, source = (
-            self._weight * v,
+            self.weight * v,
             self.boundary.inflow_value,
             self.junction_source,
         )
         return self.boundary.inflow.integrate(
             inflow * share, self._quadrature(inflow)
-        ) + self._fed_junctions.integrate(source * share, self._quadrature(source))
+        ) + self.fed_junctions.integrate(source * share, self._quadrature(source))
 
     def _facets(self, u: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
         form = self.dirichlet(u, v, s_u, s_v) + self.robin(u, v)
@@ -211,7 +211,7 @@ class DiffusionForms:
     def open_facets(self) -> np.ndarray:
         """The fine facets at which anything can enter or leave the network."""
         boundary = self.boundary
-        regions = (boundary.dirichlet, boundary.inflow, boundary.robin, self._fed_junctions)
+        regions = (boundary.dirichlet, boundary.inflow, boundary.robin, self.fed_junctions)
         return np.flatnonzero(np.any([region.chosen for region in regions], axis=0))
 
     def residual(self, u: Expr, v: Expr) -> ufl.Form:

@@ -17,6 +17,7 @@ from ..network.merging import without_zero_length
 from ..network.network import Network
 from ..network.refinement import Refinement, refine, require_feasible
 from ..network.repair import zero_size_cells
+from ..network.simplices import Simplices
 from ..parallel import on_root
 from . import internals
 from .base import BaseMesh, distribute, own_copy
@@ -73,6 +74,12 @@ class NetworkMesh(BaseMesh):
         self._mark_tags()
         if network is not None and comm.rank == 0:
             self.fields.watch(network)
+
+    @classmethod
+    def of_cells(cls, network: Simplices, fine: Refinement, comm: Comm) -> NetworkMesh:
+        """With cells that every rank has already."""
+        whole, cell_ids, corners = distribute(fine, comm, "network", None)
+        return cls.from_parts(network, fine, whole, Partition(whole, fine, cell_ids, corners))
 
     @property
     def network(self) -> Network:

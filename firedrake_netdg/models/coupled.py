@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -15,11 +15,15 @@ from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..errors import NetworkError
+from ..forms.boundary import as_conditions
+from ..forms.coefficients import as_scalar
+from ..forms.mirror import frozen, leaves
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
 from ..network.conditions import Condition
 from ..parallel import total
+from ..results.bounds import FluxBounds
 from ..results.breakthrough import Breakthrough
 from ..results.coupled import CoupledSolution, exchange_by_cell
 from ..results.paraview import JointSeries
@@ -28,11 +32,17 @@ from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..system.carried import Carried
 from ..system.contribution import ToSolve, ToStep
+from ..system.form_parts import FormPart
 from ..system.fracture_wall import FractureWall
 from ..system.part import Part
 from ..system.steady import Outcome
 from ..system.vessel_wall import NearField, VesselWall
 from ..system.wall import Wall
+from .accuracy.following import Follower
+from .accuracy.posed import NONLINEAR, Posed
+from .accuracy.refining import require_accuracy_for, solve_to
+from .accuracy.settling import settle
+from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Model
 from .members import Problem, as_member
@@ -109,6 +119,7 @@ class Coupled(Model):
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self._has_fractures = network.given.dimension == bulk.given.dimension - 1
         self._standard: StandardModel | None = None
+        self._aperture: Expr | None = None
         self._steps, self._runs = Steps(), Runs()
         self._watch: Any = DepthWatch() if self._has_fractures else NearFieldWatch()
         self._stepped: list[Wall | Carried] = []
@@ -143,7 +154,7 @@ class Coupled(Model):
         data = aperture, fracture_permeability, viscosity
         standard = StandardModel(rock, permeability, bcs, *data, **options)
         model = cls(standard.rock, standard.fractures, standard.exchange)
-        model._standard = standard  # noqa: SLF001
+        model._standard, model._aperture = standard, standard.aperture  # noqa: SLF001
         return model
 
     def _inputs(self) -> list[object]:
@@ -225,7 +236,7 @@ class Coupled(Model):
             term.book(fluxes)
         if ours and theirs:
             ours.volume = theirs.volume
-            theirs.aperture = self._standard.present_aperture() if self._standard else None
+            theirs.aperture = None if self._aperture is None else frozen(self._aperture)
         self._stepped = list(terms)
         self._watch.after_solve(terms[0], [bulk, network])
         return CoupledSolution(bulk, network, self._by_cell(terms))
@@ -235,13 +246,71 @@ class Coupled(Model):
         return exchange_by_cell(self.mesh, gains)
 
     def solve(
-        self, solver_parameters: SolverParameters = None, options_prefix: str | None = None
+        self,
+        solver_parameters: SolverParameters = None,
+        options_prefix: str | None = None,
+        *,
+        accuracy: float | None = None,
+        goal: Where = None,
+        max_cells: int | None = None,
     ) -> CoupledSolution:
         """As `Diffusion.solve`. Fieldsplit has the splits "bulk" and "network".
 
         For vector or mixed unknowns it returns a tuple, with each component that exchanges.
+        With vessels, `accuracy` is an estimate, for the exchange and the tissue's mean.
         """
-        return solve_together([self.share_solve()], solver_parameters, options_prefix)[0]
+
+        def solve(model: Coupled) -> CoupledSolution:
+            return solve_together([model.share_solve()], solver_parameters, options_prefix)[0]
+
+        if accuracy is None:
+            require_accuracy_for(goal=goal, max_cells=max_cells)
+            return solve(self)
+        if self._has_fractures:
+            return solve_to(self, solve, accuracy, goal, max_cells)
+        if goal is not None or not isinstance(self.bulk, Diffusion):
+            raise NetworkError(
+                "With vessels, accuracy= needs a Diffusion in the tissue, and takes no goal: it is "
+                "for the exchange and the tissue's mean. Or grade the mesh, with h_vessels=."
+            )
+        return settle(self, solve, accuracy, max_cells)
+
+    def followers(self) -> list[Follower]:
+        """For each part that is a Diffusion."""
+        models = [model for model in (self.bulk, self.network) if isinstance(model, Diffusion)]
+        return [Follower(m.mesh, [bc.where for bc in as_conditions(m.bcs)]) for m in models]
+
+    def followed(self, followers: Sequence[Follower], least_degree: int) -> Coupled:
+        """The same problem on the followers' new meshes. A network without one stays."""
+        bulk, network = self.bulk.followed(followers[:1], least_degree), self.network
+        inside = followers[1] if len(followers) > 1 else Follower.staying(self.mesh)
+        if len(followers) > 1:
+            network = network.followed([inside], least_degree)
+        exchange = inside.coefficient(self.exchange, "exchange")
+        near_field = followers[0].coefficient(self.near_field, "near_field")
+        model = Coupled(bulk, network, exchange, near_field=near_field)
+        model._aperture = inside.coefficient(self._aperture, "aperture")  # noqa: SLF001
+        return model
+
+    def after_solve(self) -> tuple[Expr, float]:
+        """The tissue's κ in the last solve, and the likely error of its near field."""
+        return cast(FormPart, self._stepped[0].parts[0]).forms.kappa, self._watch.error
+
+    def posed(self) -> Posed:
+        """Rock and its fractures as they are now, which must be linear."""
+        if not self._has_fractures:
+            raise NetworkError("Vessels have no bounds. solve(accuracy=) estimates their error.")
+        if not isinstance(self.bulk, Diffusion) or not isinstance(self.network, Diffusion):
+            raise NetworkError("Bounds and accuracy= need a Diffusion in both rock and fractures.")
+        self._prepare()
+        exchange = as_scalar(self.mesh, self.exchange, "exchange")
+        if vars(self.network).get("u") in leaves(exchange):
+            raise NetworkError(NONLINEAR)
+        return Posed([*self.bulk.posed().parts, *self.network.posed().parts], exchange)
+
+    def flux_bounds(self, where: Where = None) -> FluxBounds:
+        """As `Diffusion.flux_bounds`, for rock with fractures."""
+        return self.posed().flux_bounds(where)
 
     @property
     def in_time(self) -> list[Evolution]:

@@ -1,6 +1,6 @@
 """Steady diffusion: the paper's problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
-from ..aliases import Coefficient, SolverParameters
+from ..aliases import Coefficient, SolverParameters, Where
 from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
@@ -25,11 +25,15 @@ from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
 from ..parallel import anywhere
+from ..results.bounds import FluxBounds
 from ..results.fluxes import Fluxes
 from ..results.solution import Solution
 from ..system.contribution import ToSolve
 from ..system.form_parts import DiffusionPart
 from ..system.steady import Outcome
+from .accuracy.following import Follower
+from .accuracy.posed import NONLINEAR, Posed
+from .accuracy.refining import require_accuracy_for, solve_to
 from .continuous import solve_continuous
 from .inputs import Model, require_degree, warn_if_cut
 from .tape import mark_as_opaque
@@ -229,6 +233,9 @@ class Diffusion(Model):
         options_prefix: str | None = None,
         *,
         split_by: str | None = None,
+        accuracy: float | None = None,
+        goal: Where = None,
+        max_cells: int | None = None,
     ) -> Solution:
         """Assemble and solve. Raises ``firedrake.ConvergenceError`` if the solver fails.
 
@@ -241,9 +248,54 @@ class Diffusion(Model):
             The prefix of this solve's command-line options. By default there is none.
         split_by
             The cell field whose values make fieldsplit's splits, in place of the domains.
+        accuracy, goal
+            Refine until the flux at the place `goal` is known to this fraction. The result has
+            its own mesh, and a degree of at least 2. By default the goal is the last of several
+            places with given values, and otherwise the energy.
+        max_cells
+            Where that stops, with a warning: by default 1,000,000, or 250,000 tetrahedra.
         """
         warn_if_cut(self.mesh)
-        return solve_together([self.share_solve()], solver_parameters, options_prefix, split_by)[0]
+
+        def solve(model: Diffusion) -> Solution:
+            options = solver_parameters, options_prefix, split_by
+            return solve_together([model.share_solve()], *options)[0]
+
+        if accuracy is not None:
+            return solve_to(self, solve, accuracy, goal, max_cells)
+        require_accuracy_for(goal=goal, max_cells=max_cells)
+        return solve(self)
+
+    def followed(self, followers: Sequence[Follower], least_degree: int) -> "Diffusion":
+        """The same problem on a follower's new mesh."""
+        (follower,), degree = followers, self.degree
+        if isinstance(degree, Mapping):
+            degree = {domain: max(own, least_degree) for domain, own in degree.items()}
+        else:
+            degree = max(degree, least_degree)
+        layout = self._wanted_layout or (None if isinstance(degree, Mapping) else "whole")
+        model = Diffusion(follower.new, degree, scheme=self.scheme, layout=layout, mean=self.mean)
+        if "u" in vars(self) and degree == self.degree and follower.new is not self.mesh:
+            follower.functions[self.u] = model.u.assign(follower.function(self.u, "u"))
+        for name in (*_COEFFICIENTS, "junction_exchange"):
+            setattr(model, name, follower.coefficient(getattr(self, name), name))
+        model.bcs = follower.conditions(self.bcs)
+        return model
+
+    def posed(self) -> Posed:
+        """The problem as it is now, which must be linear."""
+        forms = self._current_forms()
+        if self._window.image(vars(self).get("u")) is not None:
+            raise NetworkError(NONLINEAR)
+        return Posed([forms])
+
+    def flux_bounds(self, where: Where = None) -> FluxBounds:
+        """(lowest, highest) for what leaves at a place in the exact solution. It needs no `solve`.
+
+        They are closer at a higher degree. Where they are only an estimate, it warns.
+        """
+        warn_if_cut(self.mesh)
+        return self.posed().flux_bounds(where)
 
     def solve_continuous(
         self, solver_parameters: Mapping[str, object] | None = None

@@ -1,6 +1,7 @@
 """A fracture network as an equivalent porous medium."""
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import Any, cast
 
 import firedrake as fd
@@ -16,8 +17,8 @@ from ..network.bulk import Bulk
 from ..network.conditions import Condition, Dirichlet
 from ..network.laws import cubic_law
 from ..network.selection import SIDES, Side, is_section, select
-from ..results.coupled import CoupledSolution
 from ..results.solution import Solution
+from .accuracy.refining import MOST_CELLS, Refiner, Target, require_accuracy_for
 from .coupled import Coupled
 from .diffusion import Diffusion
 from .inputs import require_mesh
@@ -32,6 +33,8 @@ def equivalent_permeability(
     width: float = 0,
     aperture: Coefficient | None = None,
     fracture_permeability: Coefficient | None = None,
+    accuracy: float | None = None,
+    max_cells: int | None = None,
     **options: Any,
 ) -> Any:
     """Q L / (A Δp), for a pressure drop across the network's box with its other sides closed.
@@ -53,6 +56,8 @@ def equivalent_permeability(
         As for `Side`, for networks that stop short of their box.
     aperture, fracture_permeability
         By default the field "aperture", and its square over 12.
+    accuracy, max_cells
+        As in `Diffusion.solve`. A tensor's entries are right to that part of its diagonal.
     options
         For `Diffusion.solve`.
     """
@@ -91,15 +96,25 @@ def equivalent_permeability(
     elif fractures:
         raise NetworkError(f"kappa takes the place of {listing(fractures)}. Give only one.")
 
-    def solve(bcs: list[Condition]) -> Solution | CoupledSolution:
+    if accuracy is None:
+        require_accuracy_for(max_cells=max_cells)
+
+    def pose(bcs: list[Condition]) -> Diffusion | Coupled:
         if fractures or getattr(network, "is_cut", False):
             rock = cast(BulkMesh, mesh)
-            model = Coupled.from_permeability(rock, kappa, bcs, degree=degree, **fractures)
-            return model.solve(**options)
-        return Diffusion(mesh, degree, kappa, bcs=bcs, layout="whole", mean=0).solve(**options)
+            return Coupled.from_permeability(rock, kappa, bcs, degree=degree, **fractures)
+        return Diffusion(mesh, degree, kappa, bcs=bcs, layout="whole", mean=0)
+
+    def flow(model: Diffusion | Coupled, share: float = 1.0) -> float:
+        if accuracy is None:
+            return model.solve(**options).flux(ends[1])
+        target = {"accuracy": share * accuracy, "goal": ends[1], "max_cells": max_cells}
+        return model.solve(**options, **target).flux(ends[1])
 
     if axis is None:
-        return _tensor(mesh, width, solve)
+        cells = MOST_CELLS[network.dimension]
+        target = None if accuracy is None else Target.checked(accuracy, max_cells, cells)
+        return _tensor(mesh, width, pose, target, options)
     index = names.index(axis) if isinstance(axis, str) else axis
     ends: list[Any] = [f"{names[index]}{end}" for end in ("min", "max")]
     if not isinstance(network, Bulk):
@@ -114,12 +129,16 @@ def equivalent_permeability(
     fills_its_box = not is_section(network) and network.measures.sum() > (1 - 1e-6) * extent.prod()
     if isinstance(network, Bulk) and not fills_its_box:
         uniform = Diffusion(BulkMesh(_uncut(network), mesh.comm), degree, bcs=bcs, mean=0)
-        return solve(bcs).flux(ends[1]) / uniform.solve().flux(ends[1])
-    return float(extent[index] ** 2 / extent.prod()) * solve(bcs).flux(ends[1])
+        return flow(pose(bcs), 0.7) / flow(uniform, 0.25)
+    return float(extent[index] ** 2 / extent.prod()) * flow(pose(bcs))
 
 
 def _tensor(
-    mesh: BaseMesh, width: float, solve: Callable[[list[Condition]], Solution | CoupledSolution]
+    mesh: BaseMesh,
+    width: float,
+    pose: Callable[[list[Condition]], Diffusion | Coupled],
+    target: Target | None,
+    options: dict[str, Any],
 ) -> np.ndarray:
     """The flow that leaves at x, times x, adds up to the integral of the flux."""
     given, sides = mesh.given, None
@@ -133,13 +152,41 @@ def _tensor(
     bcs: list[Condition] = [
         Dirichlet(-fd.dot(axis, fd.SpatialCoordinate(mesh.whole) - fd.Constant(middle)), sides)
     ]
+    model = pose(bcs)
+    if target:
+        return _dissipations(model, axis, target) / volume
     for direction in np.eye(len(middle)):
         axis.assign(direction)
-        flow = solve(bcs)
+        flow = model.solve(**options)
         parts = [flow] if isinstance(flow, Solution) else [flow.bulk, flow.network]
         columns.append(sum(_moment(part, middle) for part in parts))
     tensor = np.array(columns) / volume
     return (tensor + tensor.T) / 2
+
+
+def _dissipations(model: Diffusion | Coupled, axis: fd.Constant, target: Target) -> np.ndarray:
+    """Both bounds on the dissipation are quadratic forms in the `axis`, and this is their mean."""
+    directions, reached = np.eye(axis.ufl_shape[0]), 0.0
+    axis.assign(directions[0])
+    refiner = Refiner(model, None, target)
+
+    def along(direction: np.ndarray) -> float:
+        axis.assign(direction)
+        refiner.posed = refiner.model.posed()
+        refiner.measure()
+        return (refiner.found.lowest + refiner.found.highest) / 2
+
+    for direction in directions:
+        along(direction)
+        refiner.close_in(2 * target.accuracy / (1 + 2 * target.accuracy))
+        reached = max(reached, refiner.error() / 2)
+    if refiner.obstacle and reached > target.accuracy:
+        target.warn_of_miss(reached, refiner.cells, refiner.obstacle)
+    tensor = np.diag([along(direction) for direction in directions])
+    for i, j in combinations(range(len(tensor)), 2):
+        both = along(directions[i] + directions[j])
+        tensor[i, j] = tensor[j, i] = (both - tensor[i, i] - tensor[j, j]) / 2
+    return tensor
 
 
 def _moment(flow: Solution, middle: np.ndarray) -> np.ndarray:

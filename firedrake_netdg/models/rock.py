@@ -15,7 +15,7 @@ from ..aliases import Coefficient
 from ..errors import NetworkError, warn
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import Followed, as_scalar, require_positive, sample
-from ..forms.mirror import Window, frozen
+from ..forms.mirror import Window
 from ..forms.scheme import Continuous
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
@@ -73,7 +73,7 @@ class StandardModel(Model):
         if fracture_permeability is not None:
             self._given.append(Followed(mesh, fracture_permeability, "fracture_permeability"))
         rock_k, a, *own_k = (given.expression for given in self._given)
-        self._aperture = a = as_scalar(mesh, a, "aperture")
+        self.aperture = a = as_scalar(mesh, a, "aperture")
         self._k = k = own_k[0] if own_k else a**2 / 12
         self._ties, self._checked_apertures = fd.Function(mesh.functions.side_space), np.empty(0)
         self._ends: list[Condition] = []
@@ -110,7 +110,7 @@ class StandardModel(Model):
             mesh,
             rock.degree,
             kappa,
-            storage=self._aperture * as_scalar(mesh, storage, "fracture_storage"),
+            storage=self.aperture * as_scalar(mesh, storage, "fracture_storage"),
             initial=_on_fractures(self.mesh, mesh, rock.initial, remedy),
             time=rock.time,
         )
@@ -132,15 +132,12 @@ class StandardModel(Model):
         mesh = self._network
         if not 0 < (viscosity := float(self._viscosity)) < np.inf:
             raise NetworkError(f"The viscosity is {viscosity:g}, but must be a positive number.")
-        require_positive(mesh, self._aperture, "The aperture")
+        require_positive(mesh, self.aperture, "The aperture")
         require_positive(mesh, self._across, "The fractures' permeability")
-        filling = Filling(*(_by_fine_cell(mesh, each) for each in (self._aperture, self._k)))
+        filling = Filling(*(_by_fine_cell(mesh, each) for each in (self.aperture, self._k)))
         self._warn_of_buried_tips(filling.apertures)
         if self.fractures.junction_exchange is self._ties:
             self._tie_junctions(Crossings(mesh.fine, filling), viscosity)
-
-    def present_aperture(self) -> Expr:
-        return frozen(self._aperture)
 
     def _warn_of_buried_tips(self, apertures: np.ndarray) -> None:
         network, checked = self._network.network, self._checked_apertures
@@ -178,7 +175,7 @@ class StandardModel(Model):
     def _build(self) -> None:
         added = [bc for bc in self._list if not any(bc is end for end in self._ends)]
         conditions = as_conditions(self.rock.bcs)
-        self._ends = _at_fracture_ends(self.mesh, self._network, conditions, self._aperture)
+        self._ends = _at_fracture_ends(self.mesh, self._network, conditions, self.aperture)
         self._list[:] = self._ends + added
 
 

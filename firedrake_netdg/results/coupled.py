@@ -14,6 +14,7 @@ from ..mesh.base import BaseMesh
 from ..network.grids import require_pyvista
 from ..summaries import html_table
 from . import checkpoint
+from .bounds import FluxBounds, error_record, error_rows
 from .paraview import JointSeries, part_paths
 from .places import JointFluxes
 from .slices import plot_slice
@@ -36,13 +37,25 @@ class CoupledSolution:
         That from each of the network's cells.
     iterations : int
     solver : str
+    accuracy, bounds
+        As for `Solution`. Each part has its own `error_by_cell`.
     """
+
+    accuracy: float | None = None
+    bounds: FluxBounds | None = None
 
     def __init__(self, bulk: Solution, network: Solution, exchange_by_cell: np.ndarray) -> None:
         self.bulk, self.network, self.exchange_by_cell = bulk, network, exchange_by_cell
         network.add_results(exchange_by_cell=exchange_by_cell)
         self.exchange = float(exchange_by_cell.sum())
         self.iterations, self.solver = bulk.iterations, bulk.solver
+
+    def note_error(
+        self, accuracy: float, bounds: FluxBounds | None, by_cell: list[np.ndarray]
+    ) -> None:
+        self.accuracy, self.bounds = accuracy, bounds
+        for part, own in zip((self.bulk, self.network), by_cell, strict=False):
+            part.add_results(error_by_cell=own)
 
     @property
     def _both(self) -> JointFluxes:
@@ -71,7 +84,8 @@ class CoupledSolution:
         path, parts = Path(path), (self.bulk, self.network)
         if path.suffix.lower() == ".h5":
             stored = {"bulk": self.bulk.stored(), "network": self.network.stored()}
-            checkpoint.save(path, stored, self.bulk.time, exchange=self.exchange_by_cell)
+            extras = error_record(self.accuracy, self.bounds) | {"exchange": self.exchange_by_cell}
+            checkpoint.save(path, stored, self.bulk.time, **extras)
         elif path.suffix.lower() == ".pvd":
             series = JointSeries([part.mesh for part in parts], path)
             for own, part in zip(series.parts, parts, strict=True):
@@ -100,6 +114,7 @@ class CoupledSolution:
             for name, part in (("bulk", self.bulk), ("network", self.network))
         ]
         rows.append(("exchange", f"{self.exchange:.6g}, into the bulk"))
+        rows += error_rows(self.accuracy, self.bounds)
         balance = self.balance if self.bulk.stored().fluxes and self.network.stored().fluxes else {}
         return html_table(
             "CoupledSolution", rows + solver_rows(self.solver, self.iterations, balance)
@@ -123,6 +138,12 @@ def load(path: FilePath, comm: Comm = fd.COMM_WORLD) -> Solution | CoupledSoluti
     solutions = {name: Solution(*stored) for name, stored in parts.items()}
     for solution in solutions.values():
         solution.time = float(extras.get("time", 0))
-    if "" in solutions:
-        return solutions[""]
-    return CoupledSolution(solutions["bulk"], solutions["network"], extras["exchange"])
+    result = solutions.get("") or CoupledSolution(
+        solutions["bulk"], solutions["network"], extras["exchange"]
+    )
+    if "accuracy" in extras:
+        result.accuracy = float(extras["accuracy"])
+    if "bounds" in extras:
+        gaps = [parts[name].cell_results["error_by_cell"] for name in sorted(parts)]
+        result.bounds = FluxBounds.of(extras["bounds"], gaps)
+    return result

@@ -26,6 +26,7 @@ from ..network.network import Network
 from ..parallel import on_root
 from ..summaries import html_table
 from . import checkpoint
+from .bounds import FluxBounds, error_record, error_rows
 from .fluxes import Fluxes, flux_at_corners
 from .graphs import onto_graph
 from .paraview import ParaViewSeries, grid_of
@@ -51,11 +52,16 @@ class Solution:
         The Krylov method and the preconditioner.
     time : float
         That of a state which a model in time wrote, and otherwise 0.
+    accuracy, bounds, error_by_cell
+        After ``solve(accuracy=)``: the fraction that the goal's flux may be off by; (lowest,
+        highest) for it, or None if that is not guaranteed; and each cell's part in their gap.
     """
 
     #: What u is called in files.
     name = "u"
     time = 0.0
+    accuracy: float | None = None
+    bounds: FluxBounds | None = None
 
     def __init__(
         self,
@@ -85,6 +91,13 @@ class Solution:
         self.mesh.fields.results |= by_cell
         self._cell_results |= by_cell
         vars(self).update(by_cell)
+
+    def note_error(
+        self, accuracy: float, bounds: FluxBounds | None, by_cell: list[np.ndarray]
+    ) -> None:
+        self.accuracy, self.bounds = accuracy, bounds
+        for own in by_cell:
+            self.add_results(error_by_cell=own)
 
     def stored(self) -> checkpoint.Stored:
         record = self.degrees, self.iterations, self.solver, self._penalty, self._cell_results
@@ -183,7 +196,9 @@ class Solution:
                 edges = {"flow": self.edge_flows} | edges
             on_root(mesh.comm, lambda: write_tables(path, mesh.given, {self.name: values}, edges))
         elif suffix == ".h5":
-            checkpoint.save(path, {"": self.stored()}, self.time)
+            checkpoint.save(
+                path, {"": self.stored()}, self.time, **error_record(self.accuracy, self.bounds)
+            )
         else:
             raise NetworkError(f"Cannot write {path}. Use the suffix .pvd, .vtu, .csv or .h5.")
 
@@ -228,6 +243,7 @@ class Solution:
     def _repr_html_(self) -> str:
         rows = [("mesh", repr(self.mesh).strip("<>")), (self.name, value_range(self.u))]
         rows += solver_rows(self.solver, self.iterations, self.balance if self._fluxes else {})
+        rows += error_rows(self.accuracy, self.bounds)
         return html_table("Solution", [*rows, ("results", listing(self._cell_results))])
 
     def __repr__(self) -> str:

@@ -30,8 +30,8 @@ CAUSES = {
 
 def verdict(
     near: NearField, network: Simplices, subject: str, mean: float | None, said: set[str]
-) -> tuple[str, list[str]]:
-    """A warning and its causes, unless it has none beyond those `said`.
+) -> tuple[str, list[str], float]:
+    """A warning and its causes, unless it has none beyond those `said`; and the cells' own error.
 
     `mean` is the tissue's, in a steady state.
     """
@@ -60,8 +60,9 @@ def verdict(
             f"The tissue's mean of {mean:.3g} is about {abs(error.bias):.2g} too {side}, as the "
             "cells flatten u round the vessels."
         )
+    likely = worst_error(near.estimate())
     if said.issuperset(causes):
-        return "", []
+        return "", [], likely
     worst = near.rings.take(np.array([error.causes[causes[0]][1]]))
     h = worst.sizes[0]
     point = worst.centres[0].round(1 - int(np.log10(h) // 1)) + 0.0  # never -0
@@ -79,7 +80,12 @@ def verdict(
         sentences.append("No mesh cures what the lumen conducts: move that face further away.")
     if set(causes) - {"lumen", "leak"}:
         sentences.append(_remedy(near, causes, h, enough))
-    return " ".join(sentences), causes
+        if "still" not in causes:
+            sentences.append(
+                "Bulk.around(h_vessels=) grades the cells"
+                + ("." if mean is None else ", and solve(accuracy=0.02) does so by itself.")
+            )
+    return " ".join(sentences), causes, likely
 
 
 def _leading_causes(error: Estimate) -> list[str]:

@@ -48,9 +48,12 @@ class NearFieldWatch:
         self._span: _Span | None = None
         self._rates: np.ndarray | None = None
         self._due, self._peak, self._is_running = 1, 0.0, False
+        #: The part by which the cells likely spoiled what was last judged.
+        self.error = 0.0
 
     def after_solve(self, wall: VesselWall, results: Sequence[Solution]) -> None:
         self._said.clear()
+        self.error = 0.0
         self._judge(wall, [result.u for result in results])
 
     @contextmanager
@@ -146,13 +149,13 @@ class NearFieldWatch:
         )
         parts = comm.gather((wall.rings, passing))
 
-        def on_all_samples() -> tuple[str, list[str]]:
+        def on_all_samples() -> tuple[str, list[str], float]:
             far = abs(beyond) / squares if squares else 0.0
             near = NearField(*_joined(parts), tissue, wall.is_widened, far, paces)
             network = wall.samples.network.given
             return verdict(near, network, subject, None if in_time else mean, self._said)
 
-        message, causes = on_root(comm, on_all_samples)
+        message, causes, self.error = on_root(comm, on_all_samples)
         if causes:
             self._said.update(causes)
             warn(message)

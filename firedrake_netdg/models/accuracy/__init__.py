@@ -1,0 +1,1 @@
+"""Answers that know their error: bounds on a flux, and refinement until they are close."""

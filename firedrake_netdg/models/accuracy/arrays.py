@@ -1,0 +1,200 @@
+"""A model's forms as the arrays that `bounds` takes. Every rank gets all of them."""
+
+from itertools import permutations
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.checks import is_cellwise_constant
+from ufl.core.expr import Expr
+
+from ...assembly.traces import Sides
+from ...bounds.polynomials import lagrange, rule, side_nodes
+from ...bounds.problem import DATA_DEGREE, Body, Data, Given, Link, Problem, Site
+from ...errors import NetworkError
+from ...forms.boundary import Region
+from ...forms.coefficients import is_zero, one_sided, sample
+from ...forms.diffusion import DiffusionForms
+from ...mesh.base import BaseMesh
+from ...mesh.elements import barycentric, lattice, tabulate
+from ...mesh.partition import cell_values
+from ...network import geometry
+from ...network.grading import glued
+from ...network.topology import FACET_CORNERS
+
+
+class Sampler:
+    """Takes coefficients to the cells of a mesh, whose corners it orders by their `ranks`."""
+
+    def __init__(self, mesh: BaseMesh, ranks: np.ndarray) -> None:
+        self._mesh, fine, partition = mesh, mesh.fine, mesh.partition
+        self._dimension = d = mesh.given.dimension
+        self.cells = np.take_along_axis(fine.cells, ranks[fine.cells].argsort(axis=1), axis=1)
+        opposite = [np.delete(self.cells, k, axis=1) for k in range(d + 1)]
+        self.facets = np.column_stack([fine.topology.find(side) for side in opposite])
+        self._ids = np.concatenate(mesh.comm.allgather(partition.cell_ids[: partition.owned]))
+        #: For each local cell and each of Firedrake's corners, which of ours it is.
+        self._order = ranks[partition.corner_ids].argsort(axis=1).argsort(axis=1)
+
+    def _gathered(self, local: np.ndarray) -> np.ndarray:
+        values = np.empty((len(self.cells), *local.shape[1:]))
+        owned = local[: self._mesh.partition.owned]
+        values[self._ids] = np.concatenate(self._mesh.comm.allgather(owned))
+        return values
+
+    def by_side(self, local: np.ndarray) -> np.ndarray:
+        """Values by local cell and Firedrake's side, for all cells and by our sides."""
+        facets = self.facets[self._mesh.partition.cell_ids]
+        theirs = (facets[:, :, None] == self._mesh.partition.facet_ids[:, None]).argmax(axis=2)
+        return self._gathered(local[np.arange(len(local))[:, None], theirs])
+
+    @no_annotations
+    def _interpolant(self, expression: Expr, variant: str) -> np.ndarray:
+        """On our lattice in each local cell, from the nodes of this variant."""
+        space = self._mesh.functions.space("DG", 0, expression.ufl_shape)
+        space = space.reconstruct(degree=DATA_DEGREE, variant=variant)
+        element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
+        nodal = cell_values(fd.Function(space).interpolate(one_sided(self._mesh, expression)))
+        places, values = barycentric(lattice(self._dimension, DATA_DEGREE)), np.empty_like(nodal)
+        is_bad = ~np.isfinite(nodal)
+        nodal = np.where(is_bad, 0, nodal)
+        for order in permutations(range(self._dimension + 1)):
+            cells = (self._order == order).all(axis=1)
+            basis = tabulate(element, places[:, order[1:]])
+            basis = np.where(np.abs(basis - np.rint(basis)) < 1e-11, np.rint(basis), basis)
+            own = np.einsum("cn...,nm->cm...", nodal[cells], basis)
+            values[cells] = np.where(
+                np.einsum("cn...,nm->cm...", is_bad[cells], basis != 0), np.nan, own
+            )
+        return values
+
+    def in_cells(self, expression: Expr, inverse: bool = False) -> Data:
+        """With `inverse`, its reciprocal must be resolved too."""
+        if is_cellwise_constant(expression):
+            values = self._gathered(sample(self._mesh, expression))
+            return Data(values, np.zeros(len(values)))
+        inner, outer = (self._interpolant(expression, kind) for kind in ("gl", "equispaced"))
+        return _compared(self._gathered(inner), self._gathered(outer), self._dimension, inverse)
+
+    def on_sides(self, expression: Expr, site: Site) -> Data:
+        mesh, d = self._mesh, self._dimension
+        own = [self._at_side(ufl.as_ufl(expression), side) for side in range(d + 1)]
+        if all(map(is_cellwise_constant, own)):
+            values = self.by_side(np.hstack([sample(mesh, each) for each in own]))
+            return Data.constant(values[site.cells, site.sides])
+        far = [np.setdiff1d(range(d + 1), corners)[0] for corners in FACET_CORNERS[d + 1]]
+        nodes = side_nodes(d, DATA_DEGREE)[self._order[:, far]]
+
+        def traces(variant: str) -> np.ndarray:
+            values = [self._interpolant(each, variant) for each in own]
+            picked = [np.take_along_axis(v, nodes[:, k], axis=1) for k, v in enumerate(values)]
+            return self.by_side(np.stack(picked, axis=1))[site.cells, site.sides]
+
+        values = traces("equispaced")
+        if mesh.comm.bcast(not np.isfinite(values).all()):  # a singularity at a corner
+            return _compared(np.where(np.isfinite(values), values, traces("gl")), values, d - 1)
+        return _compared(values, traces("gll"), d - 1)
+
+    def _at_side(self, expression: Expr, side: int) -> Expr:
+        """With what lives on facets alone as it is on one of Firedrake's sides of each cell."""
+        mesh, functions, d = self._mesh, self._mesh.functions, self._dimension
+        has_slopes = d == 1 and extract_type(expression, ufl.classes.Grad)
+        spaces = [functions.side_space] + [functions.facet_space] * (not has_slopes)
+        stand_ins = {
+            function: functions.on_cells(cell_values(function)[:, side])
+            for function in extract_coefficients(expression)
+            if function.function_space() in spaces
+        }
+        for normal in extract_type(expression, ufl.classes.FacetNormal):
+            corners, on_side = mesh.partition.corners(), FACET_CORNERS[d + 1][side]
+            far = np.setdiff1d(range(d + 1), on_side)
+            edges = (corners[:, [*on_side[1:], *far]] - corners[:, on_side[:1]]).swapaxes(1, 2)
+            inwards = np.linalg.pinv(edges)[:, -1]
+            stand_ins[normal] = functions.on_cells(-inwards / geometry.norms(inwards)[:, None])
+        return ufl.replace(expression, stand_ins)
+
+
+def _compared(
+    values: np.ndarray, others: np.ndarray, dimension: int, inverse: bool = False
+) -> Data:
+    """Two interpolants differ by about what each lacks. The `others` may have gaps."""
+    if not np.isfinite(values).all():
+        raise NetworkError("A coefficient or a condition is NaN or infinite. Check the data.")
+    points, fractions = rule(dimension, 2 * DATA_DEGREE)
+    basis = lagrange(DATA_DEGREE, points)
+    differences = np.einsum(
+        "qn,cn...->cq...", basis, np.where(np.isfinite(others), others, 0) - values
+    )
+    doubt = np.abs(differences).reshape(len(values), len(points), -1).max(axis=2) @ fractions
+    if inverse and values.ndim == 2:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            misfit = np.abs((values @ basis.T) * (1 / values @ basis.T) - 1) @ fractions
+        doubt += np.nan_to_num(misfit, nan=1).clip(max=1) * np.abs(values).mean(axis=1)
+    return Data(values, doubt)
+
+
+def add_body(problem: Problem, forms: DiffusionForms, sampler: Sampler) -> Body:
+    """With all of its own terms."""
+    mesh, boundary, facets = forms.mesh, forms.boundary, sampler.facets
+    ties = np.zeros(facets.shape)
+    if forms.ties:
+        ties = sampler.by_side(cell_values(forms.ties.conductance))
+    is_joined = ~boundary.dirichlet.chosen[facets] & (ties == 0)
+    kappa = sampler.in_cells(forms.kappa, inverse=True)
+    body = Body(mesh.fine.points[sampler.cells], facets, is_joined, kappa)
+    cells = Site(body, np.arange(len(facets)))
+    problem.bodies.append(body)
+
+    def given(region: Region, expression: Expr) -> Given:
+        site = Site.of_sides(body, region.chosen[facets])
+        return Given(site, sampler.on_sides(expression, site))
+
+    if boundary.dirichlet:
+        problem.held.append(given(boundary.dirichlet, boundary.dirichlet_value))
+    if boundary.robin:
+        alpha = given(boundary.robin, forms.weight * boundary.robin_coefficient)
+        problem.links.append(Link(*alpha, given(boundary.robin, boundary.robin_value).data))
+    fed = (boundary.inflow, boundary.inflow_value), (forms.fed_junctions, forms.junction_source)
+    problem.supplies += [given(region, forms.weight * value) for region, value in fed if region]
+    if not is_zero(forms.source):
+        problem.supplies.append(Given(cells, sampler.in_cells(forms.source)))
+    if not is_zero(forms.reaction):
+        nothing = Data.constant(np.zeros(len(facets)))
+        problem.links.append(Link(cells, sampler.in_cells(forms.reaction), nothing))
+    if ties.any():
+        tied = Site.of_sides(body, ties > 0)
+        problem.links.append(Link(tied, Data.constant(ties[ties > 0]), tied._replace(is_hub=True)))
+    return body
+
+
+def as_arrays(
+    parts: list[DiffusionForms], exchange: Expr | None, goal: list[np.ndarray] | None
+) -> Problem:
+    """Of one mesh, or of rock and its fractures. `goal` has the share of each fine facet."""
+    meshes, problem = [forms.mesh for forms in parts], Problem()
+    ranks = [np.arange(len(meshes[0].fine.points))]
+    if exchange is not None:
+        sides = Sides(*meshes).facets
+        ranks = list(glued(meshes[0].given, meshes[1].fine))
+    samplers = [Sampler(*each) for each in zip(meshes, ranks, strict=True)]
+    bodies = [add_body(problem, *each) for each in zip(parts, samplers, strict=True)]
+    if exchange is not None and not is_zero(exchange):
+        fractures, walls = np.nonzero(sides >= 0)[0], sides[sides >= 0]
+        cells = meshes[0].fine.topology.facet_cell[walls]
+        near = Site(bodies[0], cells, (bodies[0].facets[cells] == walls[:, None]).argmax(axis=1))
+        beta = samplers[1].in_cells(exchange).take(fractures)
+        problem.links.append(Link(near, beta, Site(bodies[1], fractures)))
+    for near, conductance, _ in problem.links:
+        noise = 2 * conductance.doubt + 1e-12 * conductance.values.max(axis=1)
+        if (cells := near.cells[conductance.values.min(axis=1) < -noise]).size:
+            mesh = meshes[bodies.index(near.body)]
+            raise NetworkError(
+                "Bounds need a reaction, a Robin coefficient and an exchange that are not "
+                f"negative, but one is in {mesh.given.describe_cells(mesh.fine.parent[cells])}."
+            )
+    if goal is not None:
+        problem.goal = {body: own[body.facets] for body, own in zip(bodies, goal, strict=True)}
+    return problem
