@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -95,6 +96,38 @@ def tetrahedra_alone(mesh):
 def discs_in_rock(count):
     time, rock = timed(mesh := mesher(nd.Bulk, count))
     return {"time": time, "Gmsh": tetrahedra_alone(mesh), "tetrahedra": len(rock.cells)}
+
+
+def known_error(count):
+    def problem():
+        mesh = nd.NetworkMesh(mesher(nd.Network, count)().keep_anchored(DROP))
+        return nd.Diffusion(mesh, kappa=nd.cubic_law(mesh.field("aperture")), bcs=DROP)
+
+    warm_up()
+    problem().solve(accuracy=0.5)
+    tasks = {
+        "default": lambda: problem().solve().flux("xmax"),
+        "accurate": lambda: problem().solve(accuracy=0.01).flux("xmax"),
+    }
+    times = {name: min(timed(task)[0] for _ in range(2)) for name, task in tasks.items()}
+    fresh = [problem() for _ in range(4)]
+    times["solve"] = min(timed(own.solve)[0] for own in fresh[:2])
+    times["bounds"] = min(timed(partial(own.flux_bounds, "xmax"))[0] for own in fresh[2:])
+    return times
+
+
+def bounds_in_rock(count):
+    rock = mesher(nd.Bulk, count)()
+    models = [nd.Coupled.from_permeability(rock, 1e-15, DROP) for _ in range(3)]
+    models[0].solve(), models[0].flux_bounds("xmax")
+    bounds = timed(lambda: models[1].flux_bounds("xmax"))[0]
+    return {"solve": timed(models[2].solve)[0], "bounds": bounds}
+
+
+def bisection(bricks):
+    block = nd.Bulk.around(nd.Network([(0, 0, 0), (1, 1, 1)], [(0, 1)]), 1 / bricks, 0)
+    time, finer = timed(lambda: block.refine(cells=block.centres[:, 0] < 0.2))
+    return {"time": time, "cells": len(finer.cells)}
 
 
 def fracman():

@@ -151,6 +151,22 @@ def discs():
     print(f"    {rock}")
 
 
+def accuracy():
+    found = measure("known_error", 300, script=FRACTURES)
+    ratio("300 discs: flux_bounds / solve", found["bounds"], found["solve"], at_most=3)
+    ratio(
+        "    from polygons to 1 % / the default path",
+        found["accurate"],
+        found["default"],
+        at_most=10,
+    )
+    found = measure("bounds_in_rock", 20, script=FRACTURES)
+    ratio("20 discs in rock: flux_bounds / solve", found["bounds"], found["solve"], at_most=3)
+    small, large = (measure("bisection", bricks, script=FRACTURES) for bricks in (20, 40))
+    each = [1e6 * result["time"] / result["cells"] for result in (large, small)]
+    ratio("Bisection for each cell, at 8 times the cells", *each, unit="µs", at_most=1.5)
+
+
 def many_discs():
     result = measure("from_statistics", 100_000, script=FRACTURES)
     report("Iterations on 100,000 discs", result["iterations"], result, at_most=20)
@@ -252,6 +268,7 @@ BENCHMARKS = [
     reading,
     traces,
     discs,
+    accuracy,
     fractures,
     steps,
     newton,

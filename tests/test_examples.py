@@ -6,6 +6,7 @@ import fracture_tracer
 import fractured_rock
 import hodgkin_huxley
 import inverse_conductance
+import known_error
 import numpy as np
 import own_form
 import oxygen
@@ -96,3 +97,9 @@ def test_the_spikes_speed_converges_and_goes_as_the_root_of_the_radius():
     print(speeds, thin)
     first, second = np.abs(np.diff(speeds))
     assert second < first / 4 and thin == approx(speeds[2] / 2, rel=0.005)
+
+
+def test_each_bracket_lies_within_the_last():
+    lowest, highest = known_error.main((0.03, 0.003)).T
+    assert (np.diff(lowest) > 0).all() and (np.diff(highest) < 0).all()
+    assert highest[-1] / lowest[-1] < 1.006
