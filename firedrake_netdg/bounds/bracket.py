@@ -1,6 +1,7 @@
 """From the distance between a potential and a flow to bounds on a flux."""
 
 from collections.abc import Iterable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -30,8 +31,8 @@ class Bracket(NamedTuple):
         The size of what the flux is the sum of.
     caveat
         Why it is only an estimate, or "".
-    is_given
-        Whether the conditions alone fix the flux.
+    is_given, is_singular
+        Whether the conditions alone fix the flux, and whether given values jump.
     """
 
     lowest: float
@@ -40,6 +41,7 @@ class Bracket(NamedTuple):
     scale: float
     caveat: str
     is_given: bool
+    is_singular: bool
 
 
 def bracket(problem: Problem, degree: int) -> Bracket:
@@ -65,7 +67,7 @@ def bracket(problem: Problem, degree: int) -> Bracket:
         caveat = "the cells do not resolve a coefficient that varies within them"
     gaps = np.split(2 * halves, np.cumsum([len(body.corners) for body in problem.bodies])[:-1])
     is_given = bool(problem.goal) and not any(f[..., -1].any() for f in pair.potential.fields)
-    return Bracket(middle - half, middle + half, gaps, sizes.sum(), caveat, is_given)
+    return Bracket(middle - half, middle + half, gaps, sizes.sum(), caveat, is_given, has_jumps)
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -212,6 +214,10 @@ class _Pair:
         fields = zip(self._cells, potential.fields, strict=True)
         sign = -1 if problem.goal else 1
         parts = [(cells, sign * _dots(a[..., 0], a[..., -1])) for cells, a in fields]
+        if not problem.goal:  # a reaction's energy depends on where u is 0
+            is_reaction = [part.link.near.sides is None for part in self._exchanges]
+            kept = [True] * len(problem.bodies) + [not own for own in is_reaction]
+            parts = list(compress(parts, kept))
         for site, data in problem.supplies if problem.goal else ():
             points, fractions = rule_for(site.dimension, self._degree, data)
             z = potential.values[potential.numbering.nodes(site), -1]

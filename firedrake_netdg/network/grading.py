@@ -16,8 +16,9 @@ from .refinement import Refinement, refine, require_feasible
 from .simplices import Simplices
 from .topology import join
 
-#: Within this many of their own widths from a vessel's wall, cells are near it.
-NEAR = 1.5
+#: Within this many of their own widths from a vessel's wall, cells are near it. Where they grow
+#: from there, linear elements lose about 3 % of the logarithm over the square of this.
+NEAR = 3.0
 
 
 class Draft:
@@ -78,6 +79,16 @@ class Draft:
 
         self.bisect(edges)
 
+    def narrow(self, cells: np.ndarray) -> None:
+        """As `halve`, but a flat cell keeps its short edges."""
+
+        def edges(tissue: Bisection) -> np.ndarray:
+            own = tissue.cell_edges[cells]
+            lengths = tissue.lengths[own]
+            return own[lengths > 0.45 * lengths.max(axis=1, keepdims=True)]
+
+        self.bisect(edges)
+
     def grade_to_fractures(self, h: float) -> None:
         """Until their edges are about `h` long."""
 
@@ -93,8 +104,10 @@ class Draft:
         """Until the cells near them are at most `h` wide."""
 
         def too_wide(tissue: Bisection) -> np.ndarray:
-            wide = np.flatnonzero(widths(self.points[self.cells]) > h * (1 + 1e-9))
-            near = near_vessels(self.points[self.cells[wide]], vessels)
+            corners = self.points[self.cells]
+            sizes = np.maximum(widths(corners), np.cbrt(6 * geometry.measures(corners)))
+            wide = np.flatnonzero(sizes > h * (1 + 1e-9))
+            near = near_vessels(corners[wide], vessels)
             return tissue.longest(tissue.cell_edges[wide[near]])
 
         while self.bisect(too_wide):
@@ -127,12 +140,12 @@ def glued(rock: Simplices, network: Network | Refinement) -> tuple[np.ndarray, n
 
 
 def widths(corners: np.ndarray) -> np.ndarray:
-    """The side of a cube of six such tetrahedra."""
-    return np.cbrt(6 * geometry.measures(corners))
+    """The side of a cube that has each tetrahedron's longest edge as its diagonal."""
+    return geometry.edge_lengths(corners).max(axis=1) / np.sqrt(3)
 
 
-def near_vessels(corners: np.ndarray, vessels: Network) -> np.ndarray:
-    """Whether each tetrahedron is."""
+def near_vessels(corners: np.ndarray, vessels: Network, band: float = NEAR) -> np.ndarray:
+    """Whether each tetrahedron is within so many of its widths."""
     if not len(corners):
         return np.zeros(0, dtype=bool)
     sizes = widths(corners)
@@ -145,4 +158,4 @@ def near_vessels(corners: np.ndarray, vessels: Network) -> np.ndarray:
         radii = fine.interpolate(np.asarray(vessels.point_data["radius"], float))[fine.cells[:, 0]]
     tree = geometry.kd_tree(geometry.in_space(fine.points[fine.cells].mean(axis=1)))
     distances, nearest = tree.query(corners.mean(axis=1))
-    return distances < NEAR * sizes + np.nan_to_num(radii[nearest], posinf=0)
+    return distances < band * sizes + np.nan_to_num(radii[nearest], posinf=0)

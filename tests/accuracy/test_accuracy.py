@@ -1,6 +1,7 @@
 """solve(accuracy=) is as accurate as it says."""
 
 import json
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -158,7 +159,9 @@ def test_the_permeability_of_rock_with_one_crack():
 
 
 def test_it_stops_at_its_limit_and_says_what_it_reached():
-    with pytest.warns(nd.NetworkWarning, match=r"known to \S+ % on \d+ cells.*max_cells = 100"):
+    with pytest.warns(
+        nd.NetworkWarning, match=r"cells the result may be off by \S+ %.*max_cells = 100"
+    ):
         flow = half_open(nd.NetworkMesh(sheet())).solve(accuracy=1e-6, max_cells=100)
     assert flow.mesh.num_cells <= 100 and flow.accuracy > 1e-6
     assert flow.bounds[0] < half_open_flow() < flow.bounds[1]
@@ -188,3 +191,34 @@ def test_the_command_line(rock, capsys):
     assert result["accuracy"] <= 0.02
     assert result["fluxes"]["xmax"] == approx(np.mean(result["bounds"]), rel=0.02)
     assert main(words) == 0 and "the exact flux is from" in capsys.readouterr().out
+
+
+def test_the_energy_does_not_depend_on_the_datum():
+    mesh = nd.NetworkMesh(nd.Network([(0, 0), (300, 0)], [(0, 1)]))
+    aquifer = nd.Diffusion(mesh, reaction=0.01, source=0.01 * 1000, bcs=[nd.Dirichlet(998, [0])])
+    assert aquifer.solve(accuracy=0.01).flux([0]) == approx(0.2, rel=0.01)
+
+
+def test_small_features_of_a_formula_are_found():
+    line = nd.NetworkMesh(nd.Network([(0, 0), (1, 0)], [(0, 1)]))
+    plug = fd.conditional(abs(fd.SpatialCoordinate(line.whole)[0] - 0.37) < 0.01, 1e-4, 1)
+    plugged = nd.Diffusion(line, kappa=plug, bcs=DROP)
+    with pytest.warns(nd.NetworkWarning, match="do not resolve"):
+        plugged.flux_bounds("xmax")
+    mesh = nd.NetworkMesh(sheet())
+    x, _, z = fd.SpatialCoordinate(mesh.whole)
+    spot = fd.exp(-((x - 0.31) ** 2 + (z - 0.57) ** 2) / 0.002**2) / (np.pi * 0.002**2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The accuracy is an estimate")
+        assert plugged.solve(accuracy=0.01).flux("xmax") == approx(1 / 200.98, rel=0.01)
+        flow = nd.Diffusion(mesh, source=spot, bcs=DROP).solve(accuracy=0.01)
+    assert flow.flux("xmax") == approx(1.31, rel=0.01)
+
+
+def test_a_singular_place_ends_the_refinement():
+    """Through an open wall, the rock's condition reaches a fracture's closed end in a point."""
+    rock = nd.Bulk.from_segments([[(0, 0.4), (1, 0.6)]], 0.06, box=rock_cases.SQUARE)
+    model = nd.Coupled.from_permeability(rock, 1e-15, DROP, aperture=1e-4)
+    model.network.bcs = []
+    with pytest.warns(nd.NetworkWarning, match="no longer helps"):
+        assert model.solve(accuracy=0.01).bulk.mesh.num_cells < 100_000

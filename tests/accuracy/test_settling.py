@@ -76,3 +76,35 @@ def test_a_nonlinear_tissue_follows_and_the_limit_holds():
     assert fd.assemble(0.01 * u / (1 + u**2) * fd.dx) == approx(result.exchange, rel=1e-4)
     with pytest.raises(nd.NetworkError, match="Vessels have no bounds"):
         model.flux_bounds()
+
+
+@pytest.mark.validation
+def test_a_sheath_that_no_cell_touches():
+    model, x = slab([(13, 7)], 0.5, [1.0], -100, 100, exchange=1e4)
+    squares = (x[0] - 13) ** 2 + (x[1] - 7) ** 2
+    model.bulk.kappa = fd.conditional(squares < 9, 0.1, 1)
+    exact = 2 * np.pi / (10 * np.log(6) + np.log(100 / 3))
+    model.bulk.bcs = [nd.Dirichlet(exact * fd.ln(1e4 / squares) / 4 / np.pi, SIDES)]
+    assert model.solve(accuracy=0.1).exchange / H == approx(exact, rel=0.1)
+
+
+@pytest.mark.validation
+def test_flat_cells_are_made_round():
+    well = nd.Network([(3.3, 1.7, 0), (3.3, 1.7, 1)], [(0, 1)], cell_data={"radius": [0.1]})
+    box = [(-100, -100, 0), (100, 100, 1)]
+    graded = nd.Bulk.around(well, 20, box=box, h_vessels=0.5)
+    assert np.ptp(graded.points[graded.cells[graded.finder(well.points)[0]]], axis=1).max() < 0.9
+    mesh = nd.BulkMesh(nd.Bulk.around(well, 20, box=box))
+    x = fd.SpatialCoordinate(mesh.whole)
+    heads = nd.Dirichlet(-fd.ln(((x[0] - 3.3) ** 2 + (x[1] - 1.7) ** 2) / 0.01) / 2, SIDES)
+    inside = nd.Diffusion(nd.NetworkMesh(well), kappa=1e9, bcs=[nd.Dirichlet(0)])
+    model = nd.Coupled(nd.Diffusion(mesh, bcs=[heads], scheme=nd.Continuous()), inside, 1e6)
+    result = model.solve(accuracy=0.02)
+    assert result.exchange == approx(2 * np.pi, rel=0.025) and result.accuracy > 0.01
+
+
+def test_a_thin_layer_at_a_face_sets_the_mean():
+    model, _ = slab([(113, 7)], 4.0, [0.1], 0, 200, exchange=1e-6)
+    model.bulk.reaction, model.bulk.bcs = 1 / 36, [nd.Dirichlet(1, "xmin")]
+    u = model.solve(accuracy=0.05).bulk.u
+    assert fd.assemble(u * fd.dx) / (200 * H) == approx(6, rel=0.05)

@@ -1,6 +1,7 @@
 """A model's forms as the arrays that `bounds` takes. Every rank gets all of them."""
 
 from itertools import permutations
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,57 +13,41 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
 from ...assembly.traces import Sides
-from ...bounds.polynomials import lagrange, rule, side_nodes
+from ...bounds.polynomials import at_points, lagrange, rule, side_nodes
 from ...bounds.problem import DATA_DEGREE, Body, Data, Given, Link, Problem, Site
 from ...errors import NetworkError
 from ...forms.boundary import Region
 from ...forms.coefficients import is_zero, one_sided, sample
 from ...forms.diffusion import DiffusionForms
-from ...mesh.base import BaseMesh
 from ...mesh.elements import barycentric, lattice, tabulate
+from ...mesh.ordering import Ordering
 from ...mesh.partition import cell_values
 from ...network import geometry
-from ...network.grading import glued
 from ...network.topology import FACET_CORNERS
 
+#: At about so many points, a formula is searched for features that its interpolants miss.
+PROBES = 4_000_000
 
-class Sampler:
-    """Takes coefficients to the cells of a mesh, whose corners it orders by their `ranks`."""
 
-    def __init__(self, mesh: BaseMesh, ranks: np.ndarray) -> None:
-        self._mesh, fine, partition = mesh, mesh.fine, mesh.partition
-        self._dimension = d = mesh.given.dimension
-        self.cells = np.take_along_axis(fine.cells, ranks[fine.cells].argsort(axis=1), axis=1)
-        opposite = [np.delete(self.cells, k, axis=1) for k in range(d + 1)]
-        self.facets = np.column_stack([fine.topology.find(side) for side in opposite])
-        self._ids = np.concatenate(mesh.comm.allgather(partition.cell_ids[: partition.owned]))
-        #: For each local cell and each of Firedrake's corners, which of ours it is.
-        self._order = ranks[partition.corner_ids].argsort(axis=1).argsort(axis=1)
+class Sampler(Ordering):
+    """Takes coefficients to the ordered cells."""
 
-    def _gathered(self, local: np.ndarray) -> np.ndarray:
-        values = np.empty((len(self.cells), *local.shape[1:]))
-        owned = local[: self._mesh.partition.owned]
-        values[self._ids] = np.concatenate(self._mesh.comm.allgather(owned))
-        return values
-
-    def by_side(self, local: np.ndarray) -> np.ndarray:
-        """Values by local cell and Firedrake's side, for all cells and by our sides."""
-        facets = self.facets[self._mesh.partition.cell_ids]
-        theirs = (facets[:, :, None] == self._mesh.partition.facet_ids[:, None]).argmax(axis=2)
-        return self._gathered(local[np.arange(len(local))[:, None], theirs])
+    @property
+    def _dimension(self) -> int:
+        return self.mesh.given.dimension
 
     @no_annotations
     def _interpolant(self, expression: Expr, variant: str) -> np.ndarray:
         """On our lattice in each local cell, from the nodes of this variant."""
-        space = self._mesh.functions.space("DG", 0, expression.ufl_shape)
+        space = self.mesh.functions.space("DG", 0, expression.ufl_shape)
         space = space.reconstruct(degree=DATA_DEGREE, variant=variant)
         element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
-        nodal = cell_values(fd.Function(space).interpolate(one_sided(self._mesh, expression)))
+        nodal = cell_values(fd.Function(space).interpolate(one_sided(self.mesh, expression)))
         places, values = barycentric(lattice(self._dimension, DATA_DEGREE)), np.empty_like(nodal)
         is_bad = ~np.isfinite(nodal)
         nodal = np.where(is_bad, 0, nodal)
         for order in permutations(range(self._dimension + 1)):
-            cells = (self._order == order).all(axis=1)
+            cells = (self.order == order).all(axis=1)
             basis = tabulate(element, places[:, order[1:]])
             basis = np.where(np.abs(basis - np.rint(basis)) < 1e-11, np.rint(basis), basis)
             own = np.einsum("cn...,nm->cm...", nodal[cells], basis)
@@ -74,19 +59,43 @@ class Sampler:
     def in_cells(self, expression: Expr, inverse: bool = False) -> Data:
         """With `inverse`, its reciprocal must be resolved too."""
         if is_cellwise_constant(expression):
-            values = self._gathered(sample(self._mesh, expression))
+            values = self.by_cell(sample(self.mesh, expression))
             return Data(values, np.zeros(len(values)))
         inner, outer = (self._interpolant(expression, kind) for kind in ("gl", "equispaced"))
-        return _compared(self._gathered(inner), self._gathered(outer), self._dimension, inverse)
+        d = self._dimension
+        data = _compared(self.by_cell(inner), self.by_cell(outer), d, inverse)
+        if not (inverse or _may_hide_features(expression)):
+            return data
+        size = ufl.tr(expression) if expression.ufl_shape else expression
+        v, dx = fd.TestFunction(self.mesh.functions.space("DG", 0)), ufl.dx(**self._dense_rule(d))
+        mean, *reciprocal = (
+            self.by_cell(
+                cell_values(fd.assemble(own * v * dx))[:, 0] / self.mesh.partition.measures
+            )
+            for own in [size, 1 / size][: 1 + inverse]
+        )
+        if not inverse:
+            return _probed(data, mean, d)
+        # An interpolant that overshoots a jump gives way to the cell's mean.
+        is_wild, shape = data.doubt > 0.05 * mean, expression.ufl_shape
+        unit = np.eye(shape[0]) / shape[0] if shape else np.ones(())
+        data.values[is_wild] = np.multiply.outer(mean[is_wild, None], unit)
+        return _probed(data, mean, d, reciprocal[0])
+
+    def _dense_rule(self, dimension: int) -> dict[str, Any]:
+        """Of a few million points in all. Few sizes mean few kernels."""
+        wanted = (PROBES / len(self.cells)) ** (1 / max(dimension, 1))
+        points = max([6] + [n for n in (12, 48, 384) if n <= wanted and n**dimension < 3000])
+        return {"domain": self.mesh.whole, "degree": 2 * points - 1, "scheme": "canonical"}
 
     def on_sides(self, expression: Expr, site: Site) -> Data:
-        mesh, d = self._mesh, self._dimension
+        mesh, d = self.mesh, self._dimension
         own = [self._at_side(ufl.as_ufl(expression), side) for side in range(d + 1)]
         if all(map(is_cellwise_constant, own)):
             values = self.by_side(np.hstack([sample(mesh, each) for each in own]))
             return Data.constant(values[site.cells, site.sides])
         far = [np.setdiff1d(range(d + 1), corners)[0] for corners in FACET_CORNERS[d + 1]]
-        nodes = side_nodes(d, DATA_DEGREE)[self._order[:, far]]
+        nodes = side_nodes(d, DATA_DEGREE)[self.order[:, far]]
 
         def traces(variant: str) -> np.ndarray:
             values = [self._interpolant(each, variant) for each in own]
@@ -96,11 +105,20 @@ class Sampler:
         values = traces("equispaced")
         if mesh.comm.bcast(not np.isfinite(values).all()):  # a singularity at a corner
             return _compared(np.where(np.isfinite(values), values, traces("gl")), values, d - 1)
-        return _compared(values, traces("gll"), d - 1)
+        data = _compared(values, traces("gll"), d - 1)
+        if d == 1 or not _may_hide_features(expression):
+            return data
+        chosen = mesh.places.mask(site.body.facets[site.cells, site.sides])
+        integrand = one_sided(mesh, expression) * fd.TestFunction(mesh.functions.side_space)
+        form = Region(mesh, chosen).integrate(
+            integrand, self._dense_rule(d - 1)["degree"], "canonical"
+        )
+        sums = self.by_side(cell_values(fd.assemble(form)))[site.cells, site.sides]
+        return _probed(data, sums / site.measures, d - 1)
 
     def _at_side(self, expression: Expr, side: int) -> Expr:
         """With what lives on facets alone as it is on one of Firedrake's sides of each cell."""
-        mesh, functions, d = self._mesh, self._mesh.functions, self._dimension
+        mesh, functions, d = self.mesh, self.mesh.functions, self._dimension
         has_slopes = d == 1 and extract_type(expression, ufl.classes.Grad)
         spaces = [functions.side_space] + [functions.facet_space] * (not has_slopes)
         stand_ins = {
@@ -115,6 +133,26 @@ class Sampler:
             inwards = np.linalg.pinv(edges)[:, -1]
             stand_ins[normal] = functions.on_cells(-inwards / geometry.norms(inwards)[:, None])
         return ufl.replace(expression, stand_ins)
+
+
+def _may_hide_features(expression: Expr) -> bool:
+    """A formula of the coordinates may. One of Functions varies no faster than they do."""
+    return bool(extract_type(expression, ufl.classes.SpatialCoordinate))
+
+
+def _probed(
+    data: Data, means: np.ndarray, dimension: int, reciprocals: np.ndarray | None = None
+) -> Data:
+    """With the doubt that the true means of the data, and of their reciprocals, add."""
+    points, fractions = rule(dimension, 2 * DATA_DEGREE)
+    own = at_points(data, points)
+    own = np.trace(own, axis1=2, axis2=3) if own.ndim > 2 else own
+    missed = np.abs(means - own @ fractions)
+    if reciprocals is not None:
+        missed += np.abs(reciprocals / (1 / own @ fractions) - 1) * means
+    # A singular formula may have no mean, and an offset rounds it.
+    noise = 1e-14 * np.abs(means)
+    return Data(data.values, data.doubt + np.nan_to_num(missed - noise, posinf=0).clip(min=0))
 
 
 def _compared(
@@ -175,13 +213,10 @@ def as_arrays(
 ) -> Problem:
     """Of one mesh, or of rock and its fractures. `goal` has the share of each fine facet."""
     meshes, problem = [forms.mesh for forms in parts], Problem()
-    ranks = [np.arange(len(meshes[0].fine.points))]
-    if exchange is not None:
-        sides = Sides(*meshes).facets
-        ranks = list(glued(meshes[0].given, meshes[1].fine))
-    samplers = [Sampler(*each) for each in zip(meshes, ranks, strict=True)]
+    samplers = Sampler.of(meshes)
     bodies = [add_body(problem, *each) for each in zip(parts, samplers, strict=True)]
     if exchange is not None and not is_zero(exchange):
+        sides = Sides(*meshes).facets
         fractures, walls = np.nonzero(sides >= 0)[0], sides[sides >= 0]
         cells = meshes[0].fine.topology.facet_cell[walls]
         near = Site(bodies[0], cells, (bodies[0].facets[cells] == walls[:, None]).argmax(axis=1))

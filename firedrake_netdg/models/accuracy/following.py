@@ -191,7 +191,8 @@ class Halving:
         if isinstance(given, Bulk):
             network = cast(Network, followers[1].given) if len(followers) > 1 else given.network
             self._finer = Draft(given, network)
-            self._finer.halve(*chosen)
+            has_vessels = network is not None and not given.is_cut
+            self._finer.narrow(chosen[0]) if has_vessels else self._finer.halve(*chosen)
         else:
             is_line = given.dimension == 1
             fine = followers[0].old.fine if is_line else Refinement.identity(given)

@@ -34,10 +34,6 @@ class Posed:
     def __post_init__(self) -> None:
         for mesh in self.meshes:
             mesh.require_unmoved("a bound on the flux")
-            if mesh.refinements:
-                raise NetworkError(
-                    "Bounds need every cell on one rank. Make the mesh with h=, not refinements=."
-                )
 
     @property
     def meshes(self) -> list[BaseMesh]:

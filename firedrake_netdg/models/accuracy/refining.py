@@ -9,8 +9,10 @@ import numpy as np
 from ...aliases import Where
 from ...errors import NetworkError, warn
 from ...mesh.base import BaseMesh
+from ...mesh.elements import barycentric, quadrature
 from ...network import geometry
 from ...network.conditions import Condition, Inflow
+from ...network.selection import holds_at
 from ...progress import stage
 from ...results.coupled import CoupledSolution
 from ...results.solution import Solution
@@ -22,6 +24,8 @@ MARKED = 0.9
 #: The default limit of cells, by their dimension. At degree 2 each takes about 8 GB.
 MOST_CELLS = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
 MOST_ROUNDS = 80
+#: A gap below this part of all that flows is rounding.
+NOISE = 1e-9
 #: Degree 1 needs several times the cells and the time for the same bounds.
 LEAST_DEGREE = 2
 
@@ -48,10 +52,10 @@ class Target(NamedTuple):
         return cls(float(accuracy), int(min(float(max_cells or default), 2e9)))
 
     def warn_of_miss(self, reached: float, cells: int, cause: str) -> None:
-        known = f"to {100 * reached:.2g} %" if reached < 1 else "not even in its size"
+        error = f"{100 * reached:.2g} %" if reached < 1 else "more than its own size"
         warn(
-            f"The result is known {known} on {cells:,} cells, not to the {100 * self.accuracy:g} % "
-            f"that was asked for: {cause}."
+            f"On {cells:,} cells the result may be off by {error}, and {100 * self.accuracy:g} % "
+            f"was asked for: {cause}."
         )
 
     @property
@@ -77,9 +81,14 @@ class Refiner:
 
     def __init__(self, model: Refinable, goal: Where, target: Target) -> None:
         self.model: Any = model
-        self.goal, self.target, self.obstacle, self._rounds = goal, target, "", 0
+        self.goal, self.target, self.obstacle = goal, target, ""
         self.posed = first = model.posed()
-        self._given = [forms.boundary.conditions for forms in first.parts]
+        self._history: list[tuple[int, float]] = []
+        for forms in first.parts:
+            for bc in forms.boundary.conditions:
+                _warn_if_cut(forms.mesh, bc.where, f"A {type(bc).__name__} condition", target)
+        if not any(bc.where is goal for bc in first.parts[0].boundary.conditions):
+            _warn_if_cut(first.meshes[0], goal, "The goal", target)
         is_kept = callable(goal) or any(is_named(mesh, goal) for mesh in first.meshes)
         if len(first.parts) > 1 and not is_kept:
             raise NetworkError("In rock, name the goal by a tag, a side or a predicate.")
@@ -104,9 +113,9 @@ class Refiner:
         low, high = self.found[:2]
         flux = (low + high) / 2 if flux is None else flux
         off = max(flux - low, high - flux) if self.goal is not None else high - low
-        if off <= 1e-9 * self.found.scale:
-            return off / (self.found.scale or 1)
         size = min(abs(low), abs(high)) * (low * high > 0) if self.goal is not None else abs(high)
+        if off <= NOISE * self.found.scale and off >= size:  # nothing flows there
+            return 0.0
         return off / size if size else np.inf
 
     def close_in(self, error: float) -> None:
@@ -116,17 +125,17 @@ class Refiner:
 
     def refine(self, excess: float) -> None:
         """One round, to lower the gap by about this factor if one can."""
-        meshes, self._rounds = self.posed.meshes, self._rounds + 1
+        meshes = self.posed.meshes
         note = f"Refining {self.cells:,} cells, which are right to {100 * self.error():.2g} %"
         with stage(note, meshes[0].comm.rank == 0):
-            goal = [self.goal] * (len(meshes) == 1 and not callable(self.goal))
+            goal = [self.goal] * (len(meshes) == 1)
             followers = [
                 Follower(forms.mesh, [*(bc.where for bc in forms.boundary.conditions), *goal])
                 for forms in self.posed.parts
             ]
             chosen = _marked(meshes, self.found.gaps, min(MARKED, 2.2 * (1 - 1 / excess) + 0.1))
-            if self._rounds > MOST_ROUNDS or not any(own.any() for own in chosen):
-                self.obstacle = "refinement no longer helps, as at a singular place"
+            if self._has_stalled() or not any(own.any() for own in chosen):
+                self.obstacle = "refinement no longer helps, as at a singular place or by rounding"
             elif (halving := Halving(followers, chosen)).count > self.target.cells:
                 self.obstacle = self.target.at_limit
             else:
@@ -135,23 +144,33 @@ class Refiner:
                 self._adopt(followers)
                 self.measure()
 
-    def warn_of_moved_places(self) -> None:
-        """Conditions stay on the facets that they first had, which a predicate may have cut."""
-        for given, forms in zip(self._given, self.posed.parts, strict=True):
-            mesh, fine = forms.mesh, forms.mesh.fine
-            for bc, followed in zip(given, forms.boundary.conditions, strict=True):
-                if callable(bc.where):
-                    now, first = (mesh.places.select(each.where) for each in (bc, followed))
-                    moved, whole = (
-                        geometry.measures(fine.points[fine.topology.facets[facets]]).sum()
-                        for facets in (np.setxor1d(now, first), first)
-                    )
-                    if moved > self.target.accuracy * whole:
-                        warn(
-                            f"The {type(bc).__name__} condition holds on whole facets of the first "
-                            f"mesh, which differ from its predicate by {moved / whole:.0%}. The "
-                            "accuracy is for those. Give that mesh nodes where the place ends."
-                        )
+    def _has_stalled(self) -> bool:
+        gap = self.found.highest - self.found.lowest
+        self._history.append((self.cells, gap))
+        earlier = [own for cells, own in self._history if 1000 < cells <= self.cells / 8]
+        is_slow = bool(earlier) and 0.7 * earlier[-1] < gap < earlier[-1]
+        return is_slow or len(self._history) > MOST_ROUNDS or gap <= NOISE * self.found.scale / 10
+
+
+def _warn_if_cut(mesh: BaseMesh, where: Where, subject: str, target: Target) -> None:
+    """Places stay on the facets that they first had, which a predicate may cut."""
+    if not callable(where) or mesh.given.dimension == 1:
+        return
+    topology, (points, fractions) = mesh.fine.topology, quadrature(mesh.given.dimension - 1, 9)
+    corners = mesh.fine.points[topology.facets[topology.boundary]]
+    places = (barycentric(points) @ corners).reshape(-1, corners.shape[2])
+    shares = holds_at(where, places).reshape(len(corners), -1) @ fractions
+    chosen, sizes = holds_at(where, corners.mean(axis=1)), geometry.measures(corners)
+    if (
+        (moved := sizes @ np.abs(shares - chosen))
+        > max(target.accuracy, 1e-9) * (sizes @ chosen)
+        > 0
+    ):
+        warn(
+            f"{subject} has whole facets of the first mesh, which differ from its predicate by "
+            f"about {moved / (sizes @ chosen):.0%}. The accuracy is for those, and flux() on the "
+            "result may select others. Give that mesh nodes where the place ends."
+        )
 
 
 def _marked(
@@ -191,9 +210,12 @@ def solve_to(
     place = default_goal(posed.parts[0].boundary.conditions) if goal is None else goal
     refiner = Refiner(model, place, target)
     # A flux that the conditions fix, or a default that has no bounds, is no guide.
-    if place is not None and (refiner.found.is_given or (goal is None and refiner.found.caveat)):
+    if place is not None and (
+        refiner.found.is_given or (goal is None and refiner.found.is_singular)
+    ):
         refiner.goal = None
         refiner.measure()
+    agrees = True
     wanted = accuracy * (1 if refiner.goal is None else 0.8)
     while True:
         refiner.close_in(wanted)
@@ -203,14 +225,16 @@ def solve_to(
             break
         wanted = refiner.error() * min(0.8, 0.9 * accuracy / reached)
         if refiner.error() < 1e-3 * accuracy:
-            refiner.obstacle = "the scheme's own flux does not come between its bounds"
+            agrees, refiner.obstacle = (
+                False,
+                "the scheme's own flux does not come between its bounds",
+            )
     posed, found = refiner.posed, refiner.found
     gaps = posed.by_given_cell(found)
     bounds = None if refiner.goal is None else posed.as_bounds(found)
     if bounds is None and goal is not None and (callable(goal) or is_named(posed.meshes[0], goal)):
         bounds = posed.as_bounds(posed.bracket(posed.shares(goal)))
-    result.note_error(reached, bounds if bounds and bounds.is_guaranteed else None, gaps)
-    refiner.warn_of_moved_places()
+    result.note_error(reached, bounds if agrees and bounds and bounds.is_guaranteed else None, gaps)
     if reached > accuracy:
         target.warn_of_miss(reached, refiner.cells, refiner.obstacle)
     if found.caveat:
