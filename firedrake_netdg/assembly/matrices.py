@@ -7,7 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from .unknowns import local_rows, sparse_matrix
+from ..mesh.elements import quadrature, tabulate
+from .unknowns import Unknowns, local_rows, sparse_matrix
 
 ANY_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
 
@@ -39,6 +40,20 @@ def stacked(blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
 def block_diagonal(blocks: Sequence[PETSc.Mat]) -> PETSc.Mat:
     every = range(len(blocks))
     return stacked([[blocks[i] if i == j else None for j in every] for i in every])
+
+
+def drained(unknowns: Unknowns, losses: np.ndarray) -> PETSc.Mat:
+    """The mean of c v in each owned cell, times the fluid that it loses."""
+    (element,) = unknowns.elements
+    points, fractions = quadrature(element.cell.topological_dimension, 2 * element.degree())
+    basis, cells = tabulate(element, points), np.flatnonzero(losses)
+    blocks = losses[cells, None, None] * (basis * fractions @ basis.T)
+    rows, columns = np.broadcast_arrays(
+        unknowns.numbers[cells, :, None] - unknowns.start, unknowns.numbers[cells, None]
+    )
+    entries = blocks.ravel(), (rows.ravel(), columns.ravel())
+    local = csr_array(entries, shape=(unknowns.size, unknowns.global_size))
+    return sparse_matrix(local, unknowns.size, unknowns.comm)
 
 
 class Block(NamedTuple):

@@ -11,6 +11,7 @@ from ..aliases import Coefficient
 from ..errors import NetworkError, counted
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
+from ..network.wells import Well
 from .coefficients import as_numbers, as_scalar, at_centres, is_zero
 
 #: One number for each of a condition's facets, or an expression.
@@ -30,12 +31,12 @@ class Region:
     def __bool__(self) -> bool:
         return self.indicator is not None
 
-    def integrate(self, integrand: Expr, degree: int) -> ufl.Form:
+    def integrate(self, integrand: Expr, degree: int, scheme: str | None = None) -> ufl.Form:
         """The integral of a one-sided expression, summed over each cell at each facet."""
         form = ufl.Form([])
         if is_zero(integrand) or not self:
             return form
-        options = {"domain": self.mesh.whole, "degree": degree}
+        options = {"domain": self.mesh.whole, "degree": degree, "scheme": scheme}
         masked = self.indicator * integrand
         if self.on_boundary:
             form += masked * ufl.ds(**options)
@@ -157,6 +158,11 @@ class Boundary:
 def as_conditions(bcs: Condition | Iterable[Condition] | None) -> list[Condition]:
     conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs] * (bcs is not None)
     for bc in conditions:
+        if isinstance(bc, Well):
+            raise NetworkError(
+                "This takes no Well. Wells work in the solves and steps of Diffusion, "
+                "TransientDiffusion and Transport."
+            )
         if not isinstance(bc, Dirichlet | Inflow | Robin):
             raise NetworkError(
                 f"bcs must be a list of firedrake_netdg's Dirichlet, Inflow and Robin, not "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,7 @@ def draw(
     label: str,
     ax: Any = None,
     save: str | PathLike[str] | None = None,
+    more: Callable[[Any], None] = lambda ax: None,
     **style: Any,
 ) -> Any:
     """Draw cells in 2D if they share one z, and otherwise in 3D. `style` goes to the collection."""
@@ -75,7 +77,9 @@ def draw(
     else:
         kind = Poly3DCollection if spatial else PolyCollection
         defaults = {"linewidths": 0, "antialiaseds": False}
+    limits = style.pop("vmin", None), style.pop("vmax", None)
     collection = kind(corners if spatial else corners[..., :2], array=values, **defaults | style)
+    collection.set_clim(*limits)
     ax.add_collection(collection, autolim=False)
     margin = 0.04 * np.maximum(high - low, 0.1 * (high - low).max())
     for axis, start, end in zip("xyz"[: 2 + spatial], low - margin, high + margin, strict=False):
@@ -89,6 +93,7 @@ def draw(
     bar.set_label(label, parse_math=False)
     if spatial and corners.shape[1] == 3:
         _shade(collection, corners, values)
+    more(ax)
     if save is not None:
         with replacing(Path(save)) as (draft,):
             ax.figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")

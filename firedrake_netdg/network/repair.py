@@ -12,8 +12,10 @@ from ..errors import NetworkError, counted
 from . import geometry
 from .conditions import Condition, Inflow
 from .core import AnyNetwork, NetworkCore
+from .refinement import Refinement
 from .selection import select
 from .topology import Topology, join, ragged_range, repeated_cells
+from .wells import crossings, split_wells
 
 #: Points nearer than this fraction of the network's size count as one.
 TOLERANCE = 1e-6
@@ -98,13 +100,24 @@ def keep_largest(network: AnyNetwork) -> AnyNetwork:
 
 
 def keep_anchored(network: AnyNetwork, bcs: Sequence[Condition]) -> AnyNetwork:
-    anchors = [select(network, bc.where) for bc in bcs if not isinstance(bc, Inflow)]
-    if not anchors:
+    conditions, wells = split_wells(bcs)
+    anchors = [select(network, bc.where) for bc in conditions if not isinstance(bc, Inflow)]
+    if not anchors and all(well.value is None for well in wells):
         raise NetworkError(
             "No component is anchored, as there is no Dirichlet or Robin condition. Give one."
         )
-    cells = network.topology.facet_cell[np.concatenate(anchors)]
-    return _keep(network, network.topology.components[cells], "keep_anchored")
+    components, count = network.topology.components, network.topology.components.max() + 1
+    # Each well joins what it crosses. The wells are numbered after the components.
+    fine = Refinement.identity(network)
+    crossed = [components[crossings(well.bore(), network, fine)[0].cells] for well in wells]
+    links = np.repeat(count + np.arange(len(wells)), [len(own) for own in crossed])
+    groups = join(count + len(wells), links, np.concatenate([links[:0], *crossed]))
+    held = [count + k for k, well in enumerate(wells) if well.value is not None]
+    cells = network.topology.facet_cell[np.concatenate([links[:0], *anchors])]
+    kept = np.isin(groups[:count], groups[np.r_[components[cells], held].astype(int)])
+    if not kept.any():
+        raise NetworkError("No component is anchored, as the wells with a value meet nothing.")
+    return _keep(network, np.flatnonzero(kept), "keep_anchored")
 
 
 def _keep(network: AnyNetwork, components: np.ndarray | np.integer, name: str) -> AnyNetwork:

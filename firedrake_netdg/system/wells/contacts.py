@@ -1,0 +1,239 @@
+"""Where some wells meet one mesh, and through what conductances."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_array, diags_array
+
+from ...assembly.rings import Rings, across, rings
+from ...assembly.scalars import in_cells
+from ...errors import NetworkError, NetworkWarning
+from ...forms.coefficients import sample
+from ...mesh.base import BaseMesh
+from ...mesh.network_mesh import NetworkMesh
+from ...network import geometry
+from ...network.bulk import Bulk
+from ...network.cutting import WALLS
+from ...network.network import Network
+from ...network.wells import Bore, Points, crossings
+from ...parallel import on_root
+from ..form_parts import DiffusionPart
+from .index import Patches
+
+
+class Contacts(ABC):
+    """Each is a mean of u, which exchanges with one well.
+
+    Attributes
+    ----------
+    points, wells
+        The means, and the number of each one's well.
+    sizes, kappas, logarithms
+        For each: the width of the cells, their κ, and the part of ln r that they cannot show.
+    """
+
+    points: Points
+    wells: np.ndarray
+    sizes: np.ndarray
+    kappas: np.ndarray
+    logarithms: np.ndarray
+
+    @classmethod
+    def of(cls, part: DiffusionPart, bores: Sequence[Bore]) -> "Contacts":
+        mesh = part.mesh
+        mesh.require_unmoved("a well")
+        if mesh.refinements or len(part.unknowns.elements) > 1:
+            raise NetworkError(
+                "Wells need one degree, and a mesh that is made without refinements=."
+            )
+        if part.forms.penalties.follows_unknown:
+            raise NetworkError(
+                "Round a well, a kappa that depends on u varies within one cell. Solve for the "
+                "Kirchhoff potential ∫ κ du, such as the square of a gas's pressure."
+            )
+        return (_Along if mesh.given.dimension == 3 else _Across)(part, bores)
+
+    @abstractmethod
+    def conductances(self, part: DiffusionPart) -> csr_array:
+        """From each well's value less each mean, to what enters there."""
+
+    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
+        """Masks of the contacts whose conductance may be far off, with the causes."""
+        return iter(())
+
+
+def _kappa(part: DiffusionPart, cells: np.ndarray) -> np.ndarray:
+    values = in_cells(part.mesh, sample(part.mesh, part.forms.kappa).mean(axis=1), cells)
+    if values.shape[1:] == (2, 2) and part.mesh.given.dimension == 2:
+        values = np.pad(values, [(0, 0), (0, 1), (0, 1)])
+        values[:, 2, 2] = values[:, 0, 0]
+    return values
+
+
+def _beside_fractures(mesh: BaseMesh, points: Points) -> np.ndarray:
+    """Whether each mean has a point in a cell that touches one."""
+    walls = mesh.given.tags.get(WALLS, ()) if getattr(mesh.given, "is_cut", False) else ()
+    return points.means(np.isin(mesh.fine.cells[points.cells], walls).sum(axis=1)) > 0
+
+
+class _Across(Contacts):
+    """Crossings with triangles or segments."""
+
+    def __init__(self, part: DiffusionPart, bores: Sequence[Bore]) -> None:
+        self._mesh = mesh = part.mesh
+        for bore in bores:
+            if isinstance(mesh.given, Bulk) and np.shape(bore.path) != (1, 2):
+                raise NetworkError(
+                    f"{bore.who} is in a plane of rock, so its path must be one point (x, y). For "
+                    "a line in a cross-section, mesh it as a fracture of a high permeability."
+                )
+        found = [crossings(bore, mesh.given, mesh.fine) for bore in bores]
+        self.points = points = Points.joined([own for own, _ in found])
+        self.wells = np.repeat(np.arange(len(bores)), [own.count for own, _ in found])
+        self._radii, self._skins = np.array([bore[2:] for bore in bores])[self.wells].T
+        self._corners = geometry.in_space(mesh.fine.points[mesh.fine.cells[points.cells]])
+        self.sizes = points.means(geometry.edge_lengths(self._corners).mean(axis=1))
+        self.logarithms = np.log(0.15 * self.sizes / self._radii).clip(min=0) * (
+            mesh.given.dimension == 2
+        )
+        self._axes = np.concatenate([axes for _, axes in found])
+        self._patches: Patches | None = None
+        self._last: tuple[np.ndarray, csr_array] | None = None
+        self._held = part.forms.boundary.dirichlet.chosen
+
+    def _own_kappas(self, kappa: np.ndarray) -> np.ndarray:
+        """Along the cells."""
+        if kappa.ndim == 1:
+            return self.points.means(kappa)
+        edges = (self._corners[:, 1:] - self._corners[:, :1]).swapaxes(1, 2)
+        tangents = np.linalg.qr(edges[:, : kappa.shape[1]])[0]
+        own = np.linalg.det(tangents.swapaxes(1, 2) @ kappa @ tangents) ** (1 / edges.shape[2])
+        return self.points.means(own)
+
+    def conductances(self, part: DiffusionPart) -> csr_array:
+        mesh, forms = self._mesh, part.forms
+        self.kappas = self._own_kappas(_kappa(part, self.points.cells))
+        if not self.points.count:
+            return csr_array((0, 0))
+
+        def cells() -> np.ndarray:
+            if self._patches is None:
+                self._patches = Patches(mesh.fine, self._held, self.points, self._axes, self._radii)
+            return self._patches.cells
+
+        kappa = _kappa(part, on_root(mesh.comm, cells))
+        if kappa.shape[1:] == (2, 2):
+            kappa = np.pad(kappa, [(0, 0), (0, 1), (0, 1)])
+        if self._last is not None and forms.scheme.penalty is None:
+            ratio = np.abs(kappa).max() / np.abs(self._last[0]).max()
+            if np.allclose(kappa, ratio * self._last[0], rtol=1e-3, atol=0):
+                return ratio * self._last[1]
+        # On a trace, a skin lengthens the way to either side by that many radii.
+        skins = (
+            self._skins
+            / self.kappas
+            * (0.5 / np.pi if mesh.given.dimension == 2 else self._radii / 2)
+        )
+        patches = cast(Patches, self._patches)
+        self._last = (
+            kappa,
+            on_root(
+                mesh.comm, lambda: patches.conductances(kappa, skins, forms.degree, forms.scheme)
+            ),
+        )
+        return self._last[1]
+
+    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
+        beside = _beside_fractures(self._mesh, self.points) & (self.logarithms > 0.2)
+        yield beside, "a fracture passes within a cell of it"
+
+
+class _Along(Contacts):
+    """Rings in rock, as round a vessel."""
+
+    def __init__(self, part: DiffusionPart, bores: Sequence[Bore]) -> None:
+        self._mesh = part.mesh
+        found = [self._rings_round(bore, part) for bore in bores]
+        self.points = Points.joined([own for own, _ in found])
+        self.wells = np.repeat(np.arange(len(bores)), [own.count for own, _ in found])
+        parts = [own for _, own in found if own is not None]
+        self._skins = np.array([bore.skin for bore in bores])[self.wells]
+        self.sizes = self.logarithms = np.zeros(0)
+        if parts:
+            self._rings = Rings(*map(np.concatenate, zip(*parts, strict=True)))
+            self.sizes, self.logarithms = self._rings.sizes, self._rings.logarithm()
+
+    def _rings_round(self, bore: Bore, part: DiffusionPart) -> tuple[Points, Rings | None]:
+        rock = cast(Bulk, self._mesh.given)
+        if len(path := bore.in_space(rock)) < 2:
+            raise NetworkError(
+                f"{bore.who} is one point, but in rock it needs a path with two ends."
+            )
+        line = Network(path, np.arange(len(path) - 1)[:, None] + [0, 1])
+        inside = line.refine(h=min(line.measures.sum(), rock.size) / 2000)
+        homes = rock.finder(inside.points[inside.cells].mean(axis=1))[0]
+        nothing = np.zeros(0, dtype=int)
+        if not (homes >= 0).any():
+            return Points(nothing, nothing, np.zeros((0, 4)), nothing), None
+        # One piece for each stretch of about a cell, so that a graded mesh is followed.
+        widths = np.cbrt(6 * geometry.measures(rock.points[rock.cells[homes]]))
+        stretch = np.floor(np.cumsum(inside.measures / widths * (homes >= 0))) * 2 + (homes < 0)
+        starts = np.flatnonzero(
+            np.diff(stretch, prepend=-1) + 1j * np.diff(inside.cell_labels, prepend=-1)
+        )
+        ends = np.r_[starts[1:], len(homes)] - 1
+        kept = homes[starts] >= 0
+        pieces = np.column_stack([inside.cells[starts, 0], inside.cells[ends, 1]])[kept]
+        with warnings.catch_warnings(
+            action="ignore", category=NetworkWarning
+        ):  # they speak of vessels
+            mesh = NetworkMesh(Network(inside.points, pieces), comm=MPI.COMM_SELF)
+            samples, own = rings(
+                self._mesh,
+                mesh,
+                1,
+                part.unknowns,
+                lambda cells, _: np.full(len(cells), bore.radius),
+                True,
+            )
+        return Points(samples.rows, samples.bulk_cells, samples.weights, samples.shares), own
+
+    def conductances(self, part: DiffusionPart) -> csr_array:
+        points, self.kappas = self.points, np.zeros(0)
+        if not points.count:
+            return csr_array((0, 0))
+        own = self._rings
+        on_ring, at_axis = _kappa(part, points.cells), _kappa(part, own.homes)
+        if on_ring.ndim > 1:
+            on_ring, at_axis = across(on_ring, own.axes[points.rows]), across(at_axis, own.axes)
+        self.kappas, self._on_rings = at_axis, points.means(on_ring)
+        lengths = 2 * np.pi * own.lengths * own.wall_inside
+        return csr_array(diags_array(lengths * self.kappas / (self.logarithms + self._skins)))
+
+    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
+        if not self.points.count:
+            return
+        own, is_wide = self._rings, self.logarithms > 0.5
+        differs = np.abs(np.log(self._on_rings / self.kappas)) > np.log(2)
+        yield differs & is_wide, "kappa changes within a cell of it"
+        yield (
+            (own.ring_inside < 0.8 * own.wall_inside) & is_wide,
+            "the boundary is within a cell of it",
+        )
+        if (fractures := getattr(self._mesh.given, "network", None)) and fractures.dimension == 2:
+            corners = fractures.points[fractures.cells]
+            distances, nearest = geometry.kd_tree(corners.mean(axis=1)).query(own.centres)
+            sines = np.einsum("px,px->p", geometry.normals(corners[nearest]), own.axes)
+            is_near = (distances < own.sizes) & (np.abs(sines) < 0.3)
+            yield is_near & is_wide, "a fracture runs along it within a cell"
+        apart = geometry.pairs_within(own.centres, own.centres, own.sizes)
+        apart = apart[:, self.wells[apart[0]] != self.wells[apart[1]]]
+        is_close = geometry.norms(np.subtract(*own.centres[apart])) < own.sizes[apart[1]]
+        yield (
+            np.isin(np.arange(len(is_wide)), apart[1, is_close]) & is_wide,
+            "another well is within a cell of it",
+        )
