@@ -15,6 +15,8 @@ from .models.blood.flow import BloodFlow as BloodFlow
 from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich
+from .models.matrix import MatrixDiffusion as MatrixDiffusion
+from .models.particles.track import track as track
 from .models.permeability import equivalent_permeability as equivalent_permeability
 from .models.system import System as System
 from .models.transient import TransientDiffusion as TransientDiffusion
@@ -32,6 +34,7 @@ from .network.laws import cubic_law as cubic_law
 from .network.laws import poiseuille as poiseuille
 from .network.network import Network as Network
 from .network.selection import Side as Side
+from .network.wells import Well as Well
 from .results.breakthrough import Breakthrough as Breakthrough
 from .results.coupled import CoupledSolution as CoupledSolution
 from .results.coupled import load as load

@@ -51,6 +51,24 @@ def _robin(text: str) -> tuple[str, float, float]:
     return *_condition(condition), _number(coefficient)
 
 
+def _well(text: str) -> dict[str, object]:
+    well: dict[str, object] = {}
+    for key, _, value in (word.partition("=") for word in text.split()):
+        if key == "path":
+            well[key] = [[_number(x) for x in point.split(",")] for point in value.split(":")]
+        elif key in ("radius", "rate", "value", "skin", "name") and value:
+            well[key] = value if key == "name" else _number(value)
+        else:
+            raise argparse.ArgumentTypeError(
+                f"{key!r} is none of path=, radius=, rate=, value=, skin= and name="
+            )
+    if not {"path", "radius"} <= set(well):
+        raise argparse.ArgumentTypeError(
+            "a well needs a path and a radius, as in 'path=5,5,0:5,5,9 radius=0.1 rate=-1'"
+        )
+    return well
+
+
 def _columns(text: str) -> list[str] | dict[str, str]:
     names = [name.strip() for name in text.split(",")]
     if "=" not in text:
@@ -135,6 +153,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--inflow", **repeated, help="a given inflow")  # type: ignore[arg-type]
     add("--robin", action="append", default=[], type=_robin, metavar="WHERE=VALUE,COEFFICIENT",
         help="an outflow of COEFFICIENT (u - VALUE)")  # fmt: skip
+    add("--well", action="append", default=[], type=_well, metavar="'KEY=VALUE ...'",
+        help="path=X,Y,Z:X,Y,Z radius=R, and rate= or value=, skin=, name=")  # fmt: skip
     add(
         "--side-width",
         type=_positive,

@@ -18,9 +18,10 @@ from ..io.text import as_label
 from ..io.twins import at_least
 from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
+from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
-from .rock import Named, Summary, solve_in_rock, warn_of_findings
+from .rock import Named, Summary, solve_in_rock, warn_of_findings, without_wells
 
 
 def check(arguments: Namespace) -> int:
@@ -78,6 +79,15 @@ def solve(arguments: Namespace) -> int:
         "balance": solution.balance,
         "written": [str(path) for path in arguments.output],
     }
+    if solution.wells:
+        result["wells"] = {
+            str(name): {
+                "value": well.value,
+                "rate": well.rate,
+                "by_fracture": {str(k): v for k, v in well.by_fracture.items()},
+            }
+            for name, well in solution.wells.items()
+        }
     if solution.accuracy is not None:
         result |= {"accuracy": solution.accuracy, "bounds": solution.bounds}
     for path in arguments.output:
@@ -129,7 +139,8 @@ def _given_conditions(arguments: Namespace) -> Named:
     given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
     given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
     given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
-    return given
+    wells = named([nd.Well(**own) for own in arguments.well], [])
+    return given + [(str(name), well) for name, well in wells.items()]
 
 
 def _require_one_model(arguments: Namespace) -> None:
@@ -202,7 +213,7 @@ def _problem(
         return _given_conditions(arguments) or own or [("boundary", nd.Dirichlet(0))]
 
     notes = {}
-    if arguments.dirichlet or arguments.inflow or arguments.robin:
+    if arguments.dirichlet or arguments.inflow or arguments.robin or arguments.well:
         if network.bcs:
             notes["replaced"] = "The conditions given replace the file's own."
     elif network.bcs:
@@ -255,7 +266,7 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
 
 def _fluxes(solution: "nd.Solution", bcs: Named) -> dict[str, float]:
     """The outflow at each place that has conditions."""
-    leaving = solution.fluxes.by_facet()
+    leaving, bcs = solution.fluxes.by_facet(), without_wells(bcs)
     placed = solution.mesh.places.of_conditions([bc for _, bc in bcs])
     return {
         name.strip(): float(leaving[list(set(f.tolist()))].sum())
@@ -278,6 +289,11 @@ def _format(result: Summary) -> str:
         f"solver    {result['solver']}, {counted(result['iterations'], 'iteration')}",
         "u         from {:.6g} to {:.6g} at the nodes".format(*result["range"]),
         *(f"outflow   {flux:.6g} at {printable(name)}" for name, flux in result["fluxes"].items()),
+        *(
+            f"well      {printable(name)}: value {well['value']:.6g}, rate {well['rate']:.6g}, in "
+            + counted(len(well["by_fracture"]), "fracture")
+            for name, well in result.get("wells", {}).items()
+        ),
         f"balance   {balance.format(**result['balance'])}",
         *(
             f"accuracy  {describe_error(result[k], result['bounds'])}"

@@ -46,13 +46,12 @@ def solve_in_rock(
             "--rock needs conditions, such as --dirichlet xmin=1 --dirichlet xmax=0."
         )
     rock, show = on_root(COMM_WORLD, lambda: _read(arguments)), COMM_WORLD.rank == 0
-    names, conditions = zip(*bcs, strict=True)
     permeability, note = _fracture_permeability(rock, fracture_k, arguments.viscosity)
     with stage("Solving (a first run compiles kernels)", show):
         problem = nd.Coupled.from_permeability(
             rock,
             rock_k,
-            list(conditions),
+            [bc for _, bc in bcs],
             fracture_permeability=permeability,
             viscosity=arguments.viscosity or 1.0,
             degree=arguments.degree,
@@ -62,7 +61,9 @@ def solve_in_rock(
         )
         flow = problem.solve(arguments.solver, **arguments.target)
     mesh = flow.bulk.mesh
-    placed = dict(zip(names, mesh.places.of_conditions(list(conditions)), strict=True))
+    bcs = without_wells(bcs)
+    facets = mesh.places.of_conditions([bc for _, bc in bcs])
+    placed = {name: own for (name, _), own in zip(bcs, facets, strict=True)}
     return flow, {
         "notes": [note],
         "reading": rock.reading,
@@ -72,6 +73,10 @@ def solve_in_rock(
         "fluxes": {name.strip(): flow.through(facets) for name, facets in placed.items()},
         "exchange": flow.exchange,
     }
+
+
+def without_wells(bcs: Named) -> Named:
+    return [(name, bc) for name, bc in bcs if not isinstance(bc, nd.Well)]
 
 
 def _fracture_permeability(

@@ -49,7 +49,8 @@ def _network_record(network: Network) -> dict[str, object]:
     }
 
 
-def pack(given: Simplices, fine: Refinement) -> bytes:
+def to_bytes(record: Any) -> bytes:
+    """Arrays, numbers and text, in any nest of dicts, lists and tuples."""
     arrays: list[np.ndarray] = []
 
     def encode(value: Any) -> Any:
@@ -72,20 +73,22 @@ def pack(given: Simplices, fine: Refinement) -> bytes:
             "Use numbers, text or tuples of them as labels and data."
         )
 
-    stand_in = [] if fine.stand_in is None else [fine.stand_in]
-    if isinstance(given, Network):
-        parts = (fine.points, fine.cells, fine.parent, fine.steps, *stand_in)
-        index = encode(_network_record(given) | {"fine": parts})
-    else:
-        assert isinstance(given, Bulk)
-        record = {name: getattr(given, name) for name in _BULK_ATTRIBUTES}
-        index = encode({"bulk": record, "inside": given.network and _network_record(given.network)})
-    buffer = io.BytesIO()
-    np.savez(buffer, *arrays, index=np.frombuffer(json.dumps(index).encode(), dtype=np.uint8))
+    index, buffer = json.dumps(encode(record)).encode(), io.BytesIO()
+    np.savez(buffer, *arrays, index=np.frombuffer(index, dtype=np.uint8))
     return buffer.getvalue()
 
 
-def unpack(data: bytes) -> tuple[Simplices, Refinement]:
+def pack(given: Simplices, fine: Refinement) -> bytes:
+    if isinstance(given, Network):
+        stand_in = [] if fine.stand_in is None else [fine.stand_in]
+        parts = (fine.points, fine.cells, fine.parent, fine.steps, *stand_in)
+        return to_bytes(_network_record(given) | {"fine": parts})
+    assert isinstance(given, Bulk)
+    record = {name: getattr(given, name) for name in _BULK_ATTRIBUTES}
+    return to_bytes({"bulk": record, "inside": given.network and _network_record(given.network)})
+
+
+def from_bytes(data: bytes) -> Any:
     arrays = np.load(io.BytesIO(data), allow_pickle=False)
 
     def decode(value: Any) -> Any:
@@ -100,7 +103,11 @@ def unpack(data: bytes) -> tuple[Simplices, Refinement]:
             return np.fromiter(map(decode, content), dtype=object, count=len(content))
         return (list if kind == "list" else tuple)(map(decode, content))
 
-    stored = decode(json.loads(arrays["index"].tobytes()))
+    return decode(json.loads(arrays["index"].tobytes()))
+
+
+def unpack(data: bytes) -> tuple[Simplices, Refinement]:
+    stored = from_bytes(data)
     if "bulk" not in stored:
         return _network(stored), Refinement(*stored["fine"])
     bulk = Bulk(stored["bulk"]["points"], stored["bulk"]["cells"])  # they are cut already

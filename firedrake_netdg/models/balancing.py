@@ -28,6 +28,8 @@ def balanced_outflows(mesh: BaseMesh, fluxes: Fluxes) -> np.ndarray:
     sources, through_cuts = fluxes.sources, np.zeros(outflows.shape)
     if fluxes.gains is not None:  # the exchange stays as it is, for both parts must agree on it
         sources, through_cuts = sources + fluxes.gains, (weight == 1) * fluxes.outflows
+    if fluxes.wells:
+        sources = sources + fluxes.wells.by_local_cell(mesh)
     defect.array = (sources - outflows.sum(axis=1))[: mesh.partition.owned]
     solver = LinearSolver(
         unknowns, {"pc_type": "hypre", "ksp_rtol": 1e-8}, "balance_", True, "hypre"

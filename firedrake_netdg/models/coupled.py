@@ -30,6 +30,7 @@ from ..results.paraview import JointSeries
 from ..results.places import JointFluxes, JointPlaces
 from ..results.slices import plot_slice
 from ..results.solution import Solution
+from ..results.wells import WellResult, named_wells
 from ..system.carried import Carried
 from ..system.contribution import ToSolve, ToStep
 from ..system.form_parts import FormPart
@@ -38,6 +39,7 @@ from ..system.part import Part
 from ..system.steady import Outcome
 from ..system.vessel_wall import NearField, VesselWall
 from ..system.wall import Wall
+from ..system.wells.solute import WellMixing
 from .accuracy.following import Follower
 from .accuracy.posed import NONLINEAR, Posed
 from .accuracy.refining import require_accuracy_for, solve_to
@@ -52,6 +54,7 @@ from .rock import StandardModel
 from .rock_depth import DepthWatch
 from .together import Outlets, Recording, Runs, Steps, common_tableau, solve_together
 from .transport import Transport
+from .wells import Wells
 
 if TYPE_CHECKING:
     import pyvista
@@ -123,6 +126,7 @@ class Coupled(Model):
         self._steps, self._runs = Steps(), Runs()
         self._watch: Any = DepthWatch() if self._has_fractures else NearFieldWatch()
         self._stepped: list[Wall | Carried] = []
+        self._wells = Wells()
 
     @classmethod
     def from_permeability(
@@ -226,7 +230,8 @@ class Coupled(Model):
             return results if len(parts) > len(both) else results[0]
 
         own = [term for terms in walls for term in terms]
-        return ToSolve(parts, [*bulk.couplings, *network.couplings, *own], result)
+        wells = self._wells.joined([bulk.wells, network.wells])
+        return ToSolve(parts, [*bulk.couplings, *network.couplings, *own], result, wells)
 
     def _result(
         self, found: Outcome, terms: Sequence[Wall | Carried], bulk: Solution, network: Solution
@@ -327,8 +332,11 @@ class Coupled(Model):
         parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")
         terms = self._couplings(0, *parts)
         passed: list[Any] = [0.0] * len(terms)  # through each term, by sample
+        wells, through_wells = self._wells.joined([bulk.wells, network.wells]), [0.0]
 
         def observe(span: float) -> None:
+            if wells and isinstance(wells.term, WellMixing):
+                through_wells.append(span * wells.term.crossing())
             for k, term in enumerate(terms):
                 passed[k] += span * term.rates()
             for share in shares:
@@ -342,12 +350,14 @@ class Coupled(Model):
                     term.book(fluxes)
             self._stepped = terms
             self.exchanged += total(self.mesh.comm, sum(own.sum() for own in passed)).item()
+            self.exchanged += sum(through_wells)
 
         def judge(dt: float) -> None:
             self._watch.after_step(terms[0], passed[0], network.leaving, float(self.bulk.time), dt)
 
         insists = any(share.insists for share in shares)
-        return ToStep(parts, terms, common_tableau(shares), insists, finish, observe, judge)
+        couplings, tableau = [*terms, *bulk.couplings, *network.couplings], common_tableau(shares)
+        return ToStep(parts, couplings, tableau, insists, finish, observe, judge, wells=wells)
 
     def step(self, dt: float) -> None:
         """Advance both models. The bulk's `solver_parameters` and `options_prefix` apply."""
@@ -380,7 +390,13 @@ class Coupled(Model):
         return JointSeries(self._meshes, path)
 
     def record(self, series: JointSeries) -> None:
+        series.parts[1].wells = self.wells
         series.write([model.function for model in self.in_time], float(self.bulk.time))
+
+    @property
+    def wells(self) -> dict[Hashable, WellResult]:
+        """By name, at the end of the last step."""
+        return self.in_time[0].wells or self.in_time[1].wells
 
     @property
     def mass(self) -> float:
@@ -405,7 +421,9 @@ class Coupled(Model):
 
     def plot(self, **options: Any) -> Axes | None:
         """Draw the present state, as `CoupledSolution.plot` does."""
-        return plot_slice(*((model.mesh, model.function) for model in self.in_time), **options)
+        return plot_slice(
+            *((model.mesh, model.function) for model in self.in_time), wells=self.wells, **options
+        )
 
 
 def _is_vector(coefficient: object) -> bool:
@@ -419,10 +437,16 @@ def _component(coefficient: Any, index: int) -> Any:
 def _joint_outlets(bulk: Evolution, network: Evolution, where: Where) -> list[Outlet]:
     """Each Transport's part of a place."""
     facets: Sequence[np.ndarray | None] = None, None
-    if where is not None:
+    carriers = [model for model in (bulk, network) if isinstance(model, Transport)]
+    wells, rest = named_wells(
+        next(filter(None, (m.flow.fluxes.wells for m in carriers)), None), where
+    )
+    if not rest:
+        facets = [np.zeros(0, dtype=int)] * 2
+    elif where is not None:
         claims = bulk.flow.fluxes.claims if isinstance(bulk, Transport) else []
         places = JointPlaces(bulk.mesh, network.mesh, claims)
-        place = places.select(where, network_first=not places.has_fractures)
+        place = places.select(rest[0], network_first=not places.has_fractures)
         facets = place.in_bulk, np.flatnonzero(place.shares)
     pairs = zip((bulk, network), facets, strict=True)
-    return [model.outlet(own) for model, own in pairs if isinstance(model, Transport)]
+    return [model.outlet(own, wells) for model, own in pairs if isinstance(model, Transport)]

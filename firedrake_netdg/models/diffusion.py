@@ -16,7 +16,7 @@ from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
-from ..forms.boundary import Boundary
+from ..forms.boundary import Boundary, as_conditions
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Window, leaves
@@ -24,6 +24,7 @@ from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.conditions import Condition
+from ..network.wells import split_wells
 from ..parallel import anywhere
 from ..results.bounds import FluxBounds
 from ..results.fluxes import Fluxes
@@ -38,6 +39,7 @@ from .continuous import solve_continuous
 from .inputs import Model, require_degree, warn_if_cut
 from .tape import mark_as_opaque
 from .together import solve_together
+from .wells import Wells
 
 _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
 #: Within these the default layout is "domains", as it then costs under a second more.
@@ -64,7 +66,7 @@ class Diffusion(Model):
     junction_source
         What flows into the network at each junction (per unit length, between planes).
     bcs
-        `Dirichlet`, `Inflow` and `Robin` conditions. Other boundaries have no flow.
+        `Dirichlet`, `Inflow` and `Robin` conditions, and `Well`s. Other boundaries have no flow.
     scheme
         An `InteriorPenalty`, by default SIPG with the weighted penalty, or `Continuous()`.
     layout
@@ -109,6 +111,7 @@ class Diffusion(Model):
         self._wanted_layout, self.junction_exchange = layout, junction_exchange
         self._laid_out_for: tuple[str, list[int], bool] | None = None
         self._part: DiffusionPart | None = None
+        self._wells = Wells()
         _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
 
     @property
@@ -146,7 +149,7 @@ class Diffusion(Model):
         degrees, self._window = self._degrees, Window()
         self._coefficients = {name: self._window(self._coefficient(name)) for name in _COEFFICIENTS}
         boundary, ties = (
-            Boundary(mesh, self.bcs, self._window),
+            Boundary(mesh, split_wells(self.bcs)[0], self._window),
             as_ties(mesh, self.junction_exchange),
         )
         self._guess(boundary)
@@ -225,6 +228,7 @@ class Diffusion(Model):
             {part: ""},
             [],
             lambda found: self.solution(found.values[part], found.fluxes[part], found),
+            self._wells.of_flow(part, self.bcs),
         )
 
     def solve(
@@ -287,6 +291,8 @@ class Diffusion(Model):
         forms = self._current_forms()
         if self._window.image(vars(self).get("u")) is not None:
             raise NetworkError(NONLINEAR)
+        if split_wells(self.bcs)[1]:
+            raise NetworkError("A problem with wells has no bounds. Compare solves on two meshes.")
         return Posed([forms])
 
     def flux_bounds(self, where: Where = None) -> FluxBounds:
@@ -305,6 +311,7 @@ class Diffusion(Model):
         Firedrake solves it, by default directly, under the options prefix ``continuous_``.
         """
         forms = self._current_forms()
+        as_conditions(self.bcs)
         if self._window.image(vars(self).get("u")) is not None:
             raise NetworkError("solve_continuous is linear. Give scheme=Continuous(), and solve().")
         with stop_annotating():

@@ -1,6 +1,7 @@
 """What the time-dependent models share: a clock, a state, and the loop over steps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,6 @@ from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
-from ..forms.mirror import Mirror
 from ..mesh.base import BaseMesh
 from ..mesh.sampling import line_values, node_values
 from ..parallel import anywhere
@@ -24,11 +24,14 @@ from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
-from ..system.contribution import ToSolve, ToStep
+from ..results.wells import WellResult
+from ..system.contribution import ToSolve, ToStep, WellShare
 from ..system.form_parts import FormPart
+from ..system.part import Coupling
 from ..system.steady import Outcome
 from .inputs import Model
 from .together import Runs, require_step
+from .wells import Wells
 
 if TYPE_CHECKING:
     import pyvista
@@ -73,7 +76,7 @@ class Evolution(Model, ABC):
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
         self._runs = Runs()
-        self._mirror = Mirror()
+        self._wells = Wells()
 
     def _read_state(self) -> bool:
         """Take over the Function, if anything but our last step has changed it."""
@@ -134,7 +137,18 @@ class Evolution(Model, ABC):
             return solution
 
         count = self.mesh.given.num_domains
-        return ToSolve({part: ""}, [], result)
+        return ToSolve({part: ""}, self._own_couplings(), result, self._share_wells())
+
+    def _own_couplings(self) -> list[Coupling]:
+        return []
+
+    @abstractmethod
+    def _share_wells(self) -> WellShare | None: ...
+
+    @property
+    def wells(self) -> dict[Hashable, WellResult]:
+        """By name, at the end of the last step."""
+        return self._wells.results
 
     @property
     def in_time(self) -> list["Evolution"]:
@@ -152,7 +166,7 @@ class Evolution(Model, ABC):
         """Those of the present state."""
 
     def snapshot(self) -> Solution:
-        return Snapshot.of(self.mesh, self.function, None, float(self.time))
+        return Snapshot.of(self.mesh, self.function, None, float(self.time), self.wells)
 
     def write(self, path: FilePath) -> None:
         """Write the present state, as `Solution.write` does."""
@@ -171,6 +185,7 @@ class Evolution(Model, ABC):
         return ParaViewSeries(self.mesh, path)
 
     def record(self, series: ParaViewSeries) -> None:
+        series.wells = self.wells
         series.write(self.function, self.function.name(), float(self.time))
 
     def along(
@@ -186,4 +201,4 @@ class Evolution(Model, ABC):
 
     def plot(self, **options: Any) -> "Axes | None":
         """Draw the present state, as `Solution.plot` does."""
-        return plot_function(self.mesh, self.function, **options)
+        return plot_function(self.mesh, self.function, wells=self.wells, **options)

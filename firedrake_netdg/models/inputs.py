@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from ..errors import NetworkError, warn
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
+from ..network.wells import Well
 
 
 class Model:
@@ -51,6 +52,8 @@ class Model:
         """Something that equals a later snapshot unless the value was edited or replaced."""
         if isinstance(value, np.ndarray):
             return value.shape, value.tolist() if value.dtype == object else value.tobytes()
+        if isinstance(value, Well):  # its rate and its value are read at each stage
+            return _Same(value), value.name
         if isinstance(value, Condition):
             where = self.mesh.places.select(value.where) if callable(value.where) else None
             return type(value), self._snapshot([vars(value), where])

@@ -16,7 +16,7 @@ from .together import Outlets, Recording
 
 
 class Outlet:
-    """The fluid and the solute that leave at some fine facets, or at all, with the flow's sinks.
+    """The fluid and the solute that leave at some fine facets and wells, or anywhere.
 
     Attributes
     ----------
@@ -33,8 +33,14 @@ class Outlet:
     """
 
     def __init__(
-        self, solute: Solute, facets: np.ndarray | None, is_whole: bool, time: float
+        self,
+        solute: Solute,
+        facets: np.ndarray | None,
+        wells: Sequence[int],
+        is_whole: bool,
+        time: float,
     ) -> None:
+        self._wells = wells
         self._facets, self.is_whole, self.is_exact = facets, is_whole, True
         self.attach(solute)
         self.history = [(time, self.flow, self._rate(), 0.0, 0.0, 0.0, 0.0)]
@@ -44,11 +50,16 @@ class Outlet:
         """Go on with a model that has been built again."""
         forms, layout, mesh = solute.forms, solute.layout, solute.forms.mesh
         sinks = layout.vector(lambda c: forms.advection.sinks(c, 1, forms.degree))
+        if solute.drainage:
+            sinks.array += solute.drainage.leaving()
         whole = layout.vector(forms.outflow) + sinks
         here, own, self._sinks = 1, whole, sinks
         if self._facets is not None:
             here = mesh.functions.on_facets(mesh.places.mask(self._facets))
             own, self._sinks = layout.vector(lambda v: forms.outflow(here * v)), 0 * sinks
+            if solute.drainage:
+                self._sinks.array = solute.drainage.leaving(self._wells)
+                own += self._sinks
         self._solute, self._version = solute, -1
         self._exits = layout.repeated_vector(lambda c: forms.exits(c, here))
         self._bypass = layout.repeated_vector(lambda v: forms.bypass(here * v))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -25,6 +26,7 @@ from ..network.bulk import Bulk
 from ..network.conditions import Condition, Inflow, Robin
 from ..network.crossings import Crossings, Filling, tips_in_other_fractures
 from ..network.cutting import rims_on, rims_passing
+from ..network.wells import split_wells
 from ..parallel import total
 from .diffusion import Diffusion
 from .inputs import Model
@@ -78,7 +80,9 @@ class StandardModel(Model):
         self._ties, self._checked_apertures = fd.Function(mesh.functions.side_space), np.empty(0)
         self._ends: list[Condition] = []
         self._list: list[Condition] = []
-        mobility, conditions = 1 / self._viscosity, bcs if type(bcs) is list else as_conditions(bcs)
+        mobility, conditions = 1 / self._viscosity, bcs
+        if type(bcs) is not list:
+            conditions = list(bcs) if isinstance(bcs, tuple) else [*chain(*split_wells(bcs))]
         kappas = mobility * rock_k, a * (mobility * k)
         self.rock: Diffusion | TransientDiffusion
         self.fractures: Diffusion | TransientDiffusion
@@ -174,8 +178,9 @@ class StandardModel(Model):
 
     def _build(self) -> None:
         added = [bc for bc in self._list if not any(bc is end for end in self._ends)]
-        conditions = as_conditions(self.rock.bcs)
-        self._ends = _at_fracture_ends(self.mesh, self._network, conditions, self.aperture)
+        conditions, wells = split_wells(self.rock.bcs)
+        ends = _at_fracture_ends(self.mesh, self._network, as_conditions(conditions), self.aperture)
+        self._ends = [*ends, *wells]
         self._list[:] = self._ends + added
 
 

@@ -98,7 +98,7 @@ class Skin:
             f"{network.given.describe_cells(np.array([cell]))} are {height:.2g} thick. So the rock "
             f"takes up {'over 1,000' if factor > 999 else f'about {factor:.3g}'} times as much as "
             f"it should, and {effect}. Make the cells at the fractures as thin as that depth, or "
-            "set exchange=0."
+            "set exchange=0 and give the fractures' Transport matrix=MatrixDiffusion(...)."
         )
 
 

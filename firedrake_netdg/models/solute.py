@@ -14,7 +14,10 @@ from ..assembly.links import Links
 from ..solvers.tableaux import Tableau
 from ..system.equations import Equations
 from ..system.form_parts import SolutePart
+from ..system.memory import Memory
+from ..system.part import Coupling, Part
 from ..system.stepper import Stepper
+from ..system.wells.solute import Drainage, WellMixing
 
 #: Called at each stage of a step, with the time that the stage stands for.
 Observer: TypeAlias = Callable[[float], None]
@@ -48,11 +51,24 @@ class Solute:
             )
         ]
         self._version = -1
+        #: The flow's wells, and the rock behind the fractures.
+        self.drainage: Drainage | None = None
+        self.memory: Memory | None = None
         self._follow_matrices()
 
     @cached_property
     def _stepper(self) -> Stepper:
-        return Stepper(Equations({self.part: ""}), *self._options)
+        parts: dict[Part, str] = {self.part: ""}
+        couplings: list[Coupling] = [self.memory] if self.memory else []
+        if self.mixing:
+            parts = {self.part: "0", self.mixing.bore: "wells"}
+            couplings.append(self.mixing)
+        return Stepper(Equations(parts, couplings), *self._options)
+
+    @cached_property
+    def mixing(self) -> WellMixing | None:
+        """For the steps that it takes alone."""
+        return WellMixing([self.drainage]) if self.drainage else None
 
     def _follow_matrices(self) -> None:
         part = self.part
@@ -76,7 +92,13 @@ class Solute:
         self._follow_matrices()
         lost, exits, sinks, decay = (rate * self.state.rest.array_r for rate in self._rates)
         exits += self._bypass().array_r
-        return np.array([self.part.load.array_r - lost + exits, exits + sinks, decay])
+        added = self.part.load.array_r - lost + exits
+        if self.drainage:
+            added += self.drainage.entering()
+            sinks += self.drainage.leaving() * self.state.rest.array_r
+        return np.array(
+            [added, exits + sinks, decay + (self.memory.decaying() if self.memory else 0)]
+        )
 
     def advance(
         self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda span: None

@@ -21,6 +21,7 @@ from ..system.equations import Equations
 from ..system.part import Coupling, Part
 from ..system.steady import solve_steady
 from ..system.stepper import Stepper
+from ..system.wells.bore import WellTerm
 
 Result = TypeVar("Result")
 #: A place for a breakthrough curve, or several by name.
@@ -65,7 +66,13 @@ def _joined(shares: Sequence[ToSolve[Any] | ToStep]) -> tuple[dict[Part, str], l
         for number, share in enumerate(shares)
         for part, name in share.parts.items()
     }
-    return parts, [coupling for share in shares for coupling in share.couplings]
+    wells = _well_terms(shares)
+    couplings = [coupling for share in shares for coupling in share.couplings]
+    return parts | {term.bore: "wells" for term in wells}, [*couplings, *wells]
+
+
+def _well_terms(shares: Sequence[ToSolve[Any] | ToStep]) -> list[WellTerm]:
+    return [share.wells.term for share in shares if share.wells]
 
 
 def solve_together(
@@ -75,6 +82,8 @@ def solve_together(
     split_by: str | None = None,
 ) -> list[Result]:
     found = solve_steady(Equations(*_joined(shares)), parameters, prefix, split_by)
+    for term in _well_terms(shares):
+        term.finish(found.fluxes, np.inf)
     return [share.result(found) for share in shares]
 
 
@@ -124,6 +133,8 @@ class Steps:
         finally:
             for own in clocked:
                 own.time.assign(end)
+        for term in _well_terms(shares):
+            term.finish({}, dt)
         for share in shares:
             share.finish(end)
         for share in shares:

@@ -20,6 +20,7 @@ from ..forms.mirror import Mirror, leaves
 from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
+from ..network.wells import split_wells
 from ..parallel import total
 from ..results.fluxes import Fluxes
 from ..results.snapshot import Snapshot
@@ -30,14 +31,14 @@ from ..solvers.linear import LinearSolver
 from ..solvers.scaling import extremes
 from ..solvers.stability import longest_step, stable_size
 from ..solvers.tableaux import Tableau, inside_the_step
-from ..system.contribution import ToStep
+from ..system.contribution import ToStep, WellShare
 from ..system.equations import Equations
 from ..system.form_parts import DiffusionPart
 from ..system.stepper import Stepper
 from .diffusion import as_ties
 from .evolution import Evolution
 from .inputs import require_degree, warn_if_cut
-from .together import Outlets, Recording
+from .together import Outlets, Recording, Steps
 
 #: Irksome's solves are not refined. A step that loses more of the flow than this gets a warning.
 MOST_LOST = 1e-3
@@ -102,6 +103,7 @@ class TransientDiffusion(Evolution):
         self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
         self.storage, self.tableau = storage, tableau
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
+        self._steps = Steps()
         self._read_inputs()
 
     def _terms(self, prepare: Callable[[Expr], Expr]) -> tuple[DiffusionForms, Expr]:
@@ -113,7 +115,7 @@ class TransientDiffusion(Evolution):
         )
         kappa = as_coefficient(mesh, self.kappa, "kappa", default=None)
         kappa, own = prepare(kappa), prepare(self.u) if self.u in leaves(kappa) else None
-        boundary = Boundary(mesh, self.bcs, prepare)
+        boundary = Boundary(mesh, split_wells(self.bcs)[0], prepare)
         require_positive(mesh, storage, "storage")
         terms = (self.scheme, source, reaction, junction_source)
         ties = as_ties(mesh, self.junction_exchange)
@@ -169,6 +171,10 @@ class TransientDiffusion(Evolution):
     def _advance(self, start: float, dt: float) -> None:
         if not is_zero(self.kappa):
             warn_if_cut(self.mesh)
+        if self._share_wells():
+            if annotate_tape():
+                raise NetworkError("pyadjoint cannot record wells. Use stop_annotating() round it.")
+            return self._steps.take([self], dt)
         self._fluxes, times = None, start + dt * inside_the_step(self._tableau.c, start, dt)
         if not self._is_always_stable:
             self._require_stable(times, dt)
@@ -231,6 +237,9 @@ class TransientDiffusion(Evolution):
             self._part.rate = None
             self._lost = np.full((2, 1), np.nan)  # a coupled step does not show its wall's stages
 
+    def _share_wells(self) -> WellShare | None:
+        return self._wells.of_flow(self._part, self.bcs)
+
     def share_step(self) -> ToStep:
         self._read_inputs()
         self._read_state()
@@ -238,6 +247,10 @@ class TransientDiffusion(Evolution):
             raise NetworkError(
                 "Coupled steps need a diagonally implicit tableau that is stable for steps of any "
                 "length, as the default is."
+            )
+        if (wells := self._share_wells()) and not self._ends_on_a_stage:
+            raise NetworkError(
+                "Wells need a tableau whose last stage ends the step, as the default's does."
             )
         return ToStep(
             {self._part: ""},
@@ -247,6 +260,7 @@ class TransientDiffusion(Evolution):
             finish=lambda time: self._finish_stages(),
             fluxes=self._present_fluxes,
             leaving=lambda: self._present_fluxes().leaving(),
+            wells=wells,
         )
 
     @property
@@ -327,6 +341,7 @@ class TransientDiffusion(Evolution):
         self._read_state()
         if self._fluxes is None:
             self._fluxes = self._part.fluxes()
+            self._fluxes.wells = self._wells.flows
             if "_irksome" in vars(self) and self._part.rate is None:
                 noise = self._rounding()
                 if noise > IMBALANCE * self._fluxes.through_flow().sum() > 0:
@@ -341,7 +356,7 @@ class TransientDiffusion(Evolution):
         return self._present_fluxes()
 
     def snapshot(self) -> Solution:
-        return Snapshot.of(self.mesh, self.u, self.fluxes, float(self.time))
+        return Snapshot.of(self.mesh, self.u, self.fluxes, float(self.time), self.wells)
 
     def flux(self, where: Where = None, domain: Hashable | None = None) -> float:
         """What leaves per unit of time at the end of the last step, as `Solution.flux` has it."""

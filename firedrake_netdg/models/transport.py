@@ -1,7 +1,8 @@
 """A solute in a solved flow."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -16,29 +17,34 @@ from ..assembly.whole import WholeLayout
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_scalar, require_positive
-from ..forms.mirror import Mirror
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive, sample
+from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
-from ..mesh.bulk_mesh import BulkMesh
 from ..network.conditions import Condition
-from ..network.laws import are_secombs
 from ..parallel import anywhere, total
 from ..results.breakthrough import Breakthrough
 from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
+from ..results.wells import named_wells
 from ..solvers.presets import as_prefix
 from ..solvers.tableaux import BACKWARD_EULER, Tableau
-from ..system.contribution import ToSolve, ToStep
+from ..system.contribution import ToSolve, ToStep, WellShare
 from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
+from ..system.memory import Memory, Reservoirs
+from ..system.part import Coupling
+from ..system.wells.solute import Drainage
 from .balancing import balanced_outflows
+from .conduits import cross_section, is_nearly_sealed, require_fractures
 from .evolution import Evolution
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
+from .matrix import MatrixDiffusion
 from .outlets import Outlet, curve_recording
 from .solute import Ledger, Solute
 from .together import Outlets, Recording
+from .wells import solute_conditions
 
 _GAMMA = 1 - 0.5**0.5
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
@@ -66,7 +72,9 @@ class Transport(Evolution):
     bcs
         `Dirichlet` sets the concentration of the fluid that enters or passes there, and holds
         against diffusion. Elsewhere, fluid enters clean and leaves freely. `Inflow` and `Robin`
-        add solute to the fluid that passes.
+        add solute to the fluid that passes. The flow's wells are places too.
+    matrix
+        A `MatrixDiffusion`, for the rock on both sides of fractures. It starts at `initial` too.
     initial, time
         c at the start, and the Constant that stands for t in the data.
     bounds
@@ -84,7 +92,7 @@ class Transport(Evolution):
     """
 
     INPUTS = (
-        *("flow", "storage", "diffusion", "decay", "source", "bcs", "bounds"),
+        *("flow", "storage", "diffusion", "decay", "source", "bcs", "bounds", "matrix"),
         *("solver_parameters", "options_prefix"),
     )
 
@@ -103,6 +111,7 @@ class Transport(Evolution):
         bounds: tuple[float, float] | None = None,
         solver_parameters: SolverParameters = None,
         options_prefix: str = "transport_",
+        matrix: MatrixDiffusion | None = None,
     ) -> None:
         _require_no_tape()
         super().__init__(_mesh_of(flow), require_degree(degree, lowest=0), initial, time, "c")
@@ -110,10 +119,12 @@ class Transport(Evolution):
         self.flow, self.storage, self.diffusion, self.decay = flow, storage, diffusion, decay
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
+        self.matrix = matrix
+        self._reservoirs: tuple[MatrixDiffusion, Reservoirs] | None = None
         self.added = self.left = self.decayed = 0.0
         self._advected: tuple[Solution, float, Advection] | None = None
         self._shared_volume: float | None = None
-        self._outlets: dict[bytes | None, Outlet] = {}
+        self._outlets: dict[object, Outlet] = {}
         self._limiter: Limiter | None = None
         self._has_stepped = False
         self._read_inputs()
@@ -163,7 +174,8 @@ class Transport(Evolution):
 
     def _build(self) -> None:
         mesh, mirror, advection = self.mesh, Mirror(), self._advection()
-        storage = _cross_section(self.flow) if self.storage is None else self.storage
+        storage = cross_section(self.flow) if self.storage is None else self.storage
+        conditions, in_wells = solute_conditions(self.bcs, self.flow.fluxes.wells)
         storage = mirror(as_scalar(mesh, storage, "storage"))
         require_positive(mesh, storage, "storage")
         terms = (
@@ -171,7 +183,7 @@ class Transport(Evolution):
             mirror(as_coefficient(mesh, self.diffusion, "diffusion", default=None)),
             mirror(as_scalar(mesh, self.decay, "decay")),
             mirror(as_scalar(mesh, self.source, "source")),
-            Boundary(mesh, self.bcs, mirror),
+            Boundary(mesh, conditions, mirror),
         )
         self._bounds = None if self.bounds is None else Bounds(mesh, self.bounds)
         links = Links(mesh) if self._bounds and self.degree else None
@@ -185,13 +197,17 @@ class Transport(Evolution):
             part = SolutePart(forms, layout, state, mirror, c, storage, self.time)
             part.wall_flow = None if fluxes.gains is None else fluxes.wall or True
             part.volume = self._volume
-            return Solute(part, options, prefix, links)
+            made = Solute(part, options, prefix, links)
+            if fluxes.wells:
+                made.drainage = Drainage(part, fluxes.wells, in_wells, self._wells.receive)
+            return made
 
         held = self.mass if self._has_stepped else None
         self._solute = solute(
             self._state, self._layout, self.solver_parameters, self.options_prefix
         )
         self._part, self._limiter, self._safe = self._solute.part, None, self._solute
+        self._add_matrix(storage, terms[2])
         if self._bounds and links:
             layout = WholeLayout(mesh, 0)
             state = Levelled(mesh, layout.unknowns)
@@ -208,9 +224,39 @@ class Transport(Evolution):
         for outlet in self._outlets.values():
             outlet.attach(self._solute)
 
+    def _add_matrix(self, aperture: Expr, decay: Expr) -> None:
+        matrix, part = self.matrix, self._solute.part
+        if self._has_stepped and matrix != (self._reservoirs and self._reservoirs[0]):
+            raise NetworkError(
+                "The matrix holds what earlier steps gave it, so it cannot be replaced."
+            )
+        if matrix is None:
+            self._reservoirs = None
+            return
+        require_fractures(self.flow, matrix)
+        if self._bounds:
+            raise NetworkError("matrix= takes no bounds. Degree 0 never overshoots.")
+        if self.c in leaves(part.mirror.originals(decay)):
+            raise NetworkError("In the matrix, the decay cannot depend on the concentration.")
+        if not self._has_stepped:
+            values = sample(self.mesh, aperture)
+            ends = self.mesh.comm.allgather([values.min(initial=np.inf), values.max(initial=0)])
+            modes = matrix.modes(np.min(ends, axis=0)[0], np.max(ends, axis=0)[1])
+            self._reservoirs = matrix, Reservoirs(*modes, is_endless=matrix.depth is None)
+        self._solute.memory = Memory(part, cast(Any, self._reservoirs)[1], decay)
+        part.may_stand_alone = is_nearly_sealed(self.flow)
+
+    def _own_couplings(self) -> list[Coupling]:
+        return [self._solute.memory] if self._solute.memory else []
+
+    def _share_wells(self) -> WellShare | None:
+        return self._wells.share([self._solute.drainage] if self._solute.drainage else [])
+
     def _read_state(self) -> bool:
         if not super()._read_state():
             return False
+        if self._reservoirs and not self._has_stepped:
+            self._reservoirs[1].start_at(self.c.dat.data_ro)
         if self._bounds:
             try:
                 name = "The concentration" if self._has_stepped else "The initial concentration"
@@ -225,8 +271,19 @@ class Transport(Evolution):
 
     @property
     def mass(self) -> float:
-        """∫ A c: the solute in the network now."""
-        return total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
+        """∫ A c: the solute in the network now, with that `in_matrix`."""
+        own = total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
+        return own + self.in_matrix
+
+    @property
+    def in_matrix(self) -> float:
+        """What the `matrix` holds. If that is endless, what it has gained since the start."""
+        memory = self._solute.memory
+        return total(self.mesh.comm, memory.held().sum()).item() if memory else 0.0
+
+    @property
+    def capacity(self) -> float:
+        return super().capacity + (self._solute.memory.capacity if self._solute.memory else 0)
 
     @property
     def fluxes(self) -> Fluxes:
@@ -234,7 +291,9 @@ class Transport(Evolution):
         self._read_inputs()
         self._read_state()
         self._part.follow()
-        return self._solute.part.fluxes()
+        fluxes = self._solute.part.fluxes()
+        fluxes.wells = self._wells.flows
+        return fluxes
 
     def flux(self, where: Where = None) -> float:
         """The rate at which solute leaves at a place, with the flow and by diffusion."""
@@ -247,6 +306,8 @@ class Transport(Evolution):
         except BaseException:
             self._published = None  # so that the state is read again from c, which is unchanged
             raise
+        if self._solute.mixing:
+            self._solute.mixing.finish({}, dt)
         self._book(ledger, start + dt)
 
     def _begin_step(self) -> None:
@@ -277,12 +338,13 @@ class Transport(Evolution):
         observe, close = self._solute.open_ledger(self._watch)
         return ToStep(
             {self._part: ""},
-            [],
+            self._own_couplings(),
             self._tableau,
             insists=True,
             finish=lambda time: self._book(close(), time),
             observe=observe,
             leaving=self._leaving,
+            wells=self._share_wells(),
         )
 
     def residual(self, v: Expr) -> ufl.Form:
@@ -294,6 +356,10 @@ class Transport(Evolution):
         self._read_inputs()
         part, forms = self._part, self._solute.forms
         require_carried([part], [])
+        if self._solute.drainage or self._solute.memory:
+            raise NetworkError(
+                "Wells and the matrix are no UFL. Solve the model itself, in a System."
+            )
         part.follow()
         vars(self.c)["netdg_follow"] = part.follow
         return part.mirror.originals(forms.operator(self.c, v) - forms.load(v))
@@ -333,14 +399,14 @@ class Transport(Evolution):
             outlet.correct(ledger.left - unlimited)
         return ledger
 
-    def outlet(self, facets: np.ndarray | None) -> Outlet:
-        """Once asked for, some fine facets are recorded at every later step."""
+    def outlet(self, facets: np.ndarray | None, wells: Sequence[int] = ()) -> Outlet:
+        """Once asked for, some fine facets and wells are recorded at every later step."""
         self._read_inputs()
         self._read_state()
-        key = None if facets is None else np.unique(facets).tobytes()
+        key = None if facets is None else (np.unique(facets).tobytes(), *wells)
         if key not in self._outlets:
             is_whole = not self._has_stepped
-            self._outlets[key] = Outlet(self._solute, facets, is_whole, float(self.time))
+            self._outlets[key] = Outlet(self._solute, facets, wells, is_whole, float(self.time))
         return self._outlets[key]
 
     def run(
@@ -364,7 +430,11 @@ class Transport(Evolution):
         """What the model notes at each time of a run, and returns from it."""
 
         def outlets_at(where: Where) -> list[Outlet]:
-            return [self.outlet(None if where is None else self.mesh.places.select(where))]
+            wells, rest = named_wells(self.flow.fluxes.wells, where)
+            facets = (
+                self.mesh.places.select(rest[0]) if rest and where is not None else np.zeros(0, int)
+            )
+            return [self.outlet(None if where is None else facets, wells)]
 
         yield curve_recording(outlets, outlets_at, [self])
 
@@ -378,27 +448,3 @@ def _mesh_of(flow: Solution) -> BaseMesh:
 def _require_no_tape() -> None:
     if annotate_tape():
         raise NetworkError("pyadjoint cannot record Transport. Use stop_annotating() round it.")
-
-
-def _cross_section(flow: Solution) -> Coefficient:
-    mesh = flow.mesh
-    fields = {*mesh.given.cell_data, *mesh.given.point_data}
-    if isinstance(mesh, BulkMesh):
-        return "porosity" if "porosity" in fields else 1
-    if flow.fluxes.aperture is not None:
-        return flow.fluxes.aperture
-    is_cut_into_rock = flow.fluxes.wall and flow.fluxes.wall.is_on_fractures
-    are_fractures = mesh.given.dimension == 2 or "fracture" in fields or is_cut_into_rock
-    if not are_fractures and "radius" in fields:
-        if "aperture" in fields:
-            warn(
-                "The network has both a radius and an aperture, and is taken for tubes. "
-                "Give storage='aperture' for fractures, or storage=pi * radius**2 to confirm."
-            )
-        if are_secombs(mesh.given.units) and flow.fluxes.volume == 1:
-            warn(
-                "The default storage is in µm², but this file's flows are in nl/min. Give "
-                "storage=1e-6 * pi * radius**2 for times in minutes, or solve with BloodFlow."
-            )
-        return np.pi * mesh.field("radius") ** 2
-    return "aperture" if "aperture" in fields else 1

@@ -1,6 +1,7 @@
 """Saving and loading a solution with its mesh. docs/results.md describes the format."""
 
 import os
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,7 +14,8 @@ from pyadjoint import no_annotations
 
 from ..atomic import draft_of, explained
 from ..errors import NetworkError
-from ..io.archive import pack, unpack
+from ..forms.coefficients import sample
+from ..io.archive import from_bytes, pack, to_bytes, unpack
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.functions import scatter
@@ -22,9 +24,10 @@ from ..mesh.partition import Partition, cell_values
 from ..network.bulk import Bulk
 from ..parallel import on_root
 from .fluxes import Fluxes
+from .wells import WellFlows, WellResult
 
-#: The newest. It is written only for what version 1 cannot hold.
-FORMAT_VERSION = 2
+#: The newest. A file has the lowest that can hold it.
+FORMAT_VERSION = 3
 _GROUP = "firedrake_netdg"
 #: An HDF5 group's attributes, datasets and groups.
 Group: TypeAlias = dict[str, Any]
@@ -58,6 +61,8 @@ def _functions(solution: Stored) -> dict[str, fd.Function]:
         saved["outflows"], saved["sources"] = map(functions.on_cells, (outflows, fluxes.sources))
         if fluxes.gains is not None:
             saved["gains"] = functions.on_cells(fluxes.gains)
+        if fluxes.aperture is not None:
+            saved["aperture"] = functions.on_cells(sample(mesh, fluxes.aperture).mean(axis=1))
     return saved
 
 
@@ -76,6 +81,11 @@ def _describe(group: h5py.Group, solution: Stored) -> None:
     if fluxes:
         group["open_facets"] = fluxes.open_facets
         group.attrs["volume"] = fluxes.volume
+        group.attrs["has_aperture"] = fluxes.aperture is not None
+        if fluxes.wells:
+            results, *arrays = fluxes.wells
+            record = {name: astuple(well) for name, well in results.items()}, *arrays
+            group["wells"] = np.frombuffer(to_bytes(record), dtype=np.uint8)
         if fluxes.gains is not None and fluxes.held:
             group["held_facets"] = np.concatenate(fluxes.held)
             group["held_counts"] = [len(facets) for facets in fluxes.held]
@@ -84,6 +94,8 @@ def _describe(group: h5py.Group, solution: Stored) -> None:
 
 
 def _version(parts: dict[str, Stored]) -> int:
+    if any(part.fluxes and part.fluxes.wells for part in parts.values()):
+        return 3
     plain = parts.get("")
     if plain is None or plain.fluxes is None or plain.fluxes.gains is not None:
         return 2
@@ -159,6 +171,11 @@ def _restore_part(file: fd.CheckpointFile, stored: Group) -> Stored:
         if "held_facets" in stored:
             fluxes.held = np.split(stored["held_facets"], np.cumsum(stored["held_counts"])[:-1])
         fluxes.gains = numbers("gains")[:, 0] if stored.get("has_gains") else None
+        if stored.get("has_aperture"):
+            fluxes.aperture = file.load_function(whole, "aperture")
+        if "wells" in stored:
+            results, *arrays = from_bytes(stored["wells"].tobytes())
+            fluxes.wells = WellFlows({k: WellResult(*own) for k, own in results.items()}, *arrays)
     return Stored(
         mesh,
         file.load_function(whole, "u"),

@@ -37,7 +37,7 @@ class CoupledSolution:
         That from each of the network's cells.
     iterations : int
     solver : str
-    accuracy, bounds
+    wells, accuracy, bounds
         As for `Solution`. Each part has its own `error_by_cell`.
     """
 
@@ -47,6 +47,7 @@ class CoupledSolution:
     def __init__(self, bulk: Solution, network: Solution, exchange_by_cell: np.ndarray) -> None:
         self.bulk, self.network, self.exchange_by_cell = bulk, network, exchange_by_cell
         network.add_results(exchange_by_cell=exchange_by_cell)
+        self.wells = bulk.wells or network.wells
         self.exchange = float(exchange_by_cell.sum())
         self.iterations, self.solver = bulk.iterations, bulk.solver
 
@@ -76,6 +77,11 @@ class CoupledSolution:
         """As `Solution.balance`, over both parts."""
         parts = self.bulk.fluxes, self.network.fluxes
         inflow, outflow, sources, gross = np.sum([part.totals() for part in parts], axis=0).tolist()
+        if self.wells:  # what a well takes from one part to the other stays inside
+            both = [part.wells.by_well() for part in parts if part.wells]
+            inside = float((np.abs(both).sum(axis=0) - np.abs(np.sum(both, axis=0))).sum() / 2)
+            inflow, outflow = inflow - inside, outflow - inside
+            gross = max(gross, *(well.passing for well in self.wells.values()))
         imbalance = abs(inflow + sources - outflow) / (max(inflow, outflow, gross) or 1)
         return {"inflow": inflow, "outflow": outflow, "sources": sources, "imbalance": imbalance}
 
@@ -106,7 +112,11 @@ class CoupledSolution:
         The slice is given as x=, y= or z=, and is by default across the middle of z. The other
         options are those of `Solution.plot`.
         """
-        return plot_slice(*((part.mesh, part.u) for part in (self.bulk, self.network)), **options)
+        return plot_slice(
+            *((part.mesh, part.u) for part in (self.bulk, self.network)),
+            wells=self.wells,
+            **options,
+        )
 
     def _repr_html_(self) -> str:
         rows = [

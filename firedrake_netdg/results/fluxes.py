@@ -24,6 +24,7 @@ from ..network.merging import with_zero_length_flows
 from ..network.network import Network
 from ..network.topology import FACET_CORNERS
 from ..parallel import total, total_by
+from .wells import WellFlows, named_wells
 
 
 class FluxMeter:
@@ -88,6 +89,8 @@ class Fluxes:
         Their unit of volume, in the mesh's unit of length cubed.
     aperture
         That of fractures, as the flow was solved with it, if it is known.
+    wells
+        What enters from wells, which is in neither `outflows` nor `sources`.
     """
 
     def __init__(
@@ -100,6 +103,7 @@ class Fluxes:
         self.volume = 1.0
         self.held: list[np.ndarray] = []
         self.aperture: Expr | None = None
+        self.wells: WellFlows | None = None
 
     @property
     def claims(self) -> list[np.ndarray]:
@@ -119,7 +123,18 @@ class Fluxes:
         mesh, cells = self._mesh, None
         if domain is not None:
             cells = mesh.partition.local(domain_keys(mesh, {domain: 0}, "domain", False)) == 0
-        return self.through(mesh.places.select(where), cells)
+        wells, rest = named_wells(self.wells, where)
+        at_facets = sum(self.through(mesh.places.select(place), cells) for place in rest)
+        return at_facets + self.into_wells(wells, domain)
+
+    def into_wells(self, wells: list[int], domain: Hashable | None = None) -> float:
+        if not wells or not self.wells:
+            return 0.0
+        chosen = np.isin(self.wells.wells, wells)
+        if domain is not None:
+            keys = domain_keys(self._mesh, {domain: 0}, "domain", False)
+            chosen &= keys[self._mesh.fine.parent[self.wells.cells]] == 0
+        return -float(self.wells.rates[chosen].sum())
 
     def through(self, facets: np.ndarray, cells: np.ndarray | None = None) -> float:
         """The total outflow at some fine facets, from all local cells or from a mask of them."""
@@ -155,6 +170,8 @@ class Fluxes:
         mesh, leaving = self._mesh, self.by_facet()
         if self.gains is not None:  # the cuts are no way out
             leaving = leaving[self.open_facets]
+        if self.wells:
+            leaving = np.append(leaving, -self.wells.by_well())
         owned = self.sources[: mesh.partition.owned]
         sources = total(mesh.comm, np.array([owned.sum(), np.abs(owned).sum()])).tolist()
         return [abs(float(leaving[leaving < 0].sum())), float(leaving[leaving > 0].sum()), *sources]
@@ -171,6 +188,8 @@ class Fluxes:
             gains = self.gains[: self._mesh.partition.owned]
             net, both_ways = total(self._mesh.comm, np.array([gains.sum(), np.abs(gains).sum()]))
             result["wall"], gross = float(net), max(gross, float(both_ways))
+        if self.wells:  # a shut well moves fluid, though none enters or leaves
+            gross = max(gross, np.abs(self.wells.rates).sum() / 2)
         lost = inflow + sources + result.get("wall", 0) - outflow - stored
         return result | {"imbalance": abs(lost) / (max(inflow, outflow, gross, gross_stored) or 1)}
 

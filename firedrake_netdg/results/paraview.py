@@ -1,6 +1,6 @@
 """ParaView files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.sampling import pieces_of
 from ..network.grids import Grid, as_numbers
 from ..parallel import on_root, shared_errors
+from .wells import WellResult, grid_of_wells
 
 
 def grid_of(
@@ -53,6 +54,8 @@ class ParaViewSeries:
         self.files: dict[float, str] = {}
         #: Results by given cell, to write beside the network's own data.
         self.cell_results: dict[str, np.ndarray] = {}
+        self.wells: Mapping[Hashable, WellResult] = {}
+        self.well_files: dict[float, str] = {}
 
     def write(
         self, function: fd.Function, name: str, time: float, **at_corners: np.ndarray
@@ -74,13 +77,24 @@ class ParaViewSeries:
                 if len(grid.cells):
                     own = own.with_name(parts[mesh.comm.rank]) if in_parts else own
                     write_vtu(drafts.enter_context(replacing(own))[0], grid)
+        if self.wells:
+            of_wells = f"{path.stem}_wells.vtu" if is_lone else f"{path.stem}/{stem}_wells.vtu"
+            on_root(
+                mesh.comm, lambda: write_grid(path.parent / of_wells, grid_of_wells(self.wells))
+            )
+            self.well_files[time] = of_wells
         if not is_lone:
             on_root(mesh.comm, lambda: self._write_index(self.files | {time: file}))
             self.files[time] = file
 
     def _write_index(self, files: dict[float, str]) -> None:
         with replacing(self._path) as (draft,):
-            write_pvd(draft, files)
+            write_pvd(draft, files, self.well_files)
+
+
+def write_grid(path: Path, grid: Grid) -> None:
+    with replacing(path) as (draft,):
+        write_vtu(draft, grid)
 
 
 def part_paths(path: Path) -> list[Path]:
@@ -102,6 +116,7 @@ class JointSeries:
     def write_index(self) -> None:
         def write() -> None:
             with replacing(self._path) as (draft,):
-                write_pvd(draft, *(series.files for series in self.parts))
+                bulk, network = self.parts
+                write_pvd(draft, bulk.files, network.files, network.well_files or bulk.well_files)
 
         on_root(self._comm, write)

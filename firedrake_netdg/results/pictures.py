@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
@@ -13,13 +15,19 @@ from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.sampling import pieces_of
 from ..parallel import shared_errors
 from .slices import plot_slice
+from .wells import WellResult, draw_wells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot_function(
-    mesh: BaseMesh, function: fd.Function, field: str | None = None, **options: Any
+    mesh: BaseMesh,
+    function: fd.Function,
+    field: str | None = None,
+    *,
+    wells: Mapping[Hashable, WellResult] | None = None,
+    **options: Any,
 ) -> Axes | None:
     """Draw the Function, unless `field` names one of the mesh's."""
     if field is not None and field != function.name():
@@ -28,7 +36,7 @@ def plot_function(
             raise NetworkError(f"The field {field!r} is no scalar, so it cannot colour a picture.")
         options = {"label": field} | options
     if isinstance(mesh, BulkMesh):
-        return plot_slice((mesh, function), **options)
+        return plot_slice((mesh, function), wells=wells, **options)
     from ..network.drawing import cell_radii, draw  # matplotlib is slow to import
 
     # Pieces have one colour each, so a coarse mesh is cut finer to show its gradients.
@@ -39,5 +47,9 @@ def plot_function(
             return None
         points, cells, parent, data = pieces
         values, radii = data["value"][cells].mean(axis=1), cell_radii(mesh.given, parent)
-        axes = draw(points[cells], values, radii, **{"label": function.name()} | options)
+        options = {
+            "label": function.name(),
+            "more": partial(draw_wells, wells=wells or {}),
+        } | options
+        axes = draw(points[cells], values, radii, **options)
     return axes

@@ -10,6 +10,7 @@ from ..errors import NetworkError, listing, warn
 from ..mesh.base import BaseMesh
 from ..network.cutting import rims_on, rims_passing
 from .fluxes import Fluxes
+from .wells import named_wells
 
 _NOWHERE = np.empty(0, dtype=int)
 
@@ -75,7 +76,9 @@ class JointFluxes:
         )
 
     def at(self, where: Where) -> float:
-        return self._leaving(self._places.select(where))
+        wells, rest = named_wells(self._bulk.wells or self._network.wells, where)
+        in_wells = self._bulk.into_wells(wells) + self._network.into_wells(wells)
+        return in_wells + sum(self._leaving(self._places.select(place)) for place in rest)
 
     def through(self, facets: np.ndarray) -> float:
         return self._leaving(self._places.with_ends(facets))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from ..mesh.sampling import Pieces, pieces_of, values_in_bulk
 from ..network import geometry
 from ..network.topology import FACET_CORNERS
 from ..parallel import shared_errors
+from .wells import WellResult, draw_wells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +33,7 @@ def plot_slice(
     label: str | None = None,
     ax: Any = None,
     save: FilePath | None = None,
+    wells: Mapping[Hashable, WellResult] | None = None,
     **style: Any,
 ) -> Axes | None:
     """x=, y= or z= places the plane, and the rest of `style` goes to the image."""
@@ -62,6 +65,7 @@ def plot_slice(
         if network and pieces:
             _draw_network(image, network[0], pieces, normal, level)
         ax.set(xlabel="xyz"[axes[0]], ylabel="xyz"[axes[1]])
+        draw_wells(ax, wells or {})
         if mesh.given.dimension == 3:
             ax.set_title(f"{'xyz'[normal]} = {level:.4g}")
         bar = ax.figure.colorbar(image, ax=ax, shrink=0.7, pad=0.03)

@@ -52,6 +52,8 @@ class Solution:
         The Krylov method and the preconditioner.
     time : float
         That of a state which a model in time wrote, and otherwise 0.
+    wells : dict
+        By name, each with `value`, `rate` and `by_fracture`.
     accuracy, bounds, error_by_cell
         After ``solve(accuracy=)``: the fraction that the goal's flux may be off by; (lowest,
         highest) for it, or None if that is not guaranteed; and each cell's part in their gap.
@@ -76,6 +78,7 @@ class Solution:
     ) -> None:
         self.mesh, self.u, self.iterations, self.solver = mesh, u, iterations, solver
         self._fluxes, self.degrees, self._penalty = fluxes, degrees, penalty
+        self.wells = fluxes.wells.results if fluxes and fluxes.wells else {}
         self._cell_results: dict[str, np.ndarray] = {}
         self.add_results(**cell_results or {})
 
@@ -208,7 +211,7 @@ class Solution:
         return {"flux": in_space(flux_at_corners(self.mesh, self._fluxes.outflows))}
 
     def write_to(self, series: ParaViewSeries) -> None:
-        series.cell_results = self._cell_results
+        series.cell_results, series.wells = self._cell_results, self.wells
         series.write(self.u, self.name, self.time, **self._at_corners())
 
     def to_pyvista(self) -> pyvista.UnstructuredGrid | None:
@@ -237,12 +240,16 @@ class Solution:
             field = "haematocrit"
         if field in results:
             drawn = self.mesh.functions.on_cells(self.mesh.partition.local(results[field]), field)
-            return plot_function(self.mesh, drawn, **options)
-        return plot_function(self.mesh, self.u, field, **options)
+            return plot_function(self.mesh, drawn, wells=self.wells, **options)
+        return plot_function(self.mesh, self.u, field, wells=self.wells, **options)
 
     def _repr_html_(self) -> str:
         rows = [("mesh", repr(self.mesh).strip("<>")), (self.name, value_range(self.u))]
         rows += solver_rows(self.solver, self.iterations, self.balance if self._fluxes else {})
+        rows += [
+            (f"well {name}", f"value {w.value:.6g}, rate {w.rate:.6g}")
+            for name, w in self.wells.items()
+        ]
         rows += error_rows(self.accuracy, self.bounds)
         return html_table("Solution", [*rows, ("results", listing(self._cell_results))])
 

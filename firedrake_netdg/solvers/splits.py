@@ -4,6 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..assembly.joint import JointUnknowns
+from ..assembly.scalars import Scalars
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from .presets import TWO_LEVEL
@@ -49,7 +50,10 @@ def for_each_split(
 def _own_solver(split: JointUnknowns) -> dict[str, object]:
     """A network's block may hold advection, and is cheap to factor."""
     first = split.parts[0]
-    if first.mesh.topological_dimension < first.mesh.geometric_dimension:
+    if (
+        isinstance(first, Scalars)
+        or first.mesh.topological_dimension < first.mesh.geometric_dimension
+    ):
         return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     if split.lowest_degree and not all(part.is_continuous for part in split.parts):
         return {"pc_type": "python", "pc_python_type": TWO_LEVEL}

@@ -2,14 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 from ..results.fluxes import Fluxes
 from ..solvers.tableaux import Tableau
 from .part import Coupling, Part
 from .steady import Outcome
+from .wells.bore import WellTerm
 
 Result = TypeVar("Result", covariant=True)
+
+
+class WellShare:
+    """Where wells meet a model's parts. A `Coupled` joins the sites, so the term is made late."""
+
+    def __init__(self, sites: Sequence[Any], make: Callable[[Any], WellTerm]) -> None:
+        self.sites, self._make = sites, make
+
+    @cached_property
+    def term(self) -> WellTerm:
+        return self._make(self.sites)
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,7 @@ class ToSolve(Generic[Result]):
     parts: dict[Part, str]
     couplings: Sequence[Coupling]
     result: Callable[[Outcome], Result]
+    wells: WellShare | None = None
 
 
 @dataclass(frozen=True)
@@ -45,3 +59,4 @@ class ToStep:
     judge: Callable[[float], None] = lambda dt: None
     fluxes: Callable[[], Fluxes | None] = lambda: None
     leaving: Callable[[], float] = lambda: 0.0
+    wells: WellShare | None = None

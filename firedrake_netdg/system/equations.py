@@ -196,9 +196,12 @@ class Equations:
         """Leaves the state, and the Functions that show it, as they were if the block fails."""
         self.state.gather()
         saved = [(part, part.state.saved(), part.rate, part.shown()) for part in self.parts]
+        of_couplings = [(term, term.saved()) for term in self.couplings]
         try:
             yield
         except BaseException:
+            for term, own in of_couplings:
+                term.restore(own)
             for part, state, rate, shown in saved:
                 part.state.restore(state)
                 part.rate = rate
@@ -208,7 +211,10 @@ class Equations:
 
 def require_carried(parts: Sequence[Part], couplings: Sequence[Coupling]) -> None:
     carried = [part for term in couplings if isinstance(term, Carried) for part in term.parts]
-    if any(part.wall_flow is not None and part not in carried for part in parts):
+    if any(
+        part.wall_flow is not None and not (part in carried or part.may_stand_alone)
+        for part in parts
+    ):
         raise NetworkError(
             "This flow is one part of a coupled one, and fluid that passes the wall carries "
             "solute. Step Coupled(Transport(flow.bulk), Transport(flow.network), exchange)."

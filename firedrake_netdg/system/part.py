@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -51,6 +51,8 @@ class Part(ABC):
     #: Whether the state's levels enter the residual.
     gains_from_levels = False
     is_symmetric = only_diffuses = False
+    #: Whether so little fluid passes its wall that a solute needs no model beyond it.
+    may_stand_alone = False
     #: Whether Newton's method is near the solution. Before, a safer Jacobian may serve.
     is_near = True
     #: Whether another part's coefficients hold its unknown, or its own hold another's.
@@ -197,6 +199,21 @@ class Coupling(ABC):
     def turnover(self) -> np.ndarray:
         """For each row, the size of what the term moves."""
         return np.abs(self.losses())
+
+    def begin_stage(self, span: float) -> None:  # noqa: B027
+        """For a term with a state of its own, as are the next four. It comes before `follow`."""
+
+    def end_stage(self) -> None:  # noqa: B027
+        """The parts now have the stage's values, or the steady ones."""
+
+    def extrapolate(self, weights: np.ndarray) -> None:  # noqa: B027
+        """Add these times the rates of the step's stages so far."""
+
+    def saved(self) -> Any:
+        return None
+
+    def restore(self, saved: Any) -> None:  # noqa: B027
+        """Go back to what was `saved`."""
 
     def rests(self) -> np.ndarray:
         return np.concatenate([part.state.rest.array_r for part in self.parts])

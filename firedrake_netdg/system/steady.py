@@ -17,7 +17,7 @@ from ..solvers.defaults import diffusion_solver, general_solver
 from ..solvers.linear import LinearSolver
 from .anchoring import FixedMean, describe_component, remedy_on, unanchored
 from .equations import Equations
-from .form_parts import DiffusionPart
+from .form_parts import DiffusionPart, FormPart
 from .newton import Newton, without_snes
 from .part import Part
 
@@ -57,6 +57,8 @@ def solve_steady(
             else:
                 method = Newton(equations, solver, parameters, prefix)
                 values = problem.solve_by(method)
+            for term in equations.couplings:
+                term.end_stage()
             for part, fluxes in zip(equations.parts, problem.fluxes(), strict=True):
                 part.judge(fluxes)
     finally:
@@ -130,13 +132,15 @@ class _Steady(Equation):
         return self._fluxes
 
     def flow(self, enough: np.ndarray) -> np.ndarray:
-        return self._equations.state.joined([own.through_flow() for own in self.fluxes() if own])
+        pairs = zip(self._parts, self.fluxes(), strict=True)
+        flows = [own.through_flow() if own else part.through_flow(np.inf) for part, own in pairs]
+        return self._equations.state.joined(flows)
 
 
 def _riesz_map(parts: Sequence[Part]) -> PETSc.Mat:
     maps = [p.layout.matrix(p.forms.inner_product) for p in parts if isinstance(p, DiffusionPart)]
     if len(maps) < len(parts):
-        raise NetworkError("'riesz' is for diffusion alone. Take another preset.")
+        raise NetworkError("'riesz' is for diffusion alone, without wells. Take another preset.")
     return block_diagonal(maps) if len(maps) > 1 else maps[0]
 
 
@@ -148,11 +152,13 @@ def _fix_mean(equations: Equations) -> FixedMean | None:
     if not floating.size:
         return None
 
+    is_alone = sum(name != "wells" for name in names) == 1
+
     def describe(component: int) -> str:
         k = next(k for k, groups in enumerate(state.groups) if component in groups)
         own = describe_component(parts[k].mesh, np.flatnonzero(state.groups[k] == component)[0])
         owner = names[k] if names[k].isalpha() else f"model {names[k].replace('_', chr(32))}"
-        return f"the {owner}'s {own}" if len(parts) > 1 else own
+        return own if is_alone else f"the {owner}'s {own}"
 
     means = np.full(state.count, np.nan)
     for part, groups in zip(parts[::-1], state.groups[::-1], strict=True):
@@ -163,10 +169,12 @@ def _fix_mean(equations: Equations) -> FixedMean | None:
         raise unanchored(floating, describe, remedy)
     if (bare := floating[np.isnan(means[floating])]).size:
         remedy = "Add a condition to either problem, give it an exchange, or pass mean=0."
-        raise unanchored(bare, describe, remedy if len(parts) > 1 else remedy_on(parts[0].mesh))
+        raise unanchored(bare, describe, remedy_on(parts[0].mesh) if is_alone else remedy)
     # The mean is the bulk's. A network's volumes count only where it is alone.
     top, volumes = equations.main_mesh.given.dimension, []
     for part in parts:
-        own = getattr(part, "layout").vector(lambda v: v * fd.dx).array_r  # noqa: B009
+        own = np.zeros(part.unknowns.size)
+        if isinstance(part, FormPart):
+            own = part.layout.vector(lambda v: v * fd.dx).array_r
         volumes.append(own * (1 if part.mesh.given.dimension == top else 1e-100))
     return FixedMean(state, floating, np.concatenate(volumes), means, describe)

@@ -67,15 +67,21 @@ class Stepper:
         seen = back = None
         with equations.undone_on_error():
             for stage, time in enumerate(times):
+                diagonal = rows[stage, stage]
+                for term in equations.couplings:
+                    term.begin_stage(diagonal * dt)
                 equations.follow(time, pace)
                 if seen != equations.data_version:
                     seen, self.recent_flow = equations.data_version, 0.0
-                diagonal = rows[stage, stage]
                 rates.append(self._solve_stage(diagonal, dt, pace, back) / (diagonal * dt))
                 equations.note_rate(rates[-1])
+                for term in equations.couplings:
+                    term.end_stage()
                 observe(rows[-1, stage] * dt)
                 weights = dt * (rows[stage + 1] - rows[stage])[: stage + 1]
                 equations.state.rest.maxpy(weights, rates)
+                for term in equations.couplings:
+                    term.extrapolate(weights)
                 if not equations.is_linear:  # this stage is a safer start than that extrapolation
                     back = equations.unknowns.vector()
                     back.maxpy(-weights, rates)

@@ -11,15 +11,14 @@ from scipy.sparse import csr_array
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
-from ..assembly.matrices import ANY_PATTERN, block_diagonal, scaled, stacked, times
+from ..assembly.matrices import ANY_PATTERN, block_diagonal, drained, scaled, stacked, times
 from ..assembly.rings import across, rings
 from ..assembly.samples import Samples
-from ..assembly.unknowns import Unknowns, sparse_matrix
+from ..assembly.unknowns import sparse_matrix
 from ..errors import NetworkError, warn
 from ..forms.coefficients import as_coefficient, require_positive, sample, sample_at
 from ..forms.mirror import Mirror
 from ..mesh.base import BaseMesh
-from ..mesh.elements import quadrature, tabulate
 from ..parallel import anywhere
 from .form_parts import FormPart
 from .part import Derivative, Part
@@ -141,7 +140,7 @@ class VesselWall(Wall):
                 [axis.transposeMatMult(scaled(ring, -inwards)), None],
             ]
         )
-        term.axpy(1, block_diagonal(list(map(_drained, self.unknowns.parts, losses))), ANY_PATTERN)
+        term.axpy(1, block_diagonal(list(map(drained, self.unknowns.parts, losses))), ANY_PATTERN)
         return term, upstream(ring, axis, rates)
 
     def tied(self) -> PETSc.Mat:
@@ -152,20 +151,6 @@ class VesselWall(Wall):
         average = scaled(near.transposeMatMult(samples.of_bulk(bulk)), 1 / np.where(sums, sums, 1))
         ours, theirs = (part.embedding(1) for part in self.unknowns.parts)
         return stacked([[ours], [theirs @ average]])
-
-
-def _drained(unknowns: Unknowns, losses: np.ndarray) -> PETSc.Mat:
-    """The mean of c v in each owned cell, times the fluid that it loses."""
-    (element,) = unknowns.elements
-    points, fractions = quadrature(element.cell.topological_dimension, 2 * element.degree())
-    basis, cells = tabulate(element, points), np.flatnonzero(losses)
-    blocks = losses[cells, None, None] * (basis * fractions @ basis.T)
-    rows, columns = np.broadcast_arrays(
-        unknowns.numbers[cells, :, None] - unknowns.start, unknowns.numbers[cells, None]
-    )
-    entries = blocks.ravel(), (rows.ravel(), columns.ravel())
-    local = csr_array(entries, shape=(unknowns.size, unknowns.global_size))
-    return sparse_matrix(local, unknowns.size, unknowns.comm)
 
 
 def _as_switch(value: np.bool_ | np.ndarray) -> bool:

@@ -149,8 +149,8 @@ def test_a_checkpoint_of_format_1_opens():
 def test_foreign_and_newer_checkpoints_are_refused(tmp_path):
     solved(1).write(tmp_path / "a.h5")
     with h5py.File(tmp_path / "a.h5", "r+") as file:
-        file["firedrake_netdg"].attrs["format_version"] = 3
-    with pytest.raises(nd.NetworkError, match="format version 3.*Upgrade"):
+        file["firedrake_netdg"].attrs["format_version"] = 4
+    with pytest.raises(nd.NetworkError, match="format version 4.*Upgrade"):
         nd.load(tmp_path / "a.h5")
     with pytest.raises(nd.NetworkError, match="not a whole checkpoint"):
         nd.load(SAMPLES / "fork.swc")

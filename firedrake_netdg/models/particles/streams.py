@@ -1,0 +1,143 @@
+"""A flow as the tables that particles walk by.
+
+A particle has a cell and barycentric coordinates. It changes cells at a *node*: a facet, a cell's
+sink, or a well. There it takes one of the *ways* out, in proportion to their flows. Beside rock,
+a fracture's coordinates end in a 0, so that all cells have as many.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...aliases import Coefficient
+from ...assembly.traces import Sides
+from ...forms.coefficients import as_scalar, require_positive, sample
+from ...mesh.elements import mean_values
+from ...mesh.ordering import Ordering
+from ...network import geometry
+from ...results.solution import Solution
+from ..balancing import balanced_outflows
+from ..conduits import are_tubes
+
+#: In place of a way's side: it leads to anywhere in its cell, to a well's node, or out.
+ANYWHERE, INTO_WELL, OUT = -1, -2, -3
+
+
+class Ways(NamedTuple):
+    """Each way's node, its flow, and the cell and the side that it enters by."""
+
+    nodes: np.ndarray
+    flows: np.ndarray
+    cells: np.ndarray
+    sides: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[np.ndarray | int, ...]]) -> "Ways":
+        """Those with a flow, in the order of their nodes."""
+        ways = cls(
+            *map(np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True))
+        )
+        kept = np.flatnonzero(ways.flows > 0)
+        return cls(*(own[kept[np.argsort(ways.nodes[kept], kind="stable")]] for own in ways))
+
+
+class Streams:
+    """Of one flow, or of rock's and its fractures', with each one's storage.
+
+    Attributes
+    ----------
+    corners, outflows, facets
+        By cell and corner; by cell and side, the flow and the node.
+    paces, sinks, walls
+        By cell: its volume times its dimension; the part of its fluid that it loses in a unit of
+        time, other than through its sides; and its walls' area over its volume.
+    supplies
+        What enters at each node, and for a sink's node what enters its cell.
+    first_facets, first_sink, first_well
+        The numbers of each kind of node.
+    """
+
+    def __init__(self, flows: Sequence[Solution], storages: Sequence[Coefficient]) -> None:
+        self._orders = orders = Ordering.of([flow.mesh for flow in flows])
+        self.width, volume = orders[0].cells.shape[1], flows[-1].fluxes.volume
+        self.first_cells = np.cumsum([0, *(len(own.cells) for own in orders)])
+        self.first_facets = np.cumsum([0, *(own.mesh.places.count for own in orders)])
+        self.first_sink = int(self.first_facets[-1])
+        self.first_well = self.first_sink + int(self.first_cells[-1])
+        tables = [
+            self._tables(*each)
+            for each in zip(flows, storages, orders, self.first_facets, strict=False)
+        ]
+        self.corners, outflows, self.facets, sources, volumes, dimensions, self.walls = map(
+            np.concatenate, zip(*tables, strict=True)
+        )
+        self.outflows, self.paces = volume * outflows, dimensions * volumes
+        wells = next(filter(None, (flow.fluxes.wells for flow in flows)), None)
+        rates = np.array([well.rate for well in wells.results.values()] if wells else [])
+        at_facets = np.bincount(self.facets.ravel(), outflows.ravel(), self.first_sink)
+        is_open = np.concatenate([f.mesh.places.mask(f.fluxes.open_facets) for f in flows])
+        self.supplies = volume * np.r_[-at_facets * is_open, sources, rates]
+        cells, sides = np.nonzero(outflows < 0)
+        ways: list[tuple[np.ndarray | int, ...]]
+        ways = [(self.facets[cells, sides], -self.outflows[cells, sides], cells, sides)]
+        ways.append((np.arange(len(self.supplies)), -self.supplies, 0, OUT))
+        for flow, first in zip(flows, self.first_cells, strict=False):
+            if own := flow.fluxes.wells:
+                nodes, cells = self.first_well + own.wells, first + own.cells
+                ways.append((nodes, volume * own.rates, cells, ANYWHERE))
+                ways.append((self.first_sink + cells, -volume * own.rates, nodes, INTO_WELL))
+        self.ways = Ways.joined(ways + (self._through_walls() if len(flows) > 1 else []))
+        self.supplies = self.supplies.clip(min=0)
+        self._totals = np.bincount(self.ways.nodes, self.ways.flows, len(self.supplies))
+        self.sinks = self._totals[self.first_sink : self.first_well] / volumes
+        self._counts = np.bincount(self.ways.nodes, minlength=len(self.supplies))
+        self._firsts = np.cumsum(self._counts) - self._counts
+        self._sums = np.cumsum(self.ways.flows / self._totals[self.ways.nodes])
+
+    def _tables(
+        self, flow: Solution, storage: Coefficient, order: Ordering, first: int
+    ) -> tuple[np.ndarray, ...]:
+        mesh, fluxes = flow.mesh, flow.fluxes
+        mesh.require_unmoved("track")
+        storage = as_scalar(mesh, storage, "storage")
+        require_positive(mesh, storage, "storage")
+        values = sample(mesh, storage)
+        element = (
+            mesh.functions.space("DG", 0).ufl_element().reconstruct(degree=2, variant="equispaced")
+        )
+        means = order.by_cell(
+            values @ mean_values(element) if values.shape[1] > 1 else values[:, 0]
+        )
+        corners, d = mesh.fine.points[order.cells], mesh.given.dimension
+        walls = 2 / means * (d < mesh.whole.geometric_dimension)
+        if are_tubes(flow):
+            walls = 2 * np.sqrt(np.pi / means)
+        last = [(0, 0), (0, self.width - d - 1)]
+        return (
+            np.pad(geometry.in_space(corners), [*last, (0, 0)], "edge"),
+            np.pad(order.by_side(balanced_outflows(mesh, fluxes)), last),
+            np.pad(first + order.facets, last, "edge"),
+            order.by_cell(fluxes.sources),
+            means * geometry.measures(corners),
+            np.full(len(means), d),
+            walls,
+        )
+
+    def _through_walls(self) -> list[tuple[np.ndarray | int, ...]]:
+        rock, fractures = self._orders
+        facets = Sides(rock.mesh, fractures.mesh).facets
+        own, walls = self.first_cells[1] + np.nonzero(facets >= 0)[0], facets[facets >= 0]
+        cells = rock.mesh.fine.topology.facet_cell[walls]
+        sides = (rock.facets[cells] == walls[:, None]).argmax(axis=1)
+        flows = self.outflows[cells, sides]
+        return [(walls, flows, own, self.width - 1), (self.first_sink + own, -flows, cells, sides)]
+
+    def choose(self, nodes: np.ndarray, draw: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A way out of each node, or -1 if it has none. `draw` gives numbers for some of them."""
+        counts, ways = self._counts[nodes], self._firsts[nodes]
+        if (forks := np.flatnonzero(counts > 1)).size:
+            first, last = ways[forks], ways[forks] + counts[forks] - 1
+            found = np.searchsorted(self._sums, self._sums[last] - draw(forks))
+            ways[forks] = found.clip(first, last)
+        return np.where(counts > 0, ways, -1)

@@ -1,0 +1,92 @@
+"""A model's wells, from one solve or step to the next."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from ..errors import NetworkError, listing, printable
+from ..network.conditions import Condition, Dirichlet, Inflow
+from ..network.wells import split_wells
+from ..results.wells import WellFlows, WellResult, named_wells
+from ..system.contribution import WellShare
+from ..system.form_parts import DiffusionPart
+from ..system.wells.bore import WellTerm
+from ..system.wells.contacts import Contacts
+from ..system.wells.flow import Piercing, WellWall
+from ..system.wells.solute import WellMixing
+
+
+class Wells:
+    """It keeps what is costly to find. `flows` are those of the last solve or step."""
+
+    def __init__(self) -> None:
+        self.flows: WellFlows | None = None
+        self._contacts: tuple[object, Contacts] | None = None
+        self._share: WellShare | None = None
+
+    @property
+    def results(self) -> dict[Hashable, WellResult]:
+        return self.flows.results if self.flows else {}
+
+    def receive(self, flows: WellFlows) -> None:
+        self.flows = flows
+
+    def of_flow(self, part: DiffusionPart, bcs: Any) -> WellShare | None:
+        if not (wells := split_wells(bcs)[1]):
+            self.flows = None
+            return None
+        forms, bores = part.forms, [well.bore() for well in wells]
+        held = forms.boundary.dirichlet.chosen.tobytes()
+        key = (
+            bores,
+            forms.degree,
+            forms.scheme,
+            held,
+            forms.penalties.follows_unknown,
+            part.mesh.moves,
+        )
+        if self._contacts is None or self._contacts[0] != key:
+            self._contacts = key, Contacts.of(part, bores)
+        return self.share([Piercing(part, tuple(wells), self._contacts[1], self.receive)])
+
+    def joined(self, shares: Sequence[WellShare | None]) -> WellShare | None:
+        """One well in several models is one unknown."""
+        return self.share([site for share in shares if share for site in share.sites])
+
+    def share(self, sites: Sequence[Any]) -> WellShare | None:
+        if not sites:
+            return None
+        if len({type(site) for site in sites}) > 1:
+            raise NetworkError("A well cannot join a flow to a solute. Give it to one of the two.")
+        if self._share is None or self._share.sites != sites:
+            make: Callable[[Any], WellTerm] = (
+                WellWall if isinstance(sites[0], Piercing) else WellMixing
+            )
+            self._share = WellShare(sites, make)
+        return self._share
+
+
+def solute_conditions(
+    bcs: Any, flows: WellFlows | None
+) -> tuple[list[Condition], dict[Hashable, list[Condition]]]:
+    """Those at facets, and those in each of a flow's wells."""
+    (conditions, wells), names = split_wells(bcs), list(flows.results) if flows else []
+    at_facets, by_well = [], dict[Hashable, list[Condition]]()
+    for well in wells:
+        name = "well" if well.name is None else well.name
+        if name not in names or well.rate is not None:
+            raise NetworkError(
+                f"A solute has the wells of its flow, here {listing(names) or 'none'}, and in them "
+                f"only a value. Write Dirichlet(concentration, {printable(name)!r})."
+            )
+        by_well.setdefault(name, []).extend([well] * (well.value is not None))
+    for bc in conditions:
+        numbers, rest = named_wells(flows, getattr(bc, "where", None))
+        if numbers and (rest or not isinstance(bc, Dirichlet | Inflow)):
+            raise NetworkError(
+                f"The well {printable(names[numbers[0]])!r} takes a Dirichlet condition or an "
+                "Inflow, which names only wells."
+            )
+        at_facets += [bc] * (not numbers)
+        for number in numbers:
+            by_well.setdefault(names[number], []).append(bc)
+    return at_facets, by_well
