@@ -4,12 +4,14 @@ import cable
 import fracture_flow
 import fracture_tracer
 import fractured_rock
+import geothermal_doublet
 import hodgkin_huxley
 import inverse_conductance
 import known_error
 import numpy as np
 import own_form
 import oxygen
+import pumping_test
 import pytest
 import random_fractures
 import root_uptake
@@ -103,3 +105,13 @@ def test_each_bracket_lies_within_the_last():
     lowest, highest = known_error.main((0.03, 0.003)).T
     assert (np.diff(lowest) > 0).all() and (np.diff(highest) < 0).all()
     assert highest[-1] / lowest[-1] < 1.006
+
+
+def test_the_pumping_test_ends_at_the_steady_state():
+    after_a_day, steady = pumping_test.main(count=100, steps=10)
+    assert after_a_day == approx(steady, rel=0.02)
+
+
+def test_the_doublet_cools_as_its_closed_form_does():
+    found, exact = geothermal_doublet.main()
+    assert found == approx(exact, abs=1.5) and found[-1] < 150

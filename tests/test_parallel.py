@@ -21,7 +21,9 @@ from test_rock import TIPS as INNER
 from test_settling import slab
 from test_species import drug_and_metabolite, heated_rock
 from test_tissue import leaky, meshes, residuals
+from test_wells import rock_with_wells
 from tissue_cases import on_coarse_cells
+from well_cases import pumped_discs
 
 import firedrake_netdg as nd
 from firedrake_netdg.network.selection import SIDES
@@ -386,3 +388,23 @@ def test_accuracy(shared_folder):
     flow.write(shared_folder / "refined.h5")
     loaded = nd.load(shared_folder / "refined.h5")
     assert (loaded.bounds, loaded.bulk.mesh.num_cells) == (flow.bounds, flow.bulk.mesh.num_cells)
+
+
+@pytest.mark.parallel([2, 3])
+def test_wells_particles_and_the_matrix(shared_folder):
+    found, matrix = [], nd.MatrixDiffusion(0.01, 1e-11, 0.01)
+    for comm in (fd.COMM_SELF, WORLD):
+        flow = rock_with_wells(comm).solve()
+        times = nd.track(flow, 200, "I", porosity=1e-5, matrix=matrix).times
+        discs = pumped_discs(-1e-6, comm)
+        tracer = nd.Transport(discs.solve(), storage=1e-4, bcs=[nd.Inflow(1, "P")], matrix=matrix)
+        curve = tracer.run(2e5, 1e5, outlets="P")
+        test = nd.TransientDiffusion(discs.mesh, kappa="T", storage=1e-5, bcs=discs.bcs)
+        test.step(1000)
+        values = [own.wells["P"].value for own in (flow, tracer, test)]
+        found.append([*values, np.median(times), tracer.in_matrix, curve.concentrations[-1]])
+    assert found[1] == approx(found[0], rel=1e-6)
+    flow.write(shared_folder / "wells.h5")
+    flow.write(shared_folder / "wells.pvd")
+    loaded = nd.track(nd.load(shared_folder / "wells.h5"), 200, "I", porosity=1e-5, matrix=matrix)
+    assert loaded.times == approx(times, rel=1e-6)
