@@ -124,9 +124,37 @@ def bounds_in_rock(count):
     return {"solve": timed(models[2].solve)[0], "bounds": bounds}
 
 
+def field_study(count):
+    warm_up()
+    network = mesher(nd.Network, count)().keep_anchored(DROP)
+    paths = {"I": [(30, 48, 0), (33, 52, 100)], "P": [(72, 50, 0), (68, 47, 100)]}
+
+    def flow(rates):
+        mesh = nd.NetworkMesh(network)
+        wells = [nd.Well(paths[name], 0.038, rate=rate, name=name) for name, rate in rates.items()]
+        return nd.Diffusion(
+            mesh, kappa=nd.cubic_law(mesh.field("aperture")), bcs=DROP + wells
+        ).solve()
+
+    def best(task):
+        return min((timed(task) for _ in range(4)), key=lambda run: run[0])
+
+    (solve, plain), (with_wells, pumped) = (
+        best(partial(flow, r)) for r in ({}, {"I": 1e-12, "P": -1e-12})
+    )
+    found = {"solve": solve, "wells": with_wells, "more": pumped.iterations - plain.iterations}
+    found["crossings"] = sum(len(well.by_fracture) for well in pumped.wells.values())
+    found["particles"] = best(lambda: nd.track(plain, 100_000, "xmin"))[0]
+    for name, matrix in {"step": None, "matrix": nd.MatrixDiffusion(0.01, 1e-19)}.items():
+        tracer = nd.Transport(plain, bcs=DROP[:1], matrix=matrix)
+        found[name] = best(partial(tracer.step, 1e10))[0]
+    return found
+
+
 def bisection(bricks):
     block = nd.Bulk.around(nd.Network([(0, 0, 0), (1, 1, 1)], [(0, 1)]), 1 / bricks, 0)
-    time, finer = timed(lambda: block.refine(cells=block.centres[:, 0] < 0.2))
+    runs = (timed(lambda: block.refine(cells=block.centres[:, 0] < 0.2)) for _ in range(3))
+    time, finer = min(runs, key=lambda run: run[0])
     return {"time": time, "cells": len(finer.cells)}
 
 

@@ -167,6 +167,14 @@ def accuracy():
     ratio("Bisection for each cell, at 8 times the cells", *each, unit="µs", at_most=1.5)
 
 
+def wells():
+    found = measure("field_study", 1000, script=FRACTURES)
+    ratio("1,000 discs: with two wells / without", found["wells"], found["solve"], at_most=1.5)
+    report("    more iterations", found["more"], f"{found['crossings']} crossings", at_most=5)
+    ratio("    100,000 particles / the solve", found["particles"], found["solve"], at_most=5)
+    ratio("    a step with matrix= / without", found["matrix"], found["step"], at_most=3)
+
+
 def many_discs():
     result = measure("from_statistics", 100_000, script=FRACTURES)
     report("Iterations on 100,000 discs", result["iterations"], result, at_most=20)
@@ -269,6 +277,7 @@ BENCHMARKS = [
     traces,
     discs,
     accuracy,
+    wells,
     fractures,
     steps,
     newton,
