@@ -89,3 +89,34 @@ def krogh(cells, radius, scheme, permeability=1e3, degree=1, near_field=True, **
         near_field=near_field,
     )
     return problem.solve(), u, q * network.network.measures.sum()
+
+
+def perfused_fork(haematocrits=(0.1, 0.5), micron=1.0, offset=0.0, comm=fd.COMM_WORLD):
+    """Oxygen round a fork, whose first branch takes a quarter of the blood."""
+    points = np.array([(0, 0, 0), (100, 0, 0), (200, 50, 0), (200, -50, 0)]) * micron + offset
+    data = {
+        "radius": np.array([5, 3, 4]) * micron,
+        "flow": np.array([4e4, 1e4, 3e4]) * micron**3,
+        "hematocrit": [0.4, *haematocrits],
+    }
+    units = {"length": "µm" if micron == 1 else "m"}
+    fork = nd.Network(points, [(0, 1), (1, 2), (1, 3)], cell_data=data, units=units)
+    tissue = nd.BulkMesh(nd.Bulk.around(fork, 13 * micron, 25 * micron), comm=comm)
+    return nd.Oxygen(nd.NetworkMesh(fork, comm=comm), tissue, 50, consumption=1e-3)
+
+
+def leaky_tube(oncotic=0, leak=1.0, comm=fd.COMM_WORLD):
+    """A tube from the pressure 1 to 0, in tissue that stays at 0: p'' = leak (p − π)."""
+    line = nd.Network([(0, 0, -0.5), (0, 0, 0.5)], [(0, 1)], cell_data={"radius": [0.02]})
+    tissue = nd.BulkMesh(nd.Bulk.around(line, 1 / 6, box=CUBE), comm=comm)
+    tube = nd.NetworkMesh(line, h=0.025, comm=comm)
+    return nd.Coupled(
+        nd.Diffusion(tissue, kappa=1e5, bcs=[nd.Dirichlet(0, ["xmin", "xmax", "ymin", "ymax"])]),
+        nd.Diffusion(tube, 2, bcs=[nd.Dirichlet(1, 0), nd.Dirichlet(0, 1)]),
+        leak / (2 * np.pi * 0.02),
+        oncotic=oncotic,
+    )
+
+
+def at(solution, points):
+    return np.array([solution.along(x, x + 1, [0.0])[1][0] for x in np.asarray(points, float)])

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
@@ -48,7 +49,8 @@ def as_coefficient(
     if isinstance(value, ufl.classes.Expr):
         if any(domain is not mesh.whole for domain in extract_domains(value)):
             raise NetworkError(f"{name} is defined on another mesh. Define it on mesh.whole.")
-        return value
+        has_slopes = extract_type(value, ufl.classes.VariableDerivative)  # of fd.diff
+        return expand_derivatives(value) if has_slopes else value
     numbers = as_numbers(value, name)
     if numbers.ndim == 0:  # as a field, so that numbers and cell data share their kernels
         return mesh.functions.on_cells(np.full(mesh.partition.owned, numbers), name)

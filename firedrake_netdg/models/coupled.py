@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..errors import NetworkError
 from ..forms.boundary import as_conditions
-from ..forms.coefficients import as_scalar
+from ..forms.coefficients import as_scalar, is_zero
 from ..forms.mirror import frozen, leaves
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
@@ -78,6 +78,10 @@ class Coupled(Model):
         For vessels, whether to correct for cells that are too wide to resolve the logarithm
         round them. That takes the bulk's κ. With residuals, give κ here. Either way, a result
         whose exchange is likely wrong by 10 % or more gets a warning.
+    oncotic
+        σ Δπ, a coefficient on the network: a fluid passes as β (û − u − oncotic).
+    reflection
+        σ, from 0 to 1: the fluid that passes the wall carries 1 − σ of a solute.
 
     Attributes
     ----------
@@ -97,7 +101,7 @@ class Coupled(Model):
     1.0
     """
 
-    INPUTS = ("exchange", "near_field")
+    INPUTS = ("exchange", "near_field", "oncotic", "reflection")
     FIXED = dict.fromkeys(["mesh", "bulk", "network"], "Change its inputs, or make a new Coupled.")
 
     def __init__(
@@ -107,6 +111,8 @@ class Coupled(Model):
         exchange: Coefficient,
         *,
         near_field: NearField = True,
+        oncotic: Coefficient = 0,
+        reflection: Coefficient = 0,
     ) -> None:
         self._members = as_member(bulk_problem), as_member(network_problem)
         self._meshes = bulk, network = self._members[0].mesh, self._members[1].mesh
@@ -120,6 +126,7 @@ class Coupled(Model):
         self.bulk: Any = bulk_problem
         self.network: Any = network_problem
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
+        self.oncotic, self.reflection = oncotic, reflection
         self._has_fractures = network.given.dimension == bulk.given.dimension - 1
         self._standard: StandardModel | None = None
         self._aperture: Expr | None = None
@@ -177,7 +184,15 @@ class Coupled(Model):
             mesh.require_unmoved("Coupled")
         if self._standard:
             self._standard.follow()
-        if isinstance(self.bulk, Transport) and isinstance(self.network, Transport):
+        solutes = [isinstance(model, Transport) for model in (self.bulk, self.network)]
+        if (any(solutes) and not is_zero(self.oncotic)) or not (
+            all(solutes) or is_zero(self.reflection)
+        ):
+            raise NetworkError(
+                "oncotic= is for the Coupled of the flow, and reflection= for that of two "
+                "Transports in that flow."
+            )
+        if all(solutes):
             self.bulk.share_volume(self.network)
 
     def _couplings(self, index: int, bulk: Part, network: Part) -> list[Wall | Carried]:
@@ -185,19 +200,18 @@ class Coupled(Model):
         self._read_inputs()
         wall = self._walls.get(index)
         if wall is None or wall.unknowns.parts != [bulk.unknowns, network.unknowns]:
-            exchange, kappa = (
-                _component(given, index) for given in (self.exchange, self.near_field)
-            )
+            inputs = self.exchange, self.near_field, self.oncotic
+            exchange, kappa, oncotic = (_component(given, index) for given in inputs)
             wall = self._walls[index] = (
-                FractureWall(bulk, network, exchange)
+                FractureWall(bulk, network, exchange, oncotic)
                 if self._has_fractures
-                else VesselWall(bulk, network, exchange, kappa)
+                else VesselWall(bulk, network, exchange, kappa, oncotic)
             )
         wall.attach(bulk, network)
         if bulk.wall_flow is None and network.wall_flow is None:
             return [wall]
         if (bulk, network) not in self._carried:
-            self._carried = {(bulk, network): Carried(wall)}
+            self._carried = {(bulk, network): Carried(wall, self.reflection)}
         return [wall, self._carried[bulk, network]]
 
     def _pairs(self, bulk: Sequence[Part], network: Sequence[Part]) -> list[tuple[Part, Part]]:
@@ -293,7 +307,8 @@ class Coupled(Model):
             network = network.followed([inside], least_degree)
         exchange = inside.coefficient(self.exchange, "exchange")
         near_field = followers[0].coefficient(self.near_field, "near_field")
-        model = Coupled(bulk, network, exchange, near_field=near_field)
+        oncotic = inside.coefficient(self.oncotic, "oncotic")
+        model = Coupled(bulk, network, exchange, near_field=near_field, oncotic=oncotic)
         model._aperture = inside.coefficient(self._aperture, "aperture")  # noqa: SLF001
         return model
 
@@ -307,6 +322,8 @@ class Coupled(Model):
             raise NetworkError("Vessels have no bounds. solve(accuracy=) estimates their error.")
         if not isinstance(self.bulk, Diffusion) or not isinstance(self.network, Diffusion):
             raise NetworkError("Bounds and accuracy= need a Diffusion in both rock and fractures.")
+        if not is_zero(self.oncotic):
+            raise NetworkError("Bounds and accuracy= in rock take no oncotic=.")
         self._prepare()
         exchange = as_scalar(self.mesh, self.exchange, "exchange")
         if vars(self.network).get("u") in leaves(exchange):

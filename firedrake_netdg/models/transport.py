@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import firedrake as fd
@@ -34,9 +36,11 @@ from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
 from ..system.memory import Memory, Reservoirs
 from ..system.part import Coupling
+from ..system.steady import Outcome
 from ..system.wells.solute import Drainage
 from .balancing import balanced_outflows
 from .conduits import cross_section, is_nearly_sealed, require_fractures
+from .confinement import Confinement
 from .evolution import Evolution
 from .inputs import require_degree
 from .limiter import Bounds, Limiter
@@ -234,8 +238,6 @@ class Transport(Evolution):
             self._reservoirs = None
             return
         require_fractures(self.flow, matrix)
-        if self._bounds:
-            raise NetworkError("matrix= takes no bounds. Degree 0 never overshoots.")
         if self.c in leaves(part.mirror.originals(decay)):
             raise NetworkError("In the matrix, the decay cannot depend on the concentration.")
         if not self._has_stepped:
@@ -326,22 +328,51 @@ class Transport(Evolution):
         return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
 
     def share_solve(self) -> ToSolve[Solution]:
-        if self.bounds is not None:
-            raise NetworkError("A steady solve takes no bounds. Degree 0 never overshoots.")
-        return super().share_solve()
+        share = super().share_solve()
+
+        def result(found: Outcome) -> Solution:
+            if self._bounds:
+                self._confine(None, self._bounds)
+                found.values[self._part].array = self._state.rest.array_r
+            return share.result(found)
+
+        return replace(share, result=result)
+
+    def _require_entering_within(self, bounds: Bounds) -> None:
+        self._safe.part.follow()
+        fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
+        enters = fluid > 1e-9 * max(self.mesh.comm.allgather(fluid.max(initial=0)))
+        bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
+
+    def _confine(self, ledger: Ledger | None, bounds: Bounds) -> None:
+        """After a step with other unknowns, or a steady solve."""
+        self._require_entering_within(bounds)
+        unlimited = None if ledger is None else ledger.left.copy()
+        self._confinement.confine(bounds, self._solute, self._limiter, ledger)
+        for outlet in self._outlets.values() if ledger else ():
+            outlet.correct(ledger.left - unlimited)  # type: ignore[union-attr, operator]
+
+    @cached_property
+    def _confinement(self) -> Confinement:
+        return Confinement(self.mesh)
 
     def share_step(self) -> ToStep:
         self._read_inputs()
-        if self._bounds:
-            raise NetworkError("Shared transport takes no bounds. Degree 0 never overshoots.")
         self._begin_step()
         observe, close = self._solute.open_ledger(self._watch)
+
+        def finish(time: float) -> None:
+            ledger = close()
+            if self._bounds:
+                self._confine(ledger, self._bounds)
+            self._book(ledger, time)
+
         return ToStep(
             {self._part: ""},
             self._own_couplings(),
             self._tableau,
             insists=True,
-            finish=lambda time: self._book(close(), time),
+            finish=finish,
             observe=observe,
             leaving=self._leaving,
             wells=self._share_wells(),
@@ -379,15 +410,17 @@ class Transport(Evolution):
         tableau, limiter = self._tableau, self._limiter
         if not self._bounds:
             return self._solute.advance(tableau, start, dt, self._watch)
+        if self._solute.memory:
+            ledger = self._solute.advance(tableau, start, dt, self._watch)
+            self._confine(ledger, self._bounds)
+            return ledger
         means = self._safe.state.rest
         if limiter:
             means.array = limiter.means()
             safe_ledger = self._safe.advance(_SAFE_STEP, start, dt)
         else:
             safe_ledger = self._safe.advance(tableau, start, dt, self._watch)
-        fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
-        enters = fluid > 1e-9 * max(self.mesh.comm.allgather(fluid.max(initial=0)))
-        self._bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
+        self._require_entering_within(self._bounds)
         self._bounds.require_kept(means.array_r)
         means.array = self._bounds.clip(means.array_r)
         if not limiter:

@@ -9,17 +9,20 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..aliases import Coefficient
 from ..assembly.matrices import times
 from ..errors import NetworkError
+from ..forms.coefficients import as_scalar, is_zero, require_in_cells, sample, sample_at
+from ..forms.mirror import Mirror
 from ..mesh.partition import cell_values
 from ..results.fluxes import Fluxes, WallFlow
 from .form_parts import SolutePart
-from .part import Coupling
+from .part import Coupling, Derivative, Part
 from .wall import Wall
 
 
 class Carried(Coupling):
-    def __init__(self, wall: Wall) -> None:
+    def __init__(self, wall: Wall, reflection: Coefficient) -> None:
         flow, bulk = wall.bulk.wall_flow, wall.bulk
         if not (
             isinstance(flow, WallFlow)
@@ -32,7 +35,30 @@ class Carried(Coupling):
                 "not keep the wall, so solve a loaded flow again."
             )
         self.parts, self.wall = wall.parts, wall
-        self._term, self._passing = wall.carried(flow.samples, bulk.volume * flow.rates)
+        self._samples, self._fluid, self._mirror = flow.samples, bulk.volume * flow.rates, Mirror()
+        self._reflection = self._mirror(as_scalar(wall.network.mesh, reflection, "reflection"))
+        self.version = -1
+        self.follow(0)
+
+    def follow(self, pace: float) -> None:
+        samples, mesh, rates = self._samples, self.wall.network.mesh, self._fluid
+        self._mirror.update(mesh.comm)
+        if self.version == self._mirror.version():
+            return
+        if not is_zero(self._reflection):
+            values = sample(mesh, self._reflection)
+            usable = ((values >= 0) & (values <= 1)).all(axis=1)
+            require_in_cells(mesh, usable, "reflection is not from 0 to 1", "Correct it.")
+            rates = rates * (
+                1 - sample_at(mesh, self._reflection, samples.cells, samples.reference)
+            )
+        self._term, self._passing = self.wall.carried(samples, rates)
+        self.version = self._mirror.version()
+
+    def derivatives(self, source: Part) -> list[Derivative]:
+        if self._mirror.image(source.function) is not None:
+            raise NetworkError("reflection cannot depend on an unknown.")
+        return []
 
     @property
     def matrix(self) -> PETSc.Mat:

@@ -26,10 +26,12 @@ MOST_OPEN = 1e6
 class FractureWall(Wall):
     ties_a_surface = True
 
-    def __init__(self, bulk: Part, network: Part, exchange: Coefficient) -> None:
+    def __init__(
+        self, bulk: Part, network: Part, exchange: Coefficient, oncotic: Coefficient = 0
+    ) -> None:
         self.sides = Sides(bulk.mesh, network.mesh)
         rule = quadrature(network.mesh.given.dimension, 2 * sample_degree(bulk, network))
-        super().__init__(bulk, network, exchange, self.sides.samples(*rule))
+        super().__init__(bulk, network, exchange, oncotic, self.sides.samples(*rule))
         self._anchored_for: object = None
 
     def attach(self, bulk: Part, network: Part) -> None:

@@ -51,6 +51,8 @@ class Part(ABC):
     #: Whether the state's levels enter the residual.
     gains_from_levels = False
     is_symmetric = only_diffuses = False
+    #: Whether each point of a wall exchanges with its nearest node, so that none overshoots.
+    meets_walls_at_nodes = False
     #: Whether so little fluid passes its wall that a solute needs no model beyond it.
     may_stand_alone = False
     #: Whether Newton's method is near the solution. Before, a safer Jacobian may serve.

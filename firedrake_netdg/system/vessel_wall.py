@@ -1,13 +1,16 @@
 """The wall of each vessel, which meets the tissue on rings round it."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
@@ -17,10 +20,12 @@ from ..assembly.samples import Samples
 from ..assembly.unknowns import sparse_matrix
 from ..errors import NetworkError, warn
 from ..forms.coefficients import as_coefficient, require_positive, sample, sample_at
-from ..forms.mirror import Mirror
+from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
+from ..mesh.partition import cell_values
 from ..parallel import anywhere
 from .form_parts import FormPart
+from .kirchhoff import Kirchhoff
 from .part import Derivative, Part
 from .reaction import derivative_by
 from .wall import Wall, cellwise, sample_degree, sampling_nodes, upstream
@@ -43,7 +48,12 @@ class VesselWall(Wall):
     ties_a_surface = False
 
     def __init__(
-        self, bulk: Part, network: Part, exchange: Coefficient, near_field: NearField
+        self,
+        bulk: Part,
+        network: Part,
+        exchange: Coefficient,
+        near_field: NearField,
+        oncotic: Coefficient = 0,
     ) -> None:
         if isinstance(near_field, np.bool_ | np.ndarray) and near_field.dtype == bool:
             near_field = _as_switch(near_field)
@@ -53,7 +63,10 @@ class VesselWall(Wall):
         radius = partial(sample_at, network.mesh, _radius(*meshes))
         degree = sample_degree(bulk, network)
         samples, self.rings = rings(*meshes, degree, bulk.unknowns, radius, self.is_widened)
-        super().__init__(bulk, network, exchange, samples)
+        if network.meets_walls_at_nodes:
+            samples = replace(samples, reference=np.rint(samples.reference))
+        super().__init__(bulk, network, exchange, oncotic, samples)
+        self._kirchhoff: tuple[object, Kirchhoff] | None = None
         self._given_kappa = None
         if not isinstance(near_field, bool):
             kappa = as_coefficient(bulk.mesh, near_field, "near_field", None)
@@ -73,8 +86,72 @@ class VesselWall(Wall):
         )
 
     def _conductances(self, pace: float) -> np.ndarray:
-        self.near_resistances = self._near_resistances(self._kappa()[0])
+        if self._follows_state:
+            self.near_resistances = self._through_potential()
+        else:
+            self.near_resistances = self._near_resistances(self._kappa()[0])
         return self.permeabilities * self._share_of_wall() * self.samples.measures
+
+    @property
+    def _follows_state(self) -> bool:  # type: ignore[override]
+        """Whether κ is a scalar law of the bulk's own unknown."""
+        kappa, mirror = self._kappa()
+        is_plain = not kappa.ufl_shape and not extract_type(kappa, ufl.classes.Grad)
+        return is_plain and mirror.image(self.bulk.function) in leaves(kappa)
+
+    @cached_property
+    def _values(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """From each part's unknowns to T u, and to û."""
+        samples, (bulk, network) = self.samples, self.unknowns.parts
+        return samples.of_bulk(bulk), samples.of_network(network)
+
+    def _through_potential(self) -> np.ndarray:
+        """The near field's resistances, by κ's mean between the ring's value and the wall's."""
+        (kappa, mirror), samples = self._kappa(), self.samples
+        u = mirror.image(self.bulk.function)
+        now = self.bulk, mirror.version(leaf for leaf in leaves(kappa) if leaf is not u)
+        if self._kirchhoff is None or self._kirchhoff[0] != now:
+            level, result = fd.Constant(0.0), fd.Function(samples.bulk.functions.space("DG", 0))
+            law = fd.interpolate(ufl.replace(kappa, {u: level}), result.function_space())
+
+            def kappa_at(value: float) -> np.ndarray:
+                level.assign(value)
+                return self._on_rings(
+                    samples.in_bulk(cell_values(fd.assemble(law, tensor=result))[:, 0])
+                )
+
+            self._kirchhoff = now, Kirchhoff(kappa_at, samples.bulk.comm)
+        rings, inside = (
+            times(m, part.state.values().array_r)
+            for m, part in zip(self._values, self.parts, strict=True)
+        )
+        lengths = self.rings.radii * self.rings.logarithm()
+        self._pulls = self.permeabilities * lengths
+        *self._at_ends, self._traces = self._kirchhoff[1].kappas(
+            rings, inside - self.offsets, self._pulls
+        )
+        return lengths / self._traces
+
+    def as_linear(self, level: float) -> tuple[Expr | None, np.ndarray, np.ndarray]:
+        """κ at this level of u, if it follows u. Then β and the near resistances that go with it.
+
+        Those are of the linear problem for the Kirchhoff potential over that κ.
+        """
+        if not self._follows_state:
+            return None, self.permeabilities, self.near_resistances
+        kappa, mirror = self._kappa()
+        kappa = ufl.replace(kappa, {mirror.image(self.bulk.function): fd.Constant(level)})
+        means = sample(self.samples.bulk, kappa).mean(axis=1)
+        on_rings = self._on_rings(self.samples.in_bulk(means)).clip(min=1e-100)
+        permeabilities = self.permeabilities * on_rings / self._at_ends[1].clip(min=1e-100)
+        return kappa, permeabilities, self.near_resistances * self._traces / on_rings
+
+    def _beyond_secant(self) -> PETSc.Mat:
+        """What the conductances lack of the rates' slopes by T u and by û."""
+        whole = self.permeabilities * self.samples.measures / (self._at_ends[1] + self._pulls)
+        by_ring, by_inside = (whole * kappa - self.conductances for kappa in self._at_ends)
+        slopes = stacked([[scaled(self._values[0], -by_ring), scaled(self._values[1], by_inside)]])
+        return self.jump.transposeMatMult(slopes)
 
     def _share_of_wall(self) -> np.ndarray:
         """In the whole resistance."""
@@ -103,12 +180,14 @@ class VesselWall(Wall):
         return self.rings.radii * self.rings.logarithm() / np.where(means > 0, means, np.inf)
 
     def _by_kappa(self) -> np.ndarray:
-        """The derivative of each conductance by κ's trace, if a tensor keeps its shape."""
-        gain = self.conductances * (1 - self._share_of_wall())
+        """The derivative of each rate by κ's trace, if a tensor keeps its shape."""
+        gain = self.conductances * (1 - self._share_of_wall()) * self._jumps()
         return gain / np.where(self._traces > 0, self._traces, np.inf)
 
     def derivatives(self, source: Part) -> list[Derivative]:
         (kappa, mirror), own = self._kappa(), super().derivatives(source)
+        if self._follows_state and source is self.bulk:
+            return [*own, Derivative(self.parts, self.parts, self._beyond_secant)]
         trace = ufl.tr(kappa) if kappa.ufl_shape else kappa
         if (change := derivative_by(source, lambda: trace, mirror.image)) is None:
             return own

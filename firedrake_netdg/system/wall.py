@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -43,16 +43,26 @@ class Wall(Coupling):
     ----------
     bulk, network
         The two parts.
-    permeabilities, conductances
-        For each sample: β, and what passes for each unit of û − T u.
+    permeabilities, offsets, conductances
+        For each sample: β, the oncotic π, and what passes for each unit of û − T u − π.
     """
 
     is_symmetric = True
     ties_a_surface: bool
+    #: Whether the conductances depend on both unknowns.
+    _follows_state = False
 
-    def __init__(self, bulk: Part, network: Part, exchange: Coefficient, samples: Samples) -> None:
+    def __init__(
+        self,
+        bulk: Part,
+        network: Part,
+        exchange: Coefficient,
+        oncotic: Coefficient,
+        samples: Samples,
+    ) -> None:
         self.samples, self._mirror = samples, Mirror()
         self._exchange = self._mirror(as_scalar(network.mesh, exchange, "exchange"))
+        self._oncotic = self._mirror(as_scalar(network.mesh, oncotic, "oncotic"))
         self.unknowns = JointUnknowns([bulk.unknowns, network.unknowns])
         self.jump = jump_matrix(samples, bulk.unknowns, network.unknowns)
         self._seen: object = None
@@ -63,8 +73,11 @@ class Wall(Coupling):
 
     def follow(self, pace: float) -> None:
         self._mirror.update(self.unknowns.comm)
-        if (now := (self._mirror.version(), self.bulk, self.bulk.version, pace)) == self._seen:
+        if (
+            now := (self._mirror.version(), self.bulk, self.bulk.version, pace)
+        ) == self._seen and not self._follows_state:
             return
+        self.offsets = self._sampled_oncotic()
         self.permeabilities = self._sampled_exchange()
         conductances = self._conductances(pace)
         is_same = np.array_equal(conductances, vars(self).get("conductances", [np.nan]))
@@ -82,6 +95,14 @@ class Wall(Coupling):
         remedy = "It is a conductance, and 0 seals the wall."
         require_in_cells(network, usable, "exchange is negative, NaN or infinite", remedy)
         return sample_at(network, self._exchange, samples.cells, samples.reference).clip(0)
+
+    def _sampled_oncotic(self) -> np.ndarray | float:
+        if isinstance(self._oncotic, ufl.classes.Zero):
+            return 0.0
+        samples, network = self.samples, self.samples.network
+        usable = np.isfinite(sample(network, self._oncotic)).all(axis=1)
+        require_in_cells(network, usable, "oncotic is NaN or infinite", "Correct its data.")
+        return sample_at(network, self._oncotic, samples.cells, samples.reference)
 
     @abstractmethod
     def _conductances(self, pace: float) -> np.ndarray:
@@ -105,7 +126,7 @@ class Wall(Coupling):
         return np.concatenate([part.state.level.dat.data_ro for part in self.parts])
 
     def _jumps(self, with_rest: bool = True) -> np.ndarray:
-        jumps = times(self._cell_jump, self._levels())
+        jumps = times(self._cell_jump, self._levels()) - self.offsets
         return jumps + times(self.jump, self.rests()) if with_rest else jumps
 
     def rates(self) -> np.ndarray:
@@ -134,22 +155,27 @@ class Wall(Coupling):
         return np.column_stack(np.divmod(links, count))
 
     def derivatives(self, source: Part) -> list[Derivative]:
-        change = derivative_by(source, lambda: self._exchange, self._mirror.image)
-        if change is None:
-            return []
-        at_samples = self.samples.of_network(sampling_nodes(self.network.mesh))
-        return [self._derivative(source, change, at_samples, self._by_permeability)]
+        found = []
+        for coefficient, slopes in [
+            (self._exchange, lambda: self._by_permeability() * self._jumps()),
+            (self._oncotic, lambda: -self.conductances),
+        ]:
+            change = derivative_by(source, partial(ufl.as_ufl, coefficient), self._mirror.image)
+            if change is not None:
+                at_samples = self.samples.of_network(sampling_nodes(self.network.mesh))
+                found.append(self._derivative(source, change, at_samples, slopes))
+        return found
 
     def _derivative(
-        self, source: Part, change: Expr, at_samples: PETSc.Mat, factor: Callable[[], np.ndarray]
+        self, source: Part, change: Expr, at_samples: PETSc.Mat, slopes: Callable[[], np.ndarray]
     ) -> Derivative:
-        """For a coefficient with this `change`, whose values `at_samples` set the conductances."""
+        """For a coefficient with this `change`. The rates have `slopes` by it `at_samples`."""
         space = sampling_nodes(source.mesh).space
 
         @no_annotations
         def matrix() -> PETSc.Mat:
             at_nodes = fd.assemble(fd.interpolate(change, space), mat_type="aij").petscmat
-            rates = scaled(at_samples @ at_nodes, factor() * self._jumps())
+            rates = scaled(at_samples @ at_nodes, slopes())
             return renumbered(self.jump.transposeMatMult(rates), None, source.from_space)
 
         return Derivative(self.parts, [source], matrix)

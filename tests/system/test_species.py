@@ -225,8 +225,6 @@ def test_what_a_system_refuses():
     ]:
         with pytest.raises(nd.NetworkError, match=message):
             nd.System(*models).step(0.1)
-    with pytest.raises(nd.NetworkError, match="takes no bounds"):
-        nd.System(nd.Transport(flow, bounds=(0, 1))).solve()
     with pytest.raises(nd.NetworkError, match="anchors the model 1's component 0"):
         nd.System(a, nd.TransientDiffusion(flow.mesh)).solve()
 

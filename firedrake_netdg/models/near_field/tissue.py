@@ -91,10 +91,18 @@ def cell_means(u: fd.Function) -> np.ndarray:
     return cell_values(u) @ mean_values(u.ufl_element())
 
 
-def read_tissue(part: Part, u: fd.Function, rise: float) -> Tissue:
-    """What is not linear is taken between `u` and that plus `rise`, as it rises inside a ring."""
+def read_tissue(part: Part, u: fd.Function, rise: float, kappa: Expr | None) -> Tissue:
+    """What is not linear is taken between `u` and that plus `rise`, as it rises inside a ring.
+
+    `kappa` takes the place of the part's own.
+    """
     if isinstance(part, Component):
-        return _linearised_tissue(part, rise)
+        tissue = _linearised_tissue(part, rise)
+        if kappa is None:
+            return tissue
+        return replace(
+            tissue, kappa=_in_all_cells(part.mesh, sample(part.mesh, kappa).mean(axis=1))
+        )
     assert isinstance(part, FormPart)
     mesh, forms = part.mesh, part.forms
     reaction, source = forms.reaction, forms.source
@@ -102,7 +110,8 @@ def read_tissue(part: Part, u: fd.Function, rise: float) -> Tissue:
         step = fd.Constant(rise)
         reaction = (ufl.replace(sink, {part.function: part.function + step}) - sink) / step
         source = reaction * part.function - sink
-    tissue = _steady_tissue(mesh, forms.kappa, reaction, source, forms.boundary.conditions, u)
+    kappa = forms.kappa if kappa is None else kappa
+    tissue = _steady_tissue(mesh, kappa, reaction, source, forms.boundary.conditions, u)
     if part.storage is not None:
         storage = _sampled(mesh, part.storage).mean(axis=1)
         tissue = replace(tissue, storage=_in_all_cells(mesh, storage))

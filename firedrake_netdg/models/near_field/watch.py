@@ -134,17 +134,19 @@ class NearFieldWatch:
             present @ (on_rings - mean),
             present @ (present / lengths),
             np.abs(rates) @ (inside / wall.rings.logarithm() + 1e-3 * drops),
+            np.abs(rates) @ on_rings,
         ]
-        gross, noise, beyond, squares, rise = total(comm, np.array(sums))
+        gross, noise, beyond, squares, rise, level = total(comm, np.array(sums))
         if not gross > noise:
             return
-        tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0)
+        kappa, permeabilities, near_resistances = wall.as_linear(level / gross)
+        tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0, kappa)
         areas = wall.samples.measures / lengths
         passing = Passing(
             rates / lengths,
             _outflows(wall),
-            wall.permeabilities * areas,
-            wall.near_resistances / areas,
+            permeabilities * areas,
+            near_resistances / areas,
             on_rings,
         )
         parts = comm.gather((wall.rings, passing))
@@ -168,7 +170,7 @@ def _at_samples(wall: VesselWall, u: Sequence[fd.Function]) -> tuple[np.ndarray,
         for part, function in zip(wall.unknowns.parts, u, strict=True)
     )
     on_rings = times(wall.jump, np.concatenate([-bulk, 0 * network]))
-    return on_rings, times(wall.jump, np.concatenate([bulk, network]))
+    return on_rings, times(wall.jump, np.concatenate([bulk, network])) - wall.offsets
 
 
 def _mean(wall: VesselWall, u: fd.Function) -> float:

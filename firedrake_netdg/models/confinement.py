@@ -1,0 +1,93 @@
+"""Keeping a concentration within bounds after a step that it shared with other unknowns.
+
+Walls, reactions and the matrix leave no step of degree 0 that is sure to keep them. So what a cell
+has beyond them goes to its neighbours that have room, and the rest to all of its component.
+"""
+
+import numpy as np
+
+from ..assembly.links import Links
+from ..errors import warn
+from ..mesh.base import BaseMesh
+from ..mesh.partition import cell_values
+from ..parallel import anywhere, total
+from .limiter import Bounds, Limiter
+from .solute import Ledger, Solute
+
+SWEEPS = 8
+#: The part of all solute that may be moved without a warning.
+TOLERATED = 0.2
+
+
+class Confinement:
+    def __init__(self, mesh: BaseMesh) -> None:
+        self._mesh, self._links = mesh, Links(mesh)
+        self._moved = self._handled = 0.0
+        self._has_warned = False
+
+    def confine(
+        self, bounds: Bounds, solute: Solute, slopes: Limiter | None, ledger: Ledger | None
+    ) -> None:
+        """Limit the solute's state. What its component lacks is booked in the `ledger`."""
+        comm, c, volumes = self._mesh.comm, solute.state.rest, solute.by_cell(solute.capacities)
+        masses = before = solute.by_cell(solute.capacities * c.array_r)
+        masses = bounds.low * volumes + self._spread(masses - bounds.low * volumes, volumes)
+        if np.isfinite(bounds.high):
+            masses = bounds.high * volumes - self._spread(bounds.high * volumes - masses, volumes)
+        means = bounds.clip(masses / volumes)
+        if slopes:
+            slopes.flatten(means)
+        else:
+            c.array = solute.part.unknowns.by_row(means)
+        moved, passed = means * volumes - before, np.zeros(len(means))
+        if ledger is not None:  # a step that overshoots has let too much leave, or too little
+            made, leaving = self._of_component(moved), self._of_component(np.abs(ledger.left))
+            share = (made / np.where(leaving > 0, leaving, np.inf)).clip(-1, 1)
+            passed = np.abs(ledger.added) + np.abs(ledger.left)
+            ledger.left -= share * np.abs(ledger.left)
+            ledger.added += (made - share * leaving) * volumes / self._of_component(volumes)
+        sums = [
+            np.abs(moved).sum() / 2,
+            passed.sum() / 2,
+            np.abs(before - bounds.low * volumes).sum(),
+        ]
+        shifted, through, held = total(comm, np.array(sums))
+        self._moved, self._handled = self._moved + shifted, max(self._handled + through, held)
+        if self._moved > TOLERATED * self._handled > 0 and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"To keep {bounds}, {self._moved / self._handled:.0%} of the solute has been "
+                "moved to other cells. Widen them if sources or a reflection take it beyond. "
+                "Otherwise take smaller cells or steps."
+            )
+
+    def _of_neighbours(self, values: np.ndarray) -> np.ndarray:
+        """For each owned cell, their sum."""
+        mesh, links = self._mesh, self._links
+        if mesh.comm.size > 1:
+            values = cell_values(mesh.functions.on_cells(values))[:, 0]
+        return np.bincount(links.cells, values[links.neighbours], mesh.partition.owned)
+
+    def _of_component(self, values: np.ndarray) -> np.ndarray:
+        partition, components = self._mesh.partition, self._mesh.given.topology.components
+        return partition.local(partition.total_by(components, values)[components])[
+            : partition.owned
+        ]
+
+    def _spread(self, masses: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """Masses that are not negative, with the same sum in each component that has any."""
+        comm = self._mesh.comm
+        tiny = 1e-14 * max(comm.allgather((np.abs(masses) / volumes).max(initial=0)))
+        for _ in range(SWEEPS):
+            if not anywhere(comm, (masses < -tiny * volumes).any()):
+                break
+            offers = masses.clip(min=0) + tiny * volumes
+            offered = self._of_neighbours(offers)
+            debts = masses.clip(max=0) * (offered > 0)
+            masses = (
+                masses
+                - debts
+                + offers * self._of_neighbours(debts / np.where(offered > 0, offered, 1))
+            )
+        owed, held = (self._of_component(own.clip(min=0)) for own in (-masses, masses))
+        return masses.clip(min=0) * (1 - owed / np.where(held > 0, held, np.inf)).clip(min=0)
