@@ -16,6 +16,7 @@ from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich
 from .models.matrix import MatrixDiffusion as MatrixDiffusion
+from .models.oxygen.model import Oxygen as Oxygen
 from .models.particles.track import track as track
 from .models.permeability import equivalent_permeability as equivalent_permeability
 from .models.system import System as System

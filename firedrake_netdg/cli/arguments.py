@@ -54,6 +54,8 @@ def _robin(text: str) -> tuple[str, float, float]:
 def _well(text: str) -> dict[str, object]:
     well: dict[str, object] = {}
     for key, _, value in (word.partition("=") for word in text.split()):
+        if key in well:
+            raise argparse.ArgumentTypeError(f"{key}= is given twice. Repeat --well for each well")
         if key == "path":
             well[key] = [[_number(x) for x in point.split(",")] for point in value.split(":")]
         elif key in ("radius", "rate", "value", "skin", "name") and value:
@@ -164,6 +166,19 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--whole-sides", action="store_true", help="let xmin to zmax take inner nodes too")
     add("--keep-anchored", action="store_true", help="remove components that no value reaches")
     add("--mean", type=_number, help="or else give such components this mean")
+    add = parser.add_argument_group("oxygen, in mmHg, seconds and the file's length").add_argument
+    add(
+        "--oxygen",
+        action="store_true",
+        help="the PO2 in the vessels and in their tissue",
+    )
+    add("--po2", type=_number, metavar="P", help="of the blood that enters, in place of the file's")
+    add("--margin", type=_number, metavar="M", help="how far the tissue reaches beyond them (0)")
+    add("--consumption", type=_number, metavar="M", help="the tissue's demand (0.0025)")
+    add("--half-consumption", type=_positive, metavar="P", help="where it takes up half (10.5)")
+    add("--diffusivity", type=_positive, metavar="K", help="Krogh's coefficient (0.06 in µm)")
+    add("--p50", type=_positive, metavar="P", help="of Hill's curve (38)")
+    add("--hill", type=_positive, metavar="N", help="its exponent (3)")
     add = parser.add_argument_group("solver and output").add_argument
     add(
         "--accuracy",

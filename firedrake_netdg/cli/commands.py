@@ -16,11 +16,13 @@ from ..errors import NetworkError, counted, printable, warn
 from ..io.reading import as_source, read_unrefined
 from ..io.text import as_label
 from ..io.twins import at_least
+from ..network.conditions import Condition
 from ..network.network import Network
 from ..network.selection import SIDES, Side, on_side
 from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
+from .oxygen import require_usable, solve_oxygen, takes_given_flows
 from .rock import Named, Summary, solve_in_rock, warn_of_findings, without_wells
 
 
@@ -56,7 +58,10 @@ def solve(arguments: Namespace) -> int:
         "goal": goal,
         "max_cells": arguments.max_cells,
     }
-    if arguments.rock is None:
+    if arguments.oxygen:
+        solution, result = _solve_oxygen(arguments)
+        parts = [solution.bulk, solution.network]
+    elif arguments.rock is None:
         solution, result = _solve_network(arguments)
         parts = [solution]
     else:
@@ -114,13 +119,7 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
     with stage("Solving (a first run compiles kernels)", show):
         if arguments.blood:
-            blood = nd.BloodFlow(
-                mesh,
-                conditions,
-                arguments.haematocrit,
-                plasma_viscosity=arguments.viscosity,
-                mean=mean,
-            ).solve(arguments.solver)
+            blood = _blood(mesh, conditions, mean, arguments).solve(arguments.solver)
             problem, solution = blood.problem, cast("nd.Solution", blood)
             low, high = blood.haematocrit.min(), blood.haematocrit.max()
             notes["blood"] = f"Haematocrits range from {low:.4g} to {high:.4g}."
@@ -134,6 +133,28 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     return solution, summary | {"fluxes": _fluxes(solution, bcs)}
 
 
+def _blood(
+    mesh: "nd.NetworkMesh", bcs: list[Condition], mean: float | None, arguments: Namespace
+) -> "nd.BloodFlow":
+    haematocrit, viscosity = arguments.haematocrit, arguments.viscosity
+    return nd.BloodFlow(mesh, bcs, haematocrit, plasma_viscosity=viscosity, mean=mean)
+
+
+def _solve_oxygen(arguments: Namespace) -> tuple["nd.CoupledSolution", Summary]:
+    from firedrake import COMM_WORLD
+
+    network, _, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
+    with stage("Solving (a first run compiles kernels)", COMM_WORLD.rank == 0):
+        blood: nd.NetworkMesh | nd.BloodFlow = (mesh := nd.NetworkMesh(network))
+        if "flows" not in notes:
+            mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
+            blood = _blood(mesh, [bc for _, bc in bcs], mean, arguments)
+        found, notes["oxygen"] = solve_oxygen(blood, network, arguments)
+    summary = {"notes": list(notes.values()), **_reading(network), "layout": "whole", "fluxes": {}}
+    figures = {"mean": found.mean, "extraction": found.extraction, "exchange": found.exchange}
+    return found, summary | figures | {"hypoxic_fraction": found.hypoxic_fraction()}
+
+
 def _given_conditions(arguments: Namespace) -> Named:
     given: Named = []
     given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
@@ -145,13 +166,14 @@ def _given_conditions(arguments: Namespace) -> Named:
 
 def _require_one_model(arguments: Namespace) -> None:
     own = [arguments.has_kappa, arguments.source, arguments.layout, arguments.degree != 1]
-    if arguments.blood and any(own):
-        raise NetworkError("--blood takes no --kappa, --source, --layout or --degree.")
-    if arguments.blood and arguments.accuracy:
+    require_usable(arguments)
+    if (model := "--oxygen" if arguments.oxygen else arguments.blood and "--blood") and any(own):
+        raise NetworkError(f"{model} takes no --kappa, --source, --layout or --degree.")
+    if model == "--blood" and arguments.accuracy:
         raise NetworkError("--blood is exact on each vessel, so it takes no --accuracy.")
     if arguments.accuracy is None and (arguments.goal or arguments.max_cells):
         raise NetworkError("--goal and --max-cells need --accuracy, such as 0.01 for 1 %.")
-    if arguments.haematocrit is not None and not arguments.blood:
+    if arguments.haematocrit is not None and not model:
         raise NetworkError("--haematocrit needs --blood.")
 
 
@@ -216,12 +238,14 @@ def _problem(
     if arguments.dirichlet or arguments.inflow or arguments.robin or arguments.well:
         if network.bcs:
             notes["replaced"] = "The conditions given replace the file's own."
+    elif arguments.oxygen and takes_given_flows(network, arguments):
+        notes["flows"] = "Using the file's flows and haematocrits. --blood would solve for them."
     elif network.bcs:
         notes["file"] = (
             "Using the file's boundary conditions. Where they fix no value, "
             f"the mean is {arguments.mean or 0:g}."
         )
-    elif arguments.blood:
+    elif arguments.blood or arguments.oxygen:
         raise NetworkError("--blood needs conditions, such as --dirichlet 17=8000.")
     else:
         notes["paper"] = (

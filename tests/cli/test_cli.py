@@ -245,3 +245,25 @@ def test_options_that_say_how_to_read(netdg):
         assert result["fluxes"]["xmax"] == approx(flux)
     errors = netdg("solve", "cases/detached_soma.swc", "--dirichlet soma=1")[2]
     assert "error: The tag 'soma' selects nothing: it has no segment" in errors
+
+
+def test_oxygen_is_that_of_the_model(netdg):
+    options = "--oxygen --h 10 --margin 15 --po2 70 --consumption 1e-3 --p50 30"
+    network, result = nd.read(SAMPLES / "fork.dat"), solved(netdg, "fork.dat", options)
+    tissue = nd.BulkMesh(nd.Bulk.around(network, 10, 15))
+    blood = nd.BloodFlow(nd.NetworkMesh(network))
+    found = nd.Oxygen(blood, tissue, 70, consumption=1e-3, p50=30).solve()
+    assert (result["mean"], result["extraction"]) == approx((found.mean, found.extraction))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--po2 40", "--oxygen must go with --po2"),
+        ("--oxygen --rock 1", "--oxygen excludes --rock"),
+        ("--oxygen --degree 2", "--oxygen takes no --kappa"),
+    ],
+)
+def test_options_that_do_not_go_with_oxygen(netdg, options, message):
+    status, _, errors = netdg("solve", "fork.dat", options)
+    assert status and message in errors

@@ -92,9 +92,11 @@ def _add_conditions(source: Source, network: Network, boundary: Rows) -> None:
         if chosen.any():
             network.bcs.append(condition(value[chosen], labels[node[chosen]].tolist()))
             network.tags[tag] = np.unique(node[chosen])[:, None]
-    if len(boundary) and all(len(row) > 3 and is_number(row[3]) for row in boundary.fields):
-        network.point_data["hematocrit"] = np.full(len(labels), np.nan)
-        network.point_data["hematocrit"][node] = boundary.floats(3, "hematocrit", finite=False)
+    for column, name in [(3, "hematocrit"), (4, "po2")]:
+        rows = boundary.fields
+        if len(boundary) and all(len(row) > column and is_number(row[column]) for row in rows):
+            network.point_data[name] = np.full(len(labels), np.nan)
+            network.point_data[name][node] = boundary.floats(column, name, finite=False)
 
 
 def _balanced(

@@ -101,7 +101,7 @@ class BloodFlow(Model):
         mesh.require_unmoved("BloodFlow")
         if mesh.fine.stand_in is not None:
             raise NetworkError("Segments of zero length hold no blood. Use network.collapse().")
-        radii, micron = _radii(network), _micron(network)
+        radii, micron = radii_of(network), micron_in(network)
         plasma, scaled = self._constants(2 * radii / micron, micron)
 
         def viscosity(haematocrit: np.ndarray) -> np.ndarray:
@@ -209,13 +209,13 @@ def _numbers(value: object, name: str) -> np.ndarray:
     return as_numbers(value, name)
 
 
-def _radii(network: Network) -> np.ndarray:
+def radii_of(network: Network) -> np.ndarray:
     if "radius" in network.cell_data:
         radii = np.asarray(network.cell_data["radius"], dtype=float)
     elif "radius" in network.point_data:
         radii = np.asarray(network.point_data["radius"], dtype=float)[network.cells].mean(axis=1)
     else:
-        raise NetworkError("BloodFlow needs the data 'radius'. Set network.cell_data['radius'].")
+        raise NetworkError("Blood needs the data 'radius'. Set network.cell_data['radius'].")
     if (bad := np.flatnonzero(~(radii > 0) | np.isinf(radii))).size:
         raise NetworkError(
             f"The radius is not a positive number in {network.describe_cells(bad)}. Correct it."
@@ -223,14 +223,14 @@ def _radii(network: Network) -> np.ndarray:
     return radii
 
 
-def _micron(network: Network) -> float:
+def micron_in(network: Network) -> float:
     """A µm in the network's unit of length."""
     unit = network.units.get("length", "m")
     micron = ratio("µm", unit)
     remedy = "The laws need the real size: set network.units['length'] to 'µm', 'mm', 'cm' or 'm'."
     if micron is None:
         raise NetworkError(f"{printable(unit)!r} is no known unit of length. {remedy}")
-    if not 0.5 < (typical := 2 * np.median(_radii(network)) / micron) < 50_000:
+    if not 0.5 < (typical := 2 * np.median(radii_of(network)) / micron) < 50_000:
         raise NetworkError(
             f"With lengths in {unit}, the vessels are typically {typical:.3g} µm wide. {remedy}"
         )

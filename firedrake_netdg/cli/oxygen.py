@@ -1,0 +1,59 @@
+"""``netdg solve FILE --oxygen``."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import firedrake_netdg as nd
+
+from ..errors import NetworkError, listing
+from ..network.network import Network
+
+if TYPE_CHECKING:  # netdg check must not import Firedrake
+    from ..results.oxygen import OxygenSolution
+
+#: The default number of the tissue's cells along the network's diagonal.
+CELLS = 30
+_OPTIONS = ("consumption", "half_consumption", "diffusivity", "p50", "hill")
+
+
+def require_usable(arguments: Namespace) -> None:
+    if arguments.oxygen:
+        given = [
+            name for name in ("rock", "well", "goal", "refinements") if getattr(arguments, name)
+        ]
+    else:
+        given = [
+            name for name in (*_OPTIONS, "po2", "margin") if getattr(arguments, name) is not None
+        ]
+    if given:
+        options = listing([f"--{name.replace('_', '-')}" for name in given])
+        raise NetworkError(
+            f"--oxygen {'excludes' if arguments.oxygen else 'must go with'} {options}."
+        )
+
+
+def takes_given_flows(network: Network, arguments: Namespace) -> bool:
+    own = [arguments.dirichlet, arguments.inflow, arguments.robin, arguments.viscosity]
+    if arguments.blood or any(own) or arguments.haematocrit is not None:
+        return False
+    return "hematocrit" in network.cell_data and bool(np.any(network.cell_data.get("flow", 0)))
+
+
+def solve_oxygen(
+    blood: object, network: Network, arguments: Namespace
+) -> tuple["OxygenSolution", str]:
+    """The result, and its summary in words."""
+    h = arguments.h or network.size / CELLS
+    tissue = nd.BulkMesh(nd.Bulk.around(network, h, arguments.margin or 0))
+    options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
+    found = nd.Oxygen(blood, tissue, arguments.po2, **options).solve(
+        arguments.solver, accuracy=arguments.accuracy, max_cells=arguments.max_cells
+    )
+    sides = " × ".join(f"{side:.4g}" for side in np.ptp(tissue.bulk.points, axis=0))
+    return found, (
+        f"The tissue is a closed box of {sides}.\nIts mean PO2 is {found.mean:.4g} mmHg, and "
+        f"{found.hypoxic_fraction():.1%} of it is below 1 mmHg. It takes up "
+        f"{found.extraction:.1%} of the oxygen that enters."
+    )

@@ -1,0 +1,1 @@
+"""Oxygen, from the blood into the tissue."""
