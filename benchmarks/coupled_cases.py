@@ -83,6 +83,27 @@ def tissue():
     return {"coupled": time, "alone": alone(10.7), "unknowns": unknowns}
 
 
+def oxygen():
+    """The cortex on new meshes, whose making is not timed: Oxygen, and a linear coupled solve."""
+    network = nd.read(CORTEX)
+
+    def meshes(h):
+        return nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, h, 5))
+
+    def linear(vessels, block):
+        kappa = nd.poiseuille(vessels.field("radius"), 3, units=network.units)
+        cells = nd.Diffusion(block, reaction=1e-3, scheme=nd.Continuous())
+        return nd.Coupled(cells, nd.Diffusion(vessels, kappa=kappa, bcs=network.bcs), 0.01).solve()
+
+    def both(h):
+        first, second = meshes(h), meshes(h)
+        time, found = timed(nd.Oxygen(*first).solve)
+        return time, timed(lambda: linear(*second))[0], found.iterations
+
+    both(30)
+    return both(12)
+
+
 def wall_average():
     """The cortex in one block, cut into eight times the segments."""
     network, times = nd.read(CORTEX), []

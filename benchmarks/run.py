@@ -229,6 +229,14 @@ def tissue():
     ratio("BloodFlow / a first linear solve", *measure("blood", script=COUPLED), at_most=10)
 
 
+def oxygen():
+    if not DATA:
+        return print("oxygen: skipped, as NETDG_DATA is not set")
+    *times, iterations = measure("oxygen", script=COUPLED)
+    ratio("Oxygen in the cortex / a linear coupled solve", *times, at_most=20)
+    report("    Newton's iterations", iterations, "4,881 vessels", at_most=15)
+
+
 def released():
     """The linear cases, each by today's code and by the last release's, in turn."""
     cases = [
@@ -283,6 +291,7 @@ BENCHMARKS = [
     newton,
     rock,
     tissue,
+    oxygen,
     cold,
 ]
 

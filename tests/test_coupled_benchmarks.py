@@ -293,3 +293,39 @@ def test_clearance_from_the_cortex(data):
     theirs = ((192 / dumux) ** (3 / times) - 1) / 3
     print(dumux, np.log(192 / found[2]) / times / theirs)
     assert np.log(192 / found[2]) / times == approx(theirs, rel=0.002)
+
+
+def greens_brain(data, h):
+    """Its box lies in an endless medium that does not consume, so the cells grow outwards."""
+    network, axes = nd.read(data / "benchmarks/oxygen/greens_brain_network.dat"), []
+    sides = np.array([150, 160, 140])
+    beyond = np.cumsum(h * 1.6 ** np.arange(np.log(400 / h) // np.log(1.6)))
+    for side in sides:
+        axes.append(np.r_[-beyond[::-1], np.linspace(0, side, round(side / h) + 1), side + beyond])
+    block = nd.Bulk.around(
+        nd.Network([(0, 0, 0), (1, 1, 1)], [(0, 1)]), 1, box=[(0, 0, 0), [len(x) - 1 for x in axes]]
+    )
+    points = np.column_stack(
+        [x[k] for x, k in zip(axes, block.points.round().astype(int).T, strict=True)]
+    )
+    middles = points[block.cells].mean(axis=1)
+    demand = 2.5e-3 * ((middles > 0) & (middles < sides)).all(axis=1)
+    tissue = nd.BulkMesh(nd.Bulk(points, block.cells))
+    return nd.Oxygen(nd.NetworkMesh(network), tissue, consumption=demand).solve()
+
+
+@slow
+@on_coarse_cells
+def test_greens_brain(data, table):
+    _, _, blood, _, efflux, _ = table("oxygen/greens_brain_segments.csv")
+    means = []
+    for h in (20, 10, 5):
+        found = greens_brain(data, h)
+        ends = found.network.node_values[found.network.mesh.given.cells]
+        in_blood, lost = ends.mean(axis=1) - blood, found.exchange_by_cell - efflux
+        figures = np.abs(in_blood).mean(), np.abs(in_blood).max(), np.abs(lost).sum() / efflux.sum()
+        print(f"\nh = {h}: mean {found.mean:.2f}, uptake {found.exchange:.0f}, by segment", figures)
+        means.append(found.mean)
+    assert means[1:] == approx([21.3] * 2, abs=1)
+    assert means == approx([19.63, 21.12, 21.73], abs=0.02)
+    assert figures == approx((0.33, 2.4, 0.022), rel=0.1)

@@ -1,6 +1,8 @@
 """The examples beyond the paper's, each with a check of its numbers."""
 
 import cable
+import drying_soil
+import firedrake as fd
 import fracture_flow
 import fracture_tracer
 import fractured_rock
@@ -71,8 +73,24 @@ def test_a_single_root_draws_what_its_closed_form_does():
 
 @on_coarse_cells
 def test_the_tissue_consumes_what_the_blood_delivers():
-    delivered, consumed = oxygen.main(cells=10)
-    assert delivered / consumed == approx(1, rel=1e-8)
+    found = oxygen.main(cells=10)
+    p = found.bulk.u
+    assert found.exchange / fd.assemble(5e-5 * p / (10.5 + p) * fd.dx) == approx(1, rel=0.01)
+
+
+@on_coarse_cells
+def test_soil_that_dries_round_the_roots_cuts_their_uptake():
+    uptake, demand, drawn = drying_soil.main(h=2, dt=0.05, days=0.2)
+    assert drawn[1] == approx(demand[1]) and drawn[-1] < demand[-1] / 2
+    assert uptake == approx(0.05 * drawn.sum(), rel=1e-3)
+
+
+@pytest.mark.validation
+@on_coarse_cells
+@pytest.mark.parametrize("h", [1, 0.67])
+def test_a_lupin_in_drying_soil(data, h):
+    uptake, *_ = drying_soil.main(data / "benchmarks/roots/c12_lupin.dgf", h=h)
+    assert uptake == approx(3.47, rel=0.1)
 
 
 def test_the_rock_keeps_the_tracer_that_has_not_left():
@@ -108,8 +126,8 @@ def test_each_bracket_lies_within_the_last():
 
 
 def test_the_pumping_test_ends_at_the_steady_state():
-    after_a_day, steady = pumping_test.main(count=100, steps=10)
-    assert after_a_day == approx(steady, rel=0.02)
+    in_the_end, steady = pumping_test.main(count=100, steps=15, days=1000)
+    assert in_the_end == approx(steady, rel=0.02)
 
 
 def test_the_doublet_cools_as_its_closed_form_does():

@@ -22,7 +22,7 @@ from test_settling import slab
 from test_species import drug_and_metabolite, heated_rock
 from test_tissue import leaky, meshes, residuals
 from test_wells import rock_with_wells
-from tissue_cases import on_coarse_cells
+from tissue_cases import leaky_tube, on_coarse_cells, perfused_fork
 from well_cases import pumped_discs
 
 import firedrake_netdg as nd
@@ -408,3 +408,19 @@ def test_wells_particles_and_the_matrix(shared_folder):
     flow.write(shared_folder / "wells.pvd")
     loaded = nd.track(nd.load(shared_folder / "wells.h5"), 200, "I", porosity=1e-5, matrix=matrix)
     assert loaded.times == approx(times, rel=1e-6)
+
+
+@on_coarse_cells
+@pytest.mark.parallel([2, 3])
+def test_oxygen_leaky_walls_and_drying_soil():
+    found = []
+    for comm in (fd.COMM_SELF, WORLD):
+        oxygen, tube = perfused_fork(comm=comm).solve(), leaky_tube(-0.2, comm=comm)
+        flow, options = tube.solve(), {"diffusion": 1e-3, "bounds": (0, np.inf)}
+        blood = nd.Transport(flow.network, bcs=[nd.Dirichlet(1, 0)], **options)
+        drug = nd.Coupled(nd.Transport(flow.bulk, **options), blood, 0.5, reflection=0.5)
+        drug.run(0.06, 0.02)
+        tube.bulk.kappa = 0.1 * fd.exp(3 * tube.bulk.u)
+        found.append([oxygen.mean, oxygen.extraction, oxygen.hypoxic_fraction(20), flow.exchange])
+        found[-1] += [drug.bulk.mass, drug.bulk.snapshot().norm(), tube.solve().exchange]
+    assert found[1] == approx(found[0], rel=1e-6)

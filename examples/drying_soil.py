@@ -1,0 +1,78 @@
+"""Roots dry their soil by Richards' equation: benchmark C1.2 (a) of Schnepf et al. (2020).
+
+Usage: drying_soil.py [ROOTS]. With no file it takes a taproot with laterals. Units are cm and days,
+and the unknowns are total heads: the pressure head ψ plus the height.
+"""
+
+import sys
+
+import firedrake as fd
+import irksome
+import numpy as np
+from common import save, say, side_by_side
+
+import firedrake_netdg as nd
+
+POT, START, WILTING = [(-4, -4, -15), (4, 4, 0)], -659.8, -15_290
+AXIAL, RADIAL = 0.0432, 1.728e-4
+
+
+def loam(pressure_head, n=1.6, alpha=0.04, saturated=50, pores=0.43 - 0.08):
+    """The conductivity and the water content's slope, after van Genuchten and Mualem."""
+    psi, m = fd.variable(pressure_head), 1 - 1 / n
+    filled = (1 + (alpha * fd.max_value(-psi, 1)) ** n) ** -m
+    conductivity = saturated * fd.sqrt(filled) * (1 - (1 - filled ** (1 / m)) ** m) ** 2
+    return conductivity, fd.diff(pores * filled, psi)
+
+
+def transpire(roots, h=1.0, dt=0.05, days=3):
+    """The times, the collar's demand and what it draws then, and the model."""
+    pot, plant = nd.BulkMesh(nd.Bulk.around(roots, h, box=POT)), nd.NetworkMesh(roots, h=h / 2)
+    alike = {"initial": START, "tableau": irksome.BackwardEuler()}
+    soil = nd.TransientDiffusion(pot, scheme=nd.Continuous(), **alike)
+    soil.kappa, soil.storage = loam(soil.u - fd.SpatialCoordinate(pot.whole)[2])
+
+    xylem = nd.TransientDiffusion(plant, kappa=AXIAL, storage=1e-10, **alike)
+    demand = 6.4 * (1 - fd.cos(2 * np.pi * xylem.time))
+    # A valve so wide that the collar is at the wilting point whenever it passes less.
+    xylem.bcs = [nd.Inflow(-fd.min_value(demand, xylem.u - WILTING), "collar")]
+
+    model, history = nd.Coupled(soil, xylem, RADIAL), [(0, 0, 0)]
+    for _ in range(round(days / dt)):
+        model.step(dt)
+        history.append((float(xylem.time), float(demand), xylem.flux("collar")))
+    return *np.transpose(history), model
+
+
+def taproot():
+    depths = np.arange(11.0)
+    angles = 2.4 * depths[1:8]
+    tips = np.column_stack([3 * np.cos(angles), 3 * np.sin(angles), -1.5 - depths[1:8]])
+    segments = [(k, k + 1) for k in range(10)] + [(k, 10 + k) for k in range(1, 8)]
+    points = np.r_[np.outer(depths, [0, 0, -1]), tips]
+    return nd.Network(points, segments, cell_data={"radius": [0.1] * 10 + [0.04] * 7})
+
+
+def in_centimetres(roots):
+    scale = {"m": 100, "cm": 1, "mm": 0.1}[roots.units["length"]]
+    data = {"radius": scale * roots.cell_data["radius"]}
+    return nd.Network(scale * roots.points, roots.cells, cell_data=data)
+
+
+def main(path=None, **setting):
+    roots = in_centimetres(nd.read(path)) if path else taproot()
+    roots.tags["collar"] = np.array([[roots.points[:, 2].argmax()]])
+    times, demand, drawn, model = transpire(roots, **setting)
+    say(f"The roots take up {-model.exchanged:.3f} cm³")
+    figure, picture, graph = side_by_side(spatial=False)
+    model.plot(y=0, ax=picture, label="total head (cm)")
+    graph.plot(times, demand, ":", label="demand")
+    graph.plot(times, drawn, label="uptake")
+    graph.set(xlabel="days", ylabel="cm³ a day")
+    graph.legend()
+    save(figure, "drying_soil.png")
+    return -model.exchanged, demand, drawn
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:2])
