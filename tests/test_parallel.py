@@ -390,6 +390,7 @@ def test_accuracy(shared_folder):
     assert (loaded.bounds, loaded.bulk.mesh.num_cells) == (flow.bounds, flow.bulk.mesh.num_cells)
 
 
+@pytest.mark.filterwarnings("ignore:The cells round the well")
 @pytest.mark.parallel([2, 3])
 def test_wells_particles_and_the_matrix(shared_folder):
     found, matrix = [], nd.MatrixDiffusion(0.01, 1e-11, 0.01)

@@ -75,10 +75,12 @@ def rings(
     unknowns: Unknowns,
     radius_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
     widen: bool,
+    for_layers: bool = False,
 ) -> tuple[Samples, Rings]:
     """`unknowns` are the bulk's. `radius_at` takes local cells and reference points.
 
-    With `widen`, no ring is narrower than the bulk's cells.
+    With `widen`, no ring is narrower than the bulk's cells. `for_layers` measures those across the
+    axis, as they may be very flat.
     """
     tissue, partition = cast(Bulk, bulk.given), network.partition
     ends = geometry.in_space(partition.corners()[: partition.owned])
@@ -96,13 +98,14 @@ def rings(
         part[homes >= 0] for part in (cells, along, lengths, places, homes, home_weights, radii)
     )
 
-    h, centres = _cell_sizes(tissue, homes), places[:, 0]
-    ring = np.maximum(radii, h) if widen else radii
-    counts = 4 * np.ceil(3 * ring / h * (1 - 1e-9)).clip(3, 16).astype(int)
     # The fine cells give a direction that no partition changes.
     start, end = geometry.in_space(network.fine.points[network.fine.cells]).swapaxes(0, 1)
     axes = (end - start)[partition.cell_ids[cells]]
     axes /= geometry.norms(axes)[:, None]
+    h = _widths_across(tissue, homes, axes) if for_layers else _cell_sizes(tissue, homes)
+    centres = places[:, 0]
+    ring = np.maximum(radii, h) if widen else radii
+    counts = 4 * np.ceil(3 * ring / h * (1 - 1e-9)).clip(3, 16).astype(int)
     rows, points = circles(centres, axes, ring, counts)
     hit, weights = tissue.finder(points)
     ring_inside = np.bincount(rows, hit >= 0, len(cells)) / counts
@@ -179,6 +182,13 @@ def _cell_sizes(tissue: Bulk, cells: np.ndarray) -> np.ndarray:
     volumes = geometry.measures(tissue.points[tissue.cells[cells]])
     volumes[cells < 0] = np.ptp(tissue.box, axis=0).prod() / len(tissue.cells)
     return np.cbrt(6 * volumes)
+
+
+def _widths_across(tissue: Bulk, cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The side of a square with twice the area of each cell's shadow along an axis."""
+    faces = tissue.points[tissue.topology.facets[tissue.topology.cell_facets[cells]]]
+    normals = np.cross(faces[:, :, 1] - faces[:, :, 0], faces[:, :, 2] - faces[:, :, 0])
+    return np.sqrt(np.abs(np.einsum("pfx,px->pf", normals, axes)).sum(axis=1) / 2)
 
 
 def _require_plausible(tissue: Bulk, network: BaseMesh, radii: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from references import random_graph
 from test_wells import rock_with_wells
-from well_cases import aquifer, doublet, pumped_discs
+from well_cases import HEIGHTS, aquifer, doublet, pumped_discs
 
 import firedrake_netdg as nd
 
@@ -112,6 +112,7 @@ def test_particles_and_transport_converge_to_one_curve():
     assert gaps[1] < min(gaps[0] / 2, 0.003)
 
 
+@pytest.mark.filterwarnings("ignore:The cells round the well")  # the mean holds on any cells
 def test_rock_with_its_fractures_and_wells_from_a_checkpoint(in_tmp):
     flow = rock_with_wells().solve()
     flow.write("flow.h5")
@@ -140,3 +141,23 @@ def test_a_stalled_particle_is_counted():
         nd.track(flow, 4, "xmax")
     with pytest.raises(nd.NetworkError, match="in no cell"):
         nd.track(flow, 4, [(0.5, 0.5)])
+
+
+def test_wide_cells_round_a_well_warn():
+    mesh, well = aquifer(1000, 20), nd.Well((3, 7), 0.1, rate=-1)
+    flow = nd.Diffusion(mesh, bcs=[nd.Dirichlet(0), well]).solve()
+    nd.track(flow, 50)
+    with pytest.warns(nd.NetworkWarning, match="shorter than 3"):
+        nd.track(flow, 50, [(13.0, 7.0)])
+    passing = nd.Diffusion(mesh, bcs=[nd.Dirichlet(100, "xmin"), nd.Dirichlet(0, "xmax"), well])
+    with pytest.warns(nd.NetworkWarning, match="by chance"):
+        nd.track(passing.solve(), 200, [(-400.0, 7.0)])
+
+
+def test_particles_start_in_a_shut_well_and_fractures_take_no_porosity():
+    flow = pumped_discs(None).solve()
+    fed = np.array(list(flow.wells["P"].by_fracture.values())).clip(min=0)
+    heights = nd.track(flow, 1000, "P").ends[:, 2]
+    assert [(abs(heights - z) < 1).mean() for z in HEIGHTS] == approx(fed / fed.sum(), abs=0.05)
+    with pytest.raises(nd.NetworkError, match="porosity times their aperture"):
+        nd.track(flow, 10, porosity=0.3)

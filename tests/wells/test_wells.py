@@ -293,3 +293,65 @@ def test_the_command_line(rock, capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["fluxes"] == approx({"xmin": -2e-3}) and result["wells"]["P"]["value"] < 0
     assert main(words) == 0 and "well      P: value" in capsys.readouterr().out
+
+
+def layered_rock(heights):
+    """A square of 200, with sand from z = 0 to 1."""
+    box = fd.BoxMesh(10, 10, len(heights) - 1, 200, 200, len(heights) - 1)
+    points, cells = (
+        box.coordinates.dat.data_ro - [100, 100, 0],
+        box.coordinates.cell_node_map().values,
+    )
+    points[:, 2] = np.array(heights)[points[:, 2].round().astype(int)]
+    is_sand = np.abs(points[cells, 2].mean(axis=1) - 0.5) < 0.5
+    return nd.BulkMesh(nd.Bulk(points, cells, cell_data={"K": np.where(is_sand, 1e-4, 1e-8)}))
+
+
+@pytest.mark.parametrize("path", [(3, 7), [(3, 7, 0), (3, 7, 1)], [(3, 7, -2), (3, 7, 3.3)]])
+def test_a_thin_layer_of_sand_gives_most_of_the_water(path):
+    sides = nd.Dirichlet(0, ["xmin", "xmax", "ymin", "ymax"])
+    bcs = [sides, nd.Well(path, 0.1, value=-10)]
+    flow = nd.Diffusion(layered_rock([-25, -12, 0, 1, 12, 25]), kappa="K", bcs=bcs).solve()
+    assert flow.flux("well") == approx(20 * np.pi * 1e-4 / np.log(107.87 / 0.1), rel=0.03)
+
+
+@pytest.mark.parametrize("along", [1, 0.1])
+def test_packer_intervals_that_are_shorter_than_a_cell(along):
+    """With a tensor, the same in stretched coordinates."""
+    box, stretch = fd.BoxMesh(10, 10, 10, 200, 200, 200), np.array([1, 1, along**0.5])
+    mesh = nd.BulkMesh(
+        nd.Bulk(box.coordinates.dat.data_ro * stretch, box.coordinates.cell_node_map().values)
+    )
+    kappa = 1 if along == 1 else np.diag([1, 1, along])
+    for length in (0.5, 3, 10):
+        logarithm = np.log(2 * length / RADIUS) - 1
+        capacity = 2 * np.pi * length / logarithm * (1 + 0.178 / logarithm**2)
+        if length < 1:
+            capacity = RADIUS * (8 + 6.95 * (length / (2 * RADIUS)) ** 0.76)
+        path = np.array([(103, 107, 101 - length / 2), (103, 107, 101 + length / 2)]) * stretch
+        bcs = [nd.Dirichlet(0), nd.Well(path, RADIUS, value=1)]
+        flow = nd.Diffusion(mesh, kappa=kappa, bcs=bcs, scheme=nd.Continuous()).solve()
+        exact = along**0.5 / (1 / capacity - 0.874 / (400 * np.pi))
+        assert flow.wells["well"].rate == approx(exact, rel=0.08 if length < 1 else 0.05)
+
+
+def test_what_the_resistance_cannot_show_warns():
+    mesh, bcs = aquifer(1000, 10), [nd.Dirichlet(0), nd.Well((3, 7), 0.1, rate=-1, name="P")]
+    for options, cause in [
+        ({"reaction": 1}, "confines its cone"),
+        ({"kappa": np.diag([30, 1, 1])}, "Stretch"),
+    ]:
+        with pytest.warns(nd.NetworkWarning, match=cause):
+            nd.Diffusion(mesh, bcs=bcs, **options).solve()
+    with pytest.warns(nd.NetworkWarning, match="drawdown in the well 'O'"):
+        nd.TransientDiffusion(mesh, bcs=[*bcs, nd.Well((30, 7), 0.1, name="O")]).step(600)
+    rock = layered_rock([-25, -12, 0, 12, 25])
+    steep, bcs[0] = fd.exp(fd.SpatialCoordinate(rock.whole)[2] / 5), nd.Dirichlet(0, "xmin")
+    with pytest.warns(nd.NetworkWarning, match="kappa changes within a cell"):
+        nd.Diffusion(rock, kappa=steep, bcs=bcs).solve()
+
+
+@pytest.mark.parametrize(("rate", "bc"), [(None, nd.Dirichlet(1, "P")), (-1, nd.Inflow(1, "P"))])
+def test_a_solutes_condition_that_a_well_would_drop_is_refused(rate, bc):
+    with pytest.raises(nd.NetworkError, match="The well 'P' (injects nothing|has an Inflow)"):
+        nd.Transport(pumped_discs(rate).solve(), storage=1, bcs=[bc]).step(1)

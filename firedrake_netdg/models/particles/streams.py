@@ -73,7 +73,8 @@ class Streams:
             np.concatenate, zip(*tables, strict=True)
         )
         self.outflows, self.paces = volume * outflows, dimensions * volumes
-        wells = next(filter(None, (flow.fluxes.wells for flow in flows)), None)
+        self.wells = wells = next(filter(None, (flow.fluxes.wells for flow in flows)), None)
+        self.volume = volume
         rates = np.array([well.rate for well in wells.results.values()] if wells else [])
         at_facets = np.bincount(self.facets.ravel(), outflows.ravel(), self.first_sink)
         is_open = np.concatenate([f.mesh.places.mask(f.fluxes.open_facets) for f in flows])

@@ -20,6 +20,7 @@ from ...results.solution import Solution
 from ...results.wells import named_wells
 from ..conduits import cross_section, is_nearly_sealed, require_fractures
 from ..matrix import MatrixDiffusion
+from .near_wells import warn_of_wide_cells
 from .streams import OUT, Streams
 from .walking import Dice, Walk
 
@@ -69,8 +70,13 @@ def track(
     if matrix is not None:
         require_fractures(flows[-1], matrix)
     given = [porosity if _is_bulk(own.mesh) else storage for own in flows]
-    if len(flows) == 1:  # either name will do
-        given = [storage if porosity is None else porosity]
+    if len(flows) == 1 and porosity is not None and (storage is not None or given[0] is None):
+        raise NetworkError(
+            "porosity= is for a bulk, and storage= for a network. For filled fractures, give "
+            "storage= as their porosity times their aperture."
+        )
+    if len(flows) == 1 and porosity is None:  # as Transport calls a bulk's porosity
+        given = [storage]
     storages = [
         cross_section(f) if own is None else own for f, own in zip(flows, given, strict=True)
     ]
@@ -107,6 +113,7 @@ def track(
     with stage(f"Tracking {counted(count, 'particle')}", comm.rank == 0):
         particles = on_root(comm, follow)
     particles.belong_to(flows[-1], lambda place: _nodes_of(flows, streams, place))
+    warn_of_wide_cells(flows, streams, particles, nodes)
     if particles.lost:
         first = geometry.format_point(particles.ends[np.isinf(particles.times)][0])
         warn(
@@ -159,7 +166,7 @@ def _as_points(where: object, mesh: BaseMesh) -> np.ndarray | None:
 def _nodes_of(flows: Sequence[Solution], streams: Streams, where: Where) -> np.ndarray:
     """The share of each node in a place."""
     shares = np.zeros(len(streams.supplies))
-    wells, rest = named_wells(next(filter(None, (f.fluxes.wells for f in flows)), None), where)
+    wells, rest = named_wells(streams.wells, where)
     shares[streams.first_well + np.array(wells, dtype=int)] = 1
     for place in rest:
         if len(flows) == 1:
@@ -172,7 +179,11 @@ def _nodes_of(flows: Sequence[Solution], streams: Streams, where: Where) -> np.n
 
 def _inlets(flows: Sequence[Solution], streams: Streams, where: Where) -> np.ndarray:
     """What enters at each node."""
-    inflows = streams.supplies * (1 if where is None else _nodes_of(flows, streams, where))
+    inflows = streams.supplies.copy()
+    if where is not None:  # a shut well that is named feeds its fractures too
+        wells = streams.wells.results.values() if streams.wells else ()
+        inflows[streams.first_well :] += [streams.volume * w.passing * (not w.rate) for w in wells]
+        inflows *= _nodes_of(flows, streams, where)
     if not inflows.sum() > 1e-9 * streams.supplies.sum():
         raise NetworkError(
             f"No fluid enters {'anywhere' if where is None else f'at {where!r}'}, so no particle "

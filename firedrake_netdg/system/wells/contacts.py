@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
@@ -23,6 +24,9 @@ from ...network.wells import Bore, Points, crossings
 from ...parallel import on_root
 from ..form_parts import DiffusionPart
 from .index import Patches
+from .screen import PROBES, Tips, pieces_by_cell
+
+ANISOTROPIC = "kappa there is over 12 times larger in one direction than in another"
 
 
 class Contacts(ABC):
@@ -32,14 +36,16 @@ class Contacts(ABC):
     ----------
     points, wells
         The means, and the number of each one's well.
-    sizes, kappas, logarithms
-        For each: the width of the cells, their κ, and the part of ln r that they cannot show.
+    sizes, kappas, flat, logarithms
+        For each: the width of the cells, their κ, the radius within which they show nothing, and
+        the part of ln r that they miss.
     """
 
     points: Points
     wells: np.ndarray
     sizes: np.ndarray
     kappas: np.ndarray
+    flat: np.ndarray
     logarithms: np.ndarray
 
     @classmethod
@@ -97,9 +103,9 @@ class _Across(Contacts):
         self._radii, self._skins = np.array([bore[2:] for bore in bores])[self.wells].T
         self._corners = geometry.in_space(mesh.fine.points[mesh.fine.cells[points.cells]])
         self.sizes = points.means(geometry.edge_lengths(self._corners).mean(axis=1))
-        self.logarithms = np.log(0.15 * self.sizes / self._radii).clip(min=0) * (
-            mesh.given.dimension == 2
-        )
+        self.flat = 0.15 * self.sizes
+        self.logarithms = np.log(self.flat / self._radii).clip(min=0) * (mesh.given.dimension == 2)
+        self._anisotropy = np.ones(points.count)
         self._axes = np.concatenate([axes for _, axes in found])
         self._patches: Patches | None = None
         self._last: tuple[np.ndarray, csr_array] | None = None
@@ -111,8 +117,9 @@ class _Across(Contacts):
             return self.points.means(kappa)
         edges = (self._corners[:, 1:] - self._corners[:, :1]).swapaxes(1, 2)
         tangents = np.linalg.qr(edges[:, : kappa.shape[1]])[0]
-        own = np.linalg.det(tangents.swapaxes(1, 2) @ kappa @ tangents) ** (1 / edges.shape[2])
-        return self.points.means(own)
+        principal = np.linalg.eigvalsh(tangents.swapaxes(1, 2) @ kappa @ tangents)
+        self._anisotropy = self.points.means(principal[:, -1] / principal[:, 0])
+        return self.points.means(np.sqrt(principal[:, -1] * principal[:, 0]))
 
     def conductances(self, part: DiffusionPart) -> csr_array:
         mesh, forms = self._mesh, part.forms
@@ -150,22 +157,24 @@ class _Across(Contacts):
     def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
         beside = _beside_fractures(self._mesh, self.points) & (self.logarithms > 0.2)
         yield beside, "a fracture passes within a cell of it"
+        yield self._anisotropy > 12, ANISOTROPIC
 
 
 class _Along(Contacts):
     """Rings in rock, as round a vessel."""
 
     def __init__(self, part: DiffusionPart, bores: Sequence[Bore]) -> None:
-        self._mesh = part.mesh
+        self._mesh, self._tips = part.mesh, list[Tips]()
         found = [self._rings_round(bore, part) for bore in bores]
         self.points = Points.joined([own for own, _ in found])
         self.wells = np.repeat(np.arange(len(bores)), [own.count for own, _ in found])
         parts = [own for _, own in found if own is not None]
         self._skins = np.array([bore.skin for bore in bores])[self.wells]
-        self.sizes = self.logarithms = np.zeros(0)
+        self.sizes = self.logarithms = self.flat = np.zeros(0)
         if parts:
             self._rings = Rings(*map(np.concatenate, zip(*parts, strict=True)))
             self.sizes, self.logarithms = self._rings.sizes, self._rings.logarithm()
+            self.flat = self.sizes
 
     def _rings_round(self, bore: Bore, part: DiffusionPart) -> tuple[Points, Rings | None]:
         rock = cast(Bulk, self._mesh.given)
@@ -173,33 +182,23 @@ class _Along(Contacts):
             raise NetworkError(
                 f"{bore.who} is one point, but in rock it needs a path with two ends."
             )
-        line = Network(path, np.arange(len(path) - 1)[:, None] + [0, 1])
-        inside = line.refine(h=min(line.measures.sum(), rock.size) / 2000)
-        homes = rock.finder(inside.points[inside.cells].mean(axis=1))[0]
-        nothing = np.zeros(0, dtype=int)
-        if not (homes >= 0).any():
+        if not len(pieces := pieces_by_cell(rock, path)):
+            nothing = np.zeros(0, dtype=int)
             return Points(nothing, nothing, np.zeros((0, 4)), nothing), None
-        # One piece for each stretch of about a cell, so that a graded mesh is followed.
-        widths = np.cbrt(6 * geometry.measures(rock.points[rock.cells[homes]]))
-        stretch = np.floor(np.cumsum(inside.measures / widths * (homes >= 0))) * 2 + (homes < 0)
-        starts = np.flatnonzero(
-            np.diff(stretch, prepend=-1) + 1j * np.diff(inside.cell_labels, prepend=-1)
-        )
-        ends = np.r_[starts[1:], len(homes)] - 1
-        kept = homes[starts] >= 0
-        pieces = np.column_stack([inside.cells[starts, 0], inside.cells[ends, 1]])[kept]
-        with warnings.catch_warnings(
-            action="ignore", category=NetworkWarning
-        ):  # they speak of vessels
-            mesh = NetworkMesh(Network(inside.points, pieces), comm=MPI.COMM_SELF)
+        line = Network(pieces.reshape(-1, 3), np.arange(2 * len(pieces)).reshape(-1, 2))
+        # Its warnings speak of vessels.
+        with warnings.catch_warnings(action="ignore", category=NetworkWarning):
+            mesh = NetworkMesh(line, comm=MPI.COMM_SELF)
             samples, own = rings(
                 self._mesh,
                 mesh,
                 1,
                 part.unknowns,
                 lambda cells, _: np.full(len(cells), bore.radius),
-                True,
+                widen=True,
+                for_layers=True,
             )
+        self._tips.append(Tips(rock, path, own))
         return Points(samples.rows, samples.bulk_cells, samples.weights, samples.shares), own
 
     def conductances(self, part: DiffusionPart) -> csr_array:
@@ -208,9 +207,26 @@ class _Along(Contacts):
             return csr_array((0, 0))
         own = self._rings
         on_ring, at_axis = _kappa(part, points.cells), _kappa(part, own.homes)
+        beyond = _kappa(part, np.ravel([tips.cells for tips in self._tips]).clip(min=0))
+        stretch = np.ones(points.count)
         if on_ring.ndim > 1:
+            mean, beyond = np.cbrt(np.linalg.det(at_axis)), np.cbrt(np.linalg.det(beyond))
             on_ring, at_axis = across(on_ring, own.axes[points.rows]), across(at_axis, own.axes)
-        self.kappas, self._on_rings = at_axis, points.means(on_ring)
+            stretch = (at_axis / mean) ** 1.5
+        else:
+            mean = at_axis
+        self.kappas = at_axis
+        size = ufl.tr(kappa) if (kappa := part.forms.kappa).ufl_shape else kappa
+        within = in_cells(part.mesh, np.ptp(np.log(sample(part.mesh, size)), axis=1), own.homes)
+        self._changes = np.maximum(within, np.abs(np.log(points.means(on_ring) / at_axis)))
+        by_well = (self.wells == well for well in np.unique(self.wells))
+        shares = [
+            tips.shares(mean[rows], ahead, stretch[rows])
+            for tips, ahead, rows in zip(
+                self._tips, beyond.reshape(-1, 2, PROBES), by_well, strict=True
+            )
+        ]
+        self.logarithms = own.logarithm() * np.concatenate(shares)
         lengths = 2 * np.pi * own.lengths * own.wall_inside
         return csr_array(diags_array(lengths * self.kappas / (self.logarithms + self._skins)))
 
@@ -218,8 +234,7 @@ class _Along(Contacts):
         if not self.points.count:
             return
         own, is_wide = self._rings, self.logarithms > 0.5
-        differs = np.abs(np.log(self._on_rings / self.kappas)) > np.log(2)
-        yield differs & is_wide, "kappa changes within a cell of it"
+        yield (self._changes > np.log(2)) & is_wide, "kappa changes within a cell of it"
         yield (
             (own.ring_inside < 0.8 * own.wall_inside) & is_wide,
             "the boundary is within a cell of it",

@@ -1,6 +1,6 @@
 """Wells in a flow: each contact passes a conductance times the well's value less its own mean."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,8 +10,7 @@ from scipy.sparse import block_diag, csr_array, vstack
 
 from ...assembly.matrices import stacked, times
 from ...assembly.scalars import Scalars, in_cells, point_means
-from ...errors import NetworkError, printable, warn
-from ...forms.coefficients import at_centres
+from ...errors import NetworkError, printable
 from ...network import geometry
 from ...network.wells import Well, named
 from ...results.fluxes import Fluxes
@@ -20,9 +19,7 @@ from ..form_parts import DiffusionPart
 from ..part import Part
 from .bore import BorePart, WellTerm, as_number
 from .contacts import Contacts
-
-#: The part of a well's flow, or of its drawdown, whose doubt gets a warning.
-MOST_DOUBTED, TOLERATED = 0.5, 0.1
+from .watch import WellWatch
 
 
 class Piercing(NamedTuple):
@@ -44,14 +41,16 @@ class WellWall(WellTerm):
         number = {well: k for k, well in enumerate(self._wells.values())}
         owners = [np.array([number[w] for w in s.wells])[s.contacts.wells] for s in sites]
         self._owner, self._ends = np.concatenate(owners), np.cumsum([0, *map(len, owners)])
-        for name, count in zip(
-            self._wells, np.bincount(self._owner, minlength=len(number)), strict=True
+        for (name, well), count in zip(
+            self._wells.items(), np.bincount(self._owner, minlength=len(number)), strict=True
         ):
             if not count:
                 raise NetworkError(
                     f"The well {printable(name)!r} meets nothing. The mesh spans "
                     f"{' to '.join(map(geometry.format_point, mesh.given.box))}. Check its path "
                     "and its units, lengthen it, or leave it out."
+                    + " Its skin widens it, perhaps beyond its fractures."
+                    * (well.skin < -3)
                 )
         self.bore = BorePart(mesh, len(number))
         self.parts = [*(site.part for site in sites), self.bore]
@@ -63,8 +62,7 @@ class WellWall(WellTerm):
             above, below = (csr_array((n, own.shape[1])) for n in (start, self._ends[-1] - end))
             self._means.append(self._rows.matrix(-vstack([above, own, below]), unknowns.size))
         self._seen: object = None
-        self._given: np.ndarray | None = None
-        self._age, self._said = np.zeros(len(number)), set[object]()
+        self._watch = WellWatch(list(self._wells), [(s.part, s.contacts) for s in sites], owners)
 
     def follow(self, pace: float) -> None:
         bore, wells = self.bore, self._wells.items()
@@ -133,54 +131,5 @@ class WellWall(WellTerm):
             site.receive(flows)
             if own_fluxes := fluxes.get(site.part):
                 own_fluxes.wells = flows
-        self._judge(rates, elapsed)
-
-    def _judge(self, rates: np.ndarray, elapsed: float) -> None:
-        owner, given = self._owner, np.where(self._is_held, self.bore.held_at, self.bore.given)
-        if self._given is not None:  # a small change is that of a smooth history
-            self._age[~np.isclose(given, self._given, rtol=0.3, atol=0)] = 0
-        self._age, self._given = self._age + elapsed, given
-        weights = self._conductances.sum(axis=1).clip(min=0)
-        weights /= np.bincount(owner, weights)[owner]
-        is_active = np.bincount(owner, np.abs(rates)) > 1e-6 * np.abs(rates).sum()
-        early = np.zeros(len(owner))
-        for site, start, end in zip(self._sites, self._ends, self._ends[1:], strict=False):
-            contacts, own = site.contacts, slice(start, end)
-            for mask, cause in contacts.doubts():
-                share = np.bincount(owner[own], weights[own] * mask, len(given))
-                self._warn(
-                    share * is_active > MOST_DOUBTED,
-                    cause,
-                    "may be off by tens of per cent",
-                    elapsed,
-                )
-            if elapsed < np.inf and (part := site.part).storage is not None:
-                points = contacts.points
-                storage = points.means(
-                    in_cells(part.mesh, at_centres(part.mesh, part.storage), points.cells)
-                )
-                # Theis's cone has reached 1.5 √(D t). The resistance counts ln r beyond that.
-                reach = 1.5 * np.sqrt(contacts.kappas / storage * self._age[owner[own]])
-                beyond = (
-                    np.log1p((0.15 * contacts.sizes / reach) ** 2).clip(max=2 * contacts.logarithms)
-                    / 2
-                )
-                early[own] = beyond / (contacts.logarithms - beyond + 1)
-        error = np.bincount(owner, weights * early) * is_active
-        effect = f"is about {100 * error.max():.0f} % too large, until later"
-        self._warn(
-            error > TOLERATED,
-            "the change of pressure has not yet crossed its cells",
-            effect,
-            elapsed,
-        )
-
-    def _warn(self, holds: np.ndarray, cause: str, effect: str, elapsed: float) -> None:
-        names: list[Hashable] = list(self._wells)
-        for name in (names[k] for k in np.flatnonzero(holds)):
-            if elapsed == np.inf or (name, cause) not in self._said:
-                self._said.add((name, cause))
-                warn(
-                    f"The resistance round the well {printable(name)!r} {effect}, as {cause}. "
-                    "Refine the cells round it, with refine(cells=)."
-                )
+        given = np.where(self._is_held, bore.held_at, bore.given)
+        self._watch.judge(rates, self._conductances.sum(axis=1), given, elapsed)

@@ -92,9 +92,20 @@ class WellMixing(WellTerm):
             given = dict.fromkeys(bc for site in self._sites for bc in site.given.get(name, ()))
             values = {as_number(bc.value, name) for bc in given if not isinstance(bc, Inflow)}
             added = sum(as_number(bc.value, name) for bc in given if isinstance(bc, Inflow))
-            if len(values) > 1 or (added and not first.passing[k]):
-                cause = "has two concentrations" if len(values) > 1 else "has an Inflow but no flow"
-                raise NetworkError(f"The well {printable(name)!r} {cause}. Remove a condition.")
+            least = 1e-9 * first.passing[k]
+            for is_wrong, cause in [
+                (len(values) > 1, "has two concentrations. Remove one"),
+                (
+                    any(values) and first.injected[k] <= least,
+                    "injects nothing, so it takes no concentration. An Inflow adds solute to it",
+                ),
+                (
+                    added and first.passing[k] - first.produced[k] <= least,
+                    "has an Inflow, but no flow into the model to carry it. Remove the condition",
+                ),
+            ]:
+                if is_wrong:
+                    raise NetworkError(f"The well {printable(name)!r} {cause}.")
             supplies[k] = first.injected[k] * sum(values) + added
         self.bore.given = supplies
         for site in self._sites:

@@ -1,0 +1,45 @@
+"""Warnings for particles whose paths the cells round a well cannot show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import printable, warn
+from ...network import geometry
+from ...results.particles import Particles
+from ...results.solution import Solution
+from .streams import Streams
+
+#: A path to or from a well must be so many times longer than the well's cells are wide.
+SHORTEST = 3
+
+
+def warn_of_wide_cells(
+    flows: Sequence[Solution], streams: Streams, particles: Particles, inflows: np.ndarray | None
+) -> None:
+    """`inflows` are by node, for particles that did not start at given points."""
+    if not streams.wells:
+        return
+    parts = [(f.fluxes.wells, first) for f, first in zip(flows, streams.first_cells, strict=False)]
+    touched = [(own.wells, first + own.cells, np.abs(own.rates)) for own, first in parts if own]
+    wells, cells, rates = map(np.concatenate, zip(*touched, strict=True))
+    sizes = geometry.edge_lengths(streams.corners[cells]).mean(axis=1)
+    leaving = streams.outflows[cells].clip(min=0).sum(axis=1) / streams.volume
+    for k, (name, well) in enumerate(streams.wells.results.items()):
+        own, node = wells == k, streams.first_well + k
+        if not rates[own].any():
+            continue
+        size = np.average(sizes[own], weights=rates[own])
+        is_inlet = inflows is not None and inflows[node] > inflows.sum() / 2
+        lengths = particles.lengths[particles.reached([name]) | is_inlet]
+        is_weak = well.rate < 0 and np.average(leaving[own] > rates[own], weights=rates[own]) > 0.5
+        if lengths.size and size > 10 * well.radius and np.median(lengths) < SHORTEST * size:
+            cause = f"most paths that meet it are shorter than {SHORTEST} of them"
+        elif lengths.size and inflows is None and is_weak:
+            cause = "it draws little of what passes them, and so takes particles by chance"
+        else:
+            continue
+        warn(
+            f"The cells round the well {printable(name)!r} are too wide, at {size:.3g}: {cause}. "
+            "Refine them, with refine(cells=)."
+        )
