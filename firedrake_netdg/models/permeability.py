@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..aliases import Coefficient
-from ..errors import NetworkError, listing
+from ..errors import NetworkError, listing, warn
 from ..forms.coefficients import as_coefficient
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
@@ -22,6 +22,9 @@ from .accuracy.refining import MOST_CELLS, Refiner, Target, require_accuracy_for
 from .coupled import Coupled
 from .diffusion import Diffusion
 from .inputs import require_mesh
+
+#: A bound that is further off gets a warning. The error is then typically half of that.
+TOLERATED = 0.2
 
 
 def equivalent_permeability(
@@ -107,7 +110,9 @@ def equivalent_permeability(
 
     def flow(model: Diffusion | Coupled, share: float = 1.0) -> float:
         if accuracy is None:
-            return model.solve(**options).flux(ends[1])
+            found = model.solve(**options).flux(ends[1])
+            _judge(model, found)
+            return found
         target = {"accuracy": share * accuracy, "goal": ends[1], "max_cells": max_cells}
         return model.solve(**options, **target).flux(ends[1])
 
@@ -160,8 +165,26 @@ def _tensor(
         flow = model.solve(**options)
         parts = [flow] if isinstance(flow, Solution) else [flow.bulk, flow.network]
         columns.append(sum(_moment(part, middle) for part in parts))
+        if direction[0]:
+            _judge(model, columns[0][0])
     tensor = np.array(columns) / volume
     return (tensor + tensor.T) / 2
+
+
+def _judge(model: Diffusion | Coupled, dissipation: float) -> None:
+    """In rock, the flow round the tips of open fractures is seldom resolved."""
+    if not isinstance(model, Coupled):
+        return
+    try:
+        found = model.posed().bracket(None)
+    except NetworkError:  # it has no bounds, but it has its answer
+        return
+    low, high = found.lowest / dissipation, found.highest / dissipation
+    if max(1 - low, high - 1) > TOLERATED:
+        warn(
+            f"On these cells, the exact permeability is from {low:.2g} to {high:.2g} times this "
+            "one. Give accuracy=, which refines them round the fractures' tips."
+        )
 
 
 def _dissipations(model: Diffusion | Coupled, axis: fd.Constant, target: Target) -> np.ndarray:

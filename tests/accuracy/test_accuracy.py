@@ -222,3 +222,14 @@ def test_a_singular_place_ends_the_refinement():
     model.network.bcs = []
     with pytest.warns(nd.NetworkWarning, match="no longer helps"):
         assert model.solve(accuracy=0.01).bulk.mesh.num_cells < 100_000
+
+
+def test_a_permeability_that_the_cells_overstate_warns():
+    traces = [[(x, y), (x + 0.4, y + 0.02)] for x in (0.06, 0.52) for y in (0.2, 0.5, 0.8)]
+    rock = nd.BulkMesh(nd.Bulk.from_segments(traces, 0.3, box=[(0, 0), (1, 1)]))
+    options = {"aperture": 1e-3, "fracture_permeability": 1e9}
+    exact = nd.equivalent_permeability(rock, "x", 1, accuracy=0.01, **options)
+    with pytest.warns(nd.NetworkWarning, match="Give accuracy="):
+        assert nd.equivalent_permeability(rock, "x", 1, **options) > 1.1 * exact
+    with pytest.warns(nd.NetworkWarning, match="Give accuracy="):
+        nd.equivalent_permeability(rock, None, 1, **options)
