@@ -4,8 +4,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..forms.coefficients import at_centres
-from ..mesh.elements import quadrature
-from ..mesh.sampling import values_at
+from ..mesh.partition import cell_values
 from ..parallel import total
 from .coupled import CoupledSolution
 
@@ -28,7 +27,7 @@ class OxygenSolution(CoupledSolution):
         living = volumes * (at_centres(mesh, demand)[: len(volumes)] > 0)
         volumes = living if total(mesh.comm, living.sum())[0] else volumes
         self._shares = volumes / total(mesh.comm, volumes.sum())
-        self.mean = self._mean_of(values_at(found.bulk.u, np.full((1, 3), 0.25))[:, 0])
+        self.mean = self._mean_of(cell_values(found.bulk.u).mean(axis=1))
         self.extraction = self.exchange / (found.network.balance["inflow"] or 1)
 
     def _mean_of(self, by_cell: np.ndarray) -> float:
@@ -36,5 +35,16 @@ class OxygenSolution(CoupledSolution):
 
     def hypoxic_fraction(self, below: float = 1.0) -> float:
         """The part of the tissue's volume whose PO2 is below so many mmHg."""
-        points, fractions = quadrature(3, 7)
-        return self._mean_of((values_at(self.bulk.u, points) < below) @ fractions)
+        return self._mean_of(_part_below(cell_values(self.bulk.u), below))
+
+
+def _part_below(corners: np.ndarray, level: float) -> np.ndarray:
+    """Of each tetrahedron, for a linear function with these values."""
+    a, b, c, d = np.sort(corners, axis=1).T - level
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tip = -(a**3) / ((b - a) * (c - a) * (d - a))
+        all_but_tip = 1 - d**3 / ((d - a) * (d - b) * (d - c))
+        wedge = (b - a) ** 2 - 3 * (b - a) * b + 3 * b**2
+        wedge += (c - a + d - b) / ((c - b) * (d - b)) * b**3
+        wedge /= (c - a) * (d - a)
+    return np.select([a >= 0, b >= 0, c >= 0, d >= 0], [0, tip, wedge, all_but_tip], 1)
