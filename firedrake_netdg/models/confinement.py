@@ -15,14 +15,15 @@ from .limiter import Bounds, Limiter
 from .solute import Ledger, Solute
 
 SWEEPS = 8
-#: The part of all solute that may be moved without a warning.
-TOLERATED = 0.2
+#: The parts of all solute that may be moved without a warning, and that beyond the neighbours.
+STEADY, IN_TIME, FAR = 0.05, 0.2, 0.02
 
 
 class Confinement:
     def __init__(self, mesh: BaseMesh) -> None:
         self._mesh, self._links = mesh, Links(mesh)
-        self._moved = self._handled = 0.0
+        #: So far: what was moved, what of that went far, and what has passed through.
+        self._amounts = np.zeros(3)
         self._has_warned = False
 
     def confine(
@@ -30,6 +31,7 @@ class Confinement:
     ) -> None:
         """Limit the solute's state. What its component lacks is booked in the `ledger`."""
         comm, c, volumes = self._mesh.comm, solute.state.rest, solute.by_cell(solute.capacities)
+        self._far = 0.0
         masses = before = solute.by_cell(solute.capacities * c.array_r)
         masses = bounds.low * volumes + self._spread(masses - bounds.low * volumes, volumes)
         if np.isfinite(bounds.high):
@@ -46,19 +48,23 @@ class Confinement:
             passed = np.abs(ledger.added) + np.abs(ledger.left)
             ledger.left -= share * np.abs(ledger.left)
             ledger.added += (made - share * leaving) * volumes / self._of_component(volumes)
-        sums = [
-            np.abs(moved).sum() / 2,
-            passed.sum() / 2,
-            np.abs(before - bounds.low * volumes).sum(),
-        ]
-        shifted, through, held = total(comm, np.array(sums))
-        self._moved, self._handled = self._moved + shifted, max(self._handled + through, held)
-        if self._moved > TOLERATED * self._handled > 0 and not self._has_warned:
+        # Amounts count from the lower bound, so that an offset hides nothing.
+        above = np.abs(before - bounds.low * volumes).sum()
+        sums = [np.abs(moved).sum() / 2, self._far, passed.sum() / 2, above, np.abs(before).sum()]
+        self._judge(bounds, ledger is None, *total(comm, np.array(sums)))
+
+    def _judge(self, bounds: Bounds, is_steady: bool, *sums: float) -> None:
+        moved, far, passed, held, absolute = sums
+        if is_steady:
+            self._amounts[:], self._has_warned = 0, False
+        self._amounts += moved, far, passed * min(held / (absolute or 1), 1)
+        near, far = self._amounts[:2] / (max(self._amounts[2], held) or np.inf)
+        if (near > (STEADY if is_steady else IN_TIME) or far > FAR) and not self._has_warned:
             self._has_warned = True
             warn(
-                f"To keep {bounds}, {self._moved / self._handled:.0%} of the solute has been "
-                "moved to other cells. Widen them if sources or a reflection take it beyond. "
-                "Otherwise take smaller cells or steps."
+                f"To keep {bounds}, {100 * max(near, far):.2g} % of the solute has been moved or "
+                "removed, so it no longer fits its fluxes. Widen them if sources or a reflection "
+                "take it beyond. Otherwise take smaller cells or steps."
             )
 
     def _of_neighbours(self, values: np.ndarray) -> np.ndarray:
@@ -89,5 +95,6 @@ class Confinement:
                 - debts
                 + offers * self._of_neighbours(debts / np.where(offered > 0, offered, 1))
             )
+        self._far -= masses.clip(max=0).sum()
         owed, held = (self._of_component(own.clip(min=0)) for own in (-masses, masses))
         return masses.clip(min=0) * (1 - owed / np.where(held > 0, held, np.inf)).clip(min=0)

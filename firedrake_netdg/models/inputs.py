@@ -28,7 +28,7 @@ class Model:
         # "model.u += 1" changes the Function, and then assigns that same one.
         if name in self.FIXED and vars(self).get(name, value) is not value:
             raise NetworkError(
-                f"The {name} of a {type(self).__name__} cannot be replaced. {self.FIXED[name]}"
+                f"The {name} of this {type(self).__name__} cannot be replaced. {self.FIXED[name]}"
             )
         super().__setattr__(name, value)
 

@@ -164,7 +164,7 @@ def _tensor(
         axis.assign(direction)
         flow = model.solve(**options)
         parts = [flow] if isinstance(flow, Solution) else [flow.bulk, flow.network]
-        columns.append(sum(_moment(part, middle) for part in parts))
+        columns.append(np.sum([_moment(part, middle) for part in parts], axis=0))
         if direction[0]:
             _judge(model, columns[0][0])
     tensor = np.array(columns) / volume

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.special import exprel
 
 from ..aliases import Coefficient
 from ..assembly.matrices import times
@@ -15,9 +16,11 @@ from ..errors import NetworkError
 from ..forms.coefficients import as_scalar, is_zero, require_in_cells, sample, sample_at
 from ..forms.mirror import Mirror
 from ..mesh.partition import cell_values
+from ..parallel import anywhere
 from ..results.fluxes import Fluxes, WallFlow
 from .form_parts import SolutePart
 from .part import Coupling, Derivative, Part
+from .vessel_wall import VesselWall
 from .wall import Wall
 
 
@@ -37,23 +40,39 @@ class Carried(Coupling):
         self.parts, self.wall = wall.parts, wall
         self._samples, self._fluid, self._mirror = flow.samples, bulk.volume * flow.rates, Mirror()
         self._reflection = self._mirror(as_scalar(wall.network.mesh, reflection, "reflection"))
-        self.version = -1
-        self.follow(0)
+        self._rates: np.ndarray | None = None
 
     def follow(self, pace: float) -> None:
         samples, mesh, rates = self._samples, self.wall.network.mesh, self._fluid
-        self._mirror.update(mesh.comm)
-        if self.version == self._mirror.version():
-            return
         if not is_zero(self._reflection):
+            self._mirror.update(mesh.comm)
             values = sample(mesh, self._reflection)
             usable = ((values >= 0) & (values <= 1)).all(axis=1)
             require_in_cells(mesh, usable, "reflection is not from 0 to 1", "Correct it.")
-            rates = rates * (
-                1 - sample_at(mesh, self._reflection, samples.cells, samples.reference)
-            )
-        self._term, self._passing = self.wall.carried(samples, rates)
-        self.version = self._mirror.version()
+            reflected = sample_at(mesh, self._reflection, samples.cells, samples.reference)
+            rates = rates * (1 - reflected * self._unhindered(reflected))
+        if anywhere(mesh.comm, self._rates is None or not np.array_equal(rates, self._rates)):
+            self._term, self._passing = self.wall.carried(samples, rates)
+            self._rates, self.version = rates, self.version + 1
+
+    def _unhindered(self, reflected: np.ndarray) -> np.ndarray | float:
+        """The part of a reflection that the near field leaves.
+
+        Solute piles up before the wall, or thins out behind it, and so more of it passes. This is
+        exact for steady radial flow and diffusion between the wall and its ring.
+        """
+        wall, samples = self.wall, self._samples
+        if not isinstance(wall, VesselWall):
+            return 1.0
+        own, count = wall.samples, len(samples.network.partition.measures)
+        areas = np.bincount(own.cells, own.measures, count).clip(min=1e-300)
+        permeability, resistance = (
+            (np.bincount(own.cells, own.measures * values, count) / areas)[samples.cells]
+            for values in (wall.permeabilities, wall.near_resistances)
+        )
+        speed = self._fluid / samples.measures
+        backwards = permeability + (1 - reflected) * (-speed).clip(min=0)
+        return 1 / (1 + backwards * resistance * exprel((-speed * resistance).clip(max=500)))
 
     def derivatives(self, source: Part) -> list[Derivative]:
         if self._mirror.image(source.function) is not None:

@@ -160,7 +160,7 @@ class Newton:
         snes.ksp.pc.setPythonContext(_Shell(self))
         snes.setFromOptions()
         snes.setConvergenceTest(self._test)
-        if self._steps is not _DAMPED:
+        if self._steps is not _DAMPED or any(p.shortens_steps for p in self._equations.parts):
             _take_full_steps(snes)
         if self._steps is _CAUTIOUS and not self._has_limit:
             snes.setTolerances(max_it=100)
@@ -241,9 +241,12 @@ class Newton:
             y.array = np.nan
             return
         try:
-            y.array = self._step = self._solver.solve(load, reduction).array_r.copy()
-            if self._steps is _CAUTIOUS:
-                y.array = self._short_of_zero(self._step)
+            self._step = self._solver.solve(load, reduction).array_r.copy()
+            own = zip(
+                self._equations.parts, self._equations.unknowns.split(self._step), strict=True
+            )
+            falls = np.concatenate([part.shortened(each) for part, each in own])
+            y.array = self._short_of_zero(falls) if self._steps is _CAUTIOUS else falls
         except (fd.ConvergenceError, NetworkError) as error:
             self._refusal, y.array = f" Its Jacobian may be singular. {error}", np.nan
             self._factored_for = []

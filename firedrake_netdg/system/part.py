@@ -53,6 +53,8 @@ class Part(ABC):
     is_symmetric = only_diffuses = False
     #: Whether each point of a wall exchanges with its nearest node, so that none overshoots.
     meets_walls_at_nodes = False
+    #: Whether `shortened` takes the place of a line search.
+    shortens_steps = False
     #: Whether so little fluid passes its wall that a solute needs no model beyond it.
     may_stand_alone = False
     #: Whether Newton's method is near the solution. Before, a safer Jacobian may serve.
@@ -139,6 +141,10 @@ class Part(ABC):
     def show(self, values: np.ndarray | None) -> None:
         if self.function is not None:
             self.function.dat.data_wo[:] = values
+
+    def shortened(self, falls: np.ndarray) -> np.ndarray:
+        """How far its rows may go of a step of Newton's."""
+        return falls
 
     def read_function(self) -> None:
         """Take the state from the `function`, and keep its level."""

@@ -116,7 +116,7 @@ def test_what_cannot_be_replaced_says_what_to_do():
     cases = [(model, "mesh") for model in (problem, heat, tracer)] + [(heat, "u"), (tracer, "c")]
     cases += [(model, name) for model in (heat, tracer) for name in ("degree", "initial", "time")]
     for model, name in cases:
-        with pytest.raises(nd.NetworkError, match=f"The {name} of a .* cannot be replaced. \\w"):
+        with pytest.raises(nd.NetworkError, match=f"The {name} of this .* cannot be replaced. \\w"):
             setattr(model, name, 2)
     heat.u += 1
     heat.step(1)

@@ -135,3 +135,41 @@ def test_the_near_field_follows_kappa_through_its_potential(inside):
     assert found.exchange == approx(exact, rel=0.02)
     root.bcs = [nd.Dirichlet(inside + 1e-3)]
     assert nd.Coupled(soil, root, permeability).solve().iterations <= 4
+
+
+@pytest.mark.parametrize(
+    ("bounds", "inlet", "source"), [((0, np.inf), 1, -1.5), ((0, 1), 1, 0.3), ((300, 311), 310, 10)]
+)
+def test_bounds_that_a_source_breaks_warn_at_any_offset(bounds, inlet, source):
+    mesh = nd.NetworkMesh(nd.Network([(0, 0), (1, 0)], [(0, 1)]), h=0.05)
+    flow = nd.Diffusion(mesh, bcs=[nd.Inflow(1, 0), nd.Dirichlet(0, 1)]).solve()
+    options = {
+        "bcs": [nd.Dirichlet(inlet, 0)],
+        "bounds": bounds,
+        "source": source,
+        "initial": inlet,
+    }
+    for act in (nd.System.solve, lambda system: system.run(2, 0.1)):
+        with pytest.warns(nd.NetworkWarning, match="Widen them"):
+            act(nd.System(nd.Transport(flow, **options)))
+
+
+@pytest.mark.parametrize("permeability", [0, 0.3])
+def test_solute_piles_up_at_a_wall_that_absorbs_and_reflects(permeability):
+    """Fluid enters the vessel at a speed of 1, from tissue that has c = 1 at a distance of 0.5."""
+    radius, diffusion, passing = 0.005, 0.02, permeability + 0.1
+    tissue, vessel, _, _, r = straight_vessel(10, radius, through=(0.02, 0.01))
+    drop = radius * np.log(0.5 / radius)
+    far = [nd.Dirichlet(radius * fd.ln(r / 0.5), SIDES)]
+    flow = nd.Coupled(
+        nd.Diffusion(tissue, bcs=far),
+        nd.Diffusion(
+            vessel, kappa=1e6, bcs=[nd.Dirichlet(-2 * drop, 0), nd.Dirichlet(-2 * drop - 1e-5, 1)]
+        ),
+        1 / drop,
+    ).solve()
+    exact = passing / (passing + (1 - passing) * np.exp(-drop / diffusion))
+    held = [nd.Dirichlet(exact + (1 - exact) * (r / 0.5) ** (-radius / diffusion), SIDES)]
+    outside = nd.Transport(flow.bulk, diffusion=diffusion, bcs=held)
+    model = nd.Coupled(outside, nd.Transport(flow.network), permeability, reflection=0.9)
+    assert model.solve().exchange / flow.exchange == approx(exact, rel=0.06)

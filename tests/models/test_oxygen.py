@@ -1,5 +1,7 @@
 """Oxygen, against closed forms and against its own laws written out anew."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -168,3 +170,26 @@ def test_likely_mistakes_warn():
         nd.Oxygen(*capillary(25), 50, diffusivity=2000).solve()
     with pytest.raises(nd.NetworkWarning, match="red cells fail to balance"):
         perfused_fork((0.1, 0.1)).solve()
+
+
+@pytest.mark.parametrize(("unit", "flow"), [("nl/min", 1.2), ("um^3/min", 1.2e6), ("mm³/s", 2e-5)])
+def test_given_flows_are_in_their_stated_unit(unit, flow):
+    vessels, tissue = capillary(25, flow)
+    vessels.network.units["flow"] = unit
+    model = nd.Oxygen(vessels, tissue, 50, consumption=1e-5)
+    with warnings.catch_warnings(action="ignore", category=nd.NetworkWarning):
+        assert model.solve().network.balance["inflow"] == approx(2e4 * content(50))
+    vessels.network.units["flow"] = "drops"
+    with pytest.raises(nd.NetworkError, match="no known unit of flow"):
+        model.solve()
+
+
+@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
+@pytest.mark.parametrize(("demand", "half", "p50"), [(4e-4, 1, 26), (5e-3, 0.1, 38)])
+def test_a_hypoxic_tumour_converges_from_its_own_start(data, demand, half, p50):
+    network = nd.read(data / "vascular/secomb_tumor1998.dat")
+    meshes = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, 20, 0))
+    found = nd.Oxygen(*meshes, consumption=demand, half_consumption=half, p50=p50).solve()
+    assert found.iterations <= 15 and found.hypoxic_fraction() > 0.1
+    assert found.exchange == approx(-found.bulk.balance["sources"], rel=1e-8)
+    assert found.balance["imbalance"] < 1e-4  # the file's flows are rounded

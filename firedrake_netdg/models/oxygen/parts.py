@@ -78,7 +78,7 @@ class BloodPart(Part):
     At a node, all that arrives comes to one PO2, at which each outflow takes its own red cells.
     """
 
-    meets_walls_at_nodes = True
+    meets_walls_at_nodes = shortens_steps = True
 
     def __init__(self, mesh: NetworkMesh, blood: Perfusion, inlets: np.ndarray, hill: Hill) -> None:
         space = fd.FunctionSpace(mesh.whole, "DG", 1, variant="equispaced")
@@ -158,6 +158,20 @@ class BloodPart(Part):
         mixing = self._hill.carried(mixed, *self._mixing)[1]
         to_nodes = csr_array((last / mixing[end], (end, down)), (count, size))
         return self._owned(within - csr_array((entering, (up, start)), (size, count)) @ to_nodes)
+
+    def shortened(self, falls: np.ndarray) -> np.ndarray:
+        """Hill's curve is an S, across which steps would swing. They stop at their content."""
+        p, cells = self.state.values().array_r, self.unknowns.cell_of_row
+        blood, red = (
+            own[self.mesh.partition.cell_ids[cells]] for own in (self._blood, self._cells)
+        )
+        volumes = np.where(blood > 0, blood, 1), red
+        held, slope = self._hill.carried(p, *volumes)
+        low, high = np.sort([p, p - falls], axis=0)
+        ends = [self._hill.carried(own, *volumes)[0] for own in (low, high)]
+        aim = held - slope * falls
+        reached = self._hill.pressure(aim.clip(*ends), *volumes, low, high)
+        return np.where((ends[0] < aim) & (aim < ends[1]) & (high - low > 0.01), p - reached, falls)
 
     def _by_local_corner(self, upstream: np.ndarray, downstream: np.ndarray) -> np.ndarray:
         ids, corners = self.mesh.partition.cell_ids, self.mesh.partition.corner_ids

@@ -1,12 +1,14 @@
 """The blood that carries oxygen: a solved flow, or that which a file gives."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ...errors import NetworkError, listing, warn
+from ...errors import NetworkError, listing, printable, warn
 from ...forms.coefficients import as_numbers
+from ...io.units import ratio
 from ...mesh.network_mesh import NetworkMesh
 from ...network.labels import find_labels, label_array
 from ...network.laws import are_secombs
@@ -16,6 +18,10 @@ from ..blood.flow import NANOLITRE, BloodFlow
 
 #: A flow below this part of the largest is rounding.
 STAGNANT = 1e-12
+_LITRES = {
+    f"{prefix}l": ("mm", size)
+    for prefix, size in zip("pnµum", [1e-6, 1e-3, 1, 1, 1e3], strict=True)
+}
 
 
 class Perfusion(NamedTuple):
@@ -57,7 +63,7 @@ class Perfusion(NamedTuple):
         flows = flows * (np.abs(flows) > STAGNANT * np.abs(flows).max())
         perfusion = cls(
             mesh,
-            flows * (NANOLITRE / 60 if are_secombs(network.units) else 1),
+            flows * _unit_of_flow(network, is_given=blood is mesh),
             haematocrits,
             is_open,
         )
@@ -92,6 +98,10 @@ class Perfusion(NamedTuple):
             nodes = find_labels(network.node_labels, label_array(list(given)))
             if unknown := [name for name, node in zip(given, nodes, strict=True) if node < 0]:
                 raise NetworkError(f"inlet names no node in {listing(unknown)}.")
+            if (inner := nodes[~self.is_open[nodes]]).size:
+                raise NetworkError(
+                    f"No blood can enter at {network.describe_nodes(inner)}, in inlet."
+                )
             values[nodes] = [float(value) for value in given.values()]
         elif given is not None:
             values[:] = float(given)
@@ -104,6 +114,22 @@ class Perfusion(NamedTuple):
         if not enters.any():
             raise NetworkError("No blood enters the network. Check the signs of its flows.")
         return np.where(enters, values, np.nan)
+
+
+def _unit_of_flow(network: Network, is_given: bool) -> float:
+    """In cubed lengths for each second."""
+    if are_secombs(network.units):
+        return NANOLITRE / 60
+    if not is_given or (unit := network.units.get("flow")) is None:
+        return 1.0
+    volume, _, time = unit.replace(" ", "").partition("/")
+    side, times = _LITRES.get(volume.lower(), (re.sub(r"(³|\^?3)$", "", volume), 1))
+    length = None if side == volume else ratio(side, network.units.get("length", "m"))
+    if length is None or time not in ("s", "min"):
+        raise NetworkError(
+            f"{printable(unit)!r} is no known unit of flow. Give one such as 'nl/min' or 'm³/s'."
+        )
+    return times * length**3 / (60 if time == "min" else 1)
 
 
 def mesh_of(blood: object) -> NetworkMesh:
