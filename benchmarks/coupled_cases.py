@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import firedrake as fd
@@ -100,7 +101,8 @@ def oxygen():
         time, found = timed(nd.Oxygen(*first).solve)
         return time, timed(lambda: linear(*second))[0], found.iterations
 
-    both(30)
+    with warnings.catch_warnings(action="ignore"):  # these cells only compile the kernels
+        both(30)
     return both(12)
 
 
