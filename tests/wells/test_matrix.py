@@ -159,3 +159,16 @@ def test_what_has_no_matrix_is_refused():
     model.matrix = None
     with pytest.raises(nd.NetworkError, match="cannot be replaced"):
         model.step(1)
+
+
+def test_bounds_hold_with_a_matrix():
+    flow, granite = fracture(100, 1e-4, 1e-4, cells=10), nd.MatrixDiffusion(0.005, 1e-11)
+    free, bounded = (
+        nd.Transport(flow, bcs=[nd.Dirichlet(1, "xmin")], matrix=granite, bounds=bounds)
+        for bounds in (None, (0, 1))
+    )
+    for model in (free, bounded):
+        model.run(4e5, 5e4)
+    assert free.c.dat.data_ro.min() < -1e-4 < -1e-14 <= bounded.c.dat.data_ro.min()
+    assert bounded.mass == approx(bounded.added - bounded.left, rel=1e-9)
+    assert bounded.mass == approx(free.mass, rel=0.01)
