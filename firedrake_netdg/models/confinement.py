@@ -31,11 +31,12 @@ class Confinement:
     ) -> None:
         """Limit the solute's state. What its component lacks is booked in the `ledger`."""
         comm, c, volumes = self._mesh.comm, solute.state.rest, solute.by_cell(solute.capacities)
-        self._far = 0.0
-        masses = before = solute.by_cell(solute.capacities * c.array_r)
-        masses = bounds.low * volumes + self._spread(masses - bounds.low * volumes, volumes)
+        before = solute.by_cell(solute.capacities * c.array_r)
+        above, far = self._spread(before - bounds.low * volumes, volumes)
+        masses = bounds.low * volumes + above
         if np.isfinite(bounds.high):
-            masses = bounds.high * volumes - self._spread(bounds.high * volumes - masses, volumes)
+            room, further = self._spread(bounds.high * volumes - masses, volumes)
+            masses, far = bounds.high * volumes - room, far + further
         means = bounds.clip(masses / volumes)
         if slopes:
             slopes.flatten(means)
@@ -49,8 +50,8 @@ class Confinement:
             ledger.left -= share * np.abs(ledger.left)
             ledger.added += (made - share * leaving) * volumes / self._of_component(volumes)
         # Amounts count from the lower bound, so that an offset hides nothing.
-        above = np.abs(before - bounds.low * volumes).sum()
-        sums = [np.abs(moved).sum() / 2, self._far, passed.sum() / 2, above, np.abs(before).sum()]
+        held = np.abs(before - bounds.low * volumes).sum()
+        sums = [np.abs(moved).sum() / 2, far, passed.sum() / 2, held, np.abs(before).sum()]
         self._judge(bounds, ledger is None, *total(comm, np.array(sums)))
 
     def _judge(self, bounds: Bounds, is_steady: bool, *sums: float) -> None:
@@ -76,12 +77,14 @@ class Confinement:
 
     def _of_component(self, values: np.ndarray) -> np.ndarray:
         partition, components = self._mesh.partition, self._mesh.given.topology.components
-        return partition.local(partition.total_by(components, values)[components])[
-            : partition.owned
-        ]
+        totals = partition.total_by(components, values)[components]
+        return partition.local(totals)[: partition.owned]
 
-    def _spread(self, masses: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-        """Masses that are not negative, with the same sum in each component that has any."""
+    def _spread(self, masses: np.ndarray, volumes: np.ndarray) -> tuple[np.ndarray, float]:
+        """Masses that are not negative, with the same sum in each component that has any.
+
+        Then what the neighbours could not make up.
+        """
         comm = self._mesh.comm
         tiny = 1e-14 * max(comm.allgather((np.abs(masses) / volumes).max(initial=0)))
         for _ in range(SWEEPS):
@@ -95,6 +98,6 @@ class Confinement:
                 - debts
                 + offers * self._of_neighbours(debts / np.where(offered > 0, offered, 1))
             )
-        self._far -= masses.clip(max=0).sum()
         owed, held = (self._of_component(own.clip(min=0)) for own in (-masses, masses))
-        return masses.clip(min=0) * (1 - owed / np.where(held > 0, held, np.inf)).clip(min=0)
+        kept = (1 - owed / np.where(held > 0, held, np.inf)).clip(min=0)
+        return masses.clip(min=0) * kept, -masses.clip(max=0).sum()

@@ -347,10 +347,11 @@ class Transport(Evolution):
     def _confine(self, ledger: Ledger | None, bounds: Bounds) -> None:
         """After a step with other unknowns, or a steady solve."""
         self._require_entering_within(bounds)
-        unlimited = None if ledger is None else ledger.left.copy()
+        unlimited = 0 if ledger is None else ledger.left.copy()
         self._confinement.confine(bounds, self._solute, self._limiter, ledger)
-        for outlet in self._outlets.values() if ledger else ():
-            outlet.correct(ledger.left - unlimited)  # type: ignore[union-attr, operator]
+        if ledger is not None:
+            for outlet in self._outlets.values():
+                outlet.correct(ledger.left - unlimited)
 
     @cached_property
     def _confinement(self) -> Confinement:
