@@ -72,4 +72,4 @@ class Kirchhoff:
         between = potential + (kappa + at_wall) / 2 * way - of_ring
         is_close = (level == start) | (np.abs(drop) < 1e-6 * np.abs(level - start))
         mean = np.where(is_close, (at_ring + at_wall) / 2, between / np.where(is_close, 1, drop))
-        return at_ring, at_wall, mean.clip(min=1e-100)
+        return at_ring, at_wall.clip(min=1e-100), mean.clip(min=1e-100)

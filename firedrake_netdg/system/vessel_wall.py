@@ -148,8 +148,9 @@ class VesselWall(Wall):
 
     def _beyond_secant(self) -> PETSc.Mat:
         """What the conductances lack of the rates' slopes by T u and by û."""
-        whole = self.permeabilities * self.samples.measures / (self._at_ends[1] + self._pulls)
-        by_ring, by_inside = (whole * kappa - self.conductances for kappa in self._at_ends)
+        at_ring, at_wall = self._at_ends
+        by_inside = self._by_inside() - self.conductances
+        by_ring = self._by_inside() * at_ring / at_wall - self.conductances
         slopes = stacked([[scaled(self._values[0], -by_ring), scaled(self._values[1], by_inside)]])
         return self.jump.transposeMatMult(slopes)
 
@@ -158,7 +159,16 @@ class VesselWall(Wall):
         return 1 / (1 + self.permeabilities * self.near_resistances)
 
     def _by_permeability(self) -> np.ndarray:
-        return self._share_of_wall() ** 2 * self.samples.measures
+        return self._share_of_wall() * self._share_of_change() * self.samples.measures
+
+    def _by_inside(self) -> np.ndarray:
+        return self.permeabilities * self._share_of_change() * self.samples.measures
+
+    def _share_of_change(self) -> np.ndarray:
+        """The wall's, in the resistance that a small change in û meets."""
+        if self._follows_state:
+            return self._at_ends[1] / (self._at_ends[1] + self._pulls)
+        return self._share_of_wall()
 
     def _on_rings(self, by_point: np.ndarray) -> np.ndarray:
         samples = self.samples

@@ -112,6 +112,10 @@ class Wall(Coupling):
     def _by_permeability(self) -> np.ndarray:
         """The derivative of each conductance by β."""
 
+    def _by_inside(self) -> np.ndarray:
+        """The derivative of each rate by û."""
+        return self.conductances
+
     @cached_property
     def matrix(self) -> PETSc.Mat:  # type: ignore[override]
         return self.jump.transposeMatMult(scaled(self.jump, self.conductances))
@@ -158,7 +162,7 @@ class Wall(Coupling):
         found = []
         for coefficient, slopes in [
             (self._exchange, lambda: self._by_permeability() * self._jumps()),
-            (self._oncotic, lambda: -self.conductances),
+            (self._oncotic, lambda: -self._by_inside()),
         ]:
             change = derivative_by(source, partial(ufl.as_ufl, coefficient), self._mirror.image)
             if change is not None:

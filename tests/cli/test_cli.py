@@ -252,7 +252,8 @@ def test_oxygen_is_that_of_the_model(netdg):
     network, result = nd.read(SAMPLES / "fork.dat"), solved(netdg, "fork.dat", options)
     tissue = nd.BulkMesh(nd.Bulk.around(network, 10, 15))
     blood = nd.BloodFlow(nd.NetworkMesh(network))
-    found = nd.Oxygen(blood, tissue, 70, consumption=1e-3, p50=30).solve()
+    with pytest.warns(nd.NetworkWarning, match="within two cells"):
+        found = nd.Oxygen(blood, tissue, 70, consumption=1e-3, p50=30).solve()
     assert (result["mean"], result["extraction"]) == approx((found.mean, found.extraction))
 
 

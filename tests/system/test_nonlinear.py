@@ -33,10 +33,10 @@ def steps(monkeypatch):
     return sizes
 
 
-def is_quadratic(steps):
+def is_quadratic(steps, curvature=10):
     """Once they are small, each step is about the square of the last, until rounding."""
     small = [(a, b) for a, b in zip(steps, steps[1:], strict=False) if 1e-7 < a < 3e-3]
-    return bool(small) and all(b < 10 * a**2 + 1e-13 for a, b in small)
+    return bool(small) and all(b < curvature * a**2 + 1e-13 for a, b in small)
 
 
 @pytest.mark.parametrize(
@@ -153,16 +153,23 @@ def test_a_step_that_fails_leaves_all_as_it_was():
 
 
 @on_coarse_cells
-def test_an_exchange_and_a_near_field_of_the_unknown_are_implicit(steps):
+@pytest.mark.parametrize(("shape", "oncotic"), [(1, 0), (1, 0.1), (fd.Identity(3), 0.1)])
+def test_an_exchange_and_a_near_field_of_the_unknown_are_implicit(steps, shape, oncotic):
+    """A tensor is taken on the ring, as data would be. A scalar has its Kirchhoff potential."""
     tissue, network = meshes()
     cells = nd.Diffusion(tissue, reaction=0.5, scheme=CG)
     vessels = nd.Diffusion(network, bcs=ENDS)
-    cells.kappa = 0.2 * (1 + 3 * cells.u**2)
-    found = nd.Coupled(cells, vessels, 3 * (1 + 2 * vessels.u**2)).solve()
-    assert is_quadratic(steps)
-    cells.kappa = 0.2 * (1 + 3 * found.bulk.u**2)
-    linear = nd.Coupled(cells, vessels, 3 * (1 + 2 * found.network.u**2)).solve()
-    assert found.exchange_by_cell == approx(linear.exchange_by_cell, rel=1e-4)
+
+    def wall(u):
+        return {"exchange": 3 * (1 + 2 * u**2), "oncotic": oncotic * u**2}
+
+    cells.kappa = 0.2 * (1 + 3 * cells.u**2) * shape
+    found = nd.Coupled(cells, vessels, **wall(vessels.u)).solve()
+    assert is_quadratic(steps, curvature=30)  # it varies from 0.5 to 20 with the step's direction
+    if not isinstance(shape, int):
+        cells.kappa = 0.2 * (1 + 3 * found.bulk.u**2) * shape
+    frozen = nd.Coupled(cells, vessels, **wall(found.network.u)).solve()
+    assert found.exchange_by_cell == approx(frozen.exchange_by_cell, rel=1e-4)
     assert found.balance["imbalance"] < 1e-9 and found.bulk.balance["imbalance"] < 1e-9
 
 
