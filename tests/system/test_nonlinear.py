@@ -174,6 +174,16 @@ def test_an_exchange_and_a_near_field_of_the_unknown_are_implicit(steps, shape, 
 
 
 @on_coarse_cells
+def test_the_walls_slopes_are_exact_where_kappa_is_steep_at_it(steps):
+    tissue, network = meshes()
+    cells = nd.Diffusion(tissue, bcs=[nd.Dirichlet(0)], scheme=CG)
+    vessels = nd.Diffusion(network, kappa=0.3, source=2, bcs=[nd.Dirichlet(1, 0)])
+    cells.kappa = 0.3 + 3 * cells.u**2
+    nd.Coupled(cells, vessels, 8 * vessels.u**2 + 1, oncotic=0.3 * vessels.u).solve()
+    assert is_quadratic(steps)
+
+
+@on_coarse_cells
 def test_own_residuals_follow_their_unknowns_and_constants(steps):
     _, network, cells, _ = residuals(lambda u: 0.2 * u / (0.3 + u))
     flow, inlet = nd.Diffusion(network, bcs=ENDS).solve(), fd.Constant(2)
