@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import subprocess
@@ -12,6 +13,8 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # or PETSc complains of pyte
 # Open MPI wants leave to run as root, and to run three ranks on two cores.
 for name in ("ALLOW_RUN_AS_ROOT", "ALLOW_RUN_AS_ROOT_CONFIRM", "MCA_rmaps_base_oversubscribe"):
     os.environ.setdefault(f"OMPI_{name}", "1")
+# By default, a tenth of the time goes into collecting what UFL makes.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "seeded",
