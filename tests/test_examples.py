@@ -42,12 +42,10 @@ def test_the_bolus_takes_volume_over_flow():
     assert measured == approx(expected, rel=0.01)
 
 
-@pytest.mark.validation
 def test_conductances_are_recovered():
     assert inverse_conductance.main() == approx(inverse_conductance.TRUE_FACTORS, rel=1e-3)
 
 
-@pytest.mark.validation
 def test_fracture_flow_and_permeability_match_linear_elements_on_finer_meshes():
     flow, permeability = fracture_flow.main(h=8)
     bounds = []
@@ -63,7 +61,6 @@ def test_fracture_flow_and_permeability_match_linear_elements_on_finer_meshes():
     assert permeability == approx(conductance * 100 / 100**2, rel=0.01)
 
 
-@pytest.mark.validation
 def test_the_tracer_breaks_through():
     tracer, curve = fracture_tracer.main(h=8)
     assert 0 <= curve.concentrations[0] < 0.5 < curve.concentrations[-1] <= 1

@@ -95,14 +95,12 @@ def test_vascular_network_converges_at_second_order():
     assert max(iterations) <= 10
 
 
-@pytest.mark.validation
 def test_vascular_experiment_on_a_measured_network(data):
     orders, iterations = vascular.main(nd.read(data / "vascular/secomb_mesentery546.dat"), levels=2)
     assert orders == approx(2, abs=0.1)
     assert max(iterations) <= 15
 
 
-@pytest.mark.validation
 def test_cube_matches_the_fourier_series_and_the_paper():
     _, unknowns, fourier, continuous, paper, iterations = cube.main().T
     assert unknowns.tolist() == [1296, 5184, 20736, 82944]

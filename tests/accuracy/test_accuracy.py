@@ -62,7 +62,6 @@ def test_twenty_discs_in_rock_within_200000_tetrahedra():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.validation
 def test_refining_by_the_gap_regains_the_smooth_rate(degree):
     """The paper's corner singularity, for which uniform meshes have the rate 0.5 in h."""
     from paper_3_low_regularity import singular_problem
@@ -216,7 +215,6 @@ def test_small_features_of_a_formula_are_found():
     assert flow.flux("xmax") == approx(1.31, rel=0.01)
 
 
-@pytest.mark.validation
 def test_a_singular_place_ends_the_refinement():
     """Through an open wall, the rock's condition reaches a fracture's closed end in a point."""
     rock = nd.Bulk.from_segments([[(0, 0.4), (1, 0.6)]], 0.06, box=rock_cases.SQUARE)

@@ -50,7 +50,6 @@ def test_an_artery_beside_a_vein():
     assert for_a_length(model) == approx(exact, rel=0.02)
 
 
-@pytest.mark.validation
 def test_uptake_within_a_short_depth():
     model, _ = slab([(7, -3)], 4.0, [1.0], -400, 400)
     model.bulk.reaction = 0.01

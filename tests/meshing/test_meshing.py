@@ -117,7 +117,6 @@ def test_the_default_mesh_overstates_what_a_small_open_disc_adds_to_rock():
     assert found / (16 * 5**3 / 3 / 48e4) == approx(1.5, abs=0.15)
 
 
-@pytest.mark.validation
 def test_a_narrow_strip_is_resolved_in_rock():
     """A strip of the width 4 r stands for a borehole of the radius r, with Thiem's drawdown."""
     apertures, rate, viscosity = np.array([1e-4, 2e-4, 3e-4]), 1e-4, 1e-3

@@ -279,7 +279,6 @@ def test_ksp_view_shows_each_presets_solvers(parameters, typed, expected, petsc_
 
 
 @on_coarse_cells
-@pytest.mark.validation
 def test_newtons_linear_iterations_do_not_grow_with_the_mesh(petsc_options, capfd):
     petsc_options(seen_ksp_view=None, seen_ksp_converged_reason=None)
     counts = []
