@@ -319,12 +319,10 @@ def _format(result: Summary) -> str:
             for name, well in result.get("wells", {}).items()
         ),
         f"balance   {balance.format(**result['balance'])}",
-        *(
-            f"accuracy  {describe_error(result[k], result['bounds'])}"
-            for k in {"accuracy"} & set(result)
-        ),
-        *(f"wrote     {path}" for path in result["written"]),
     ]
+    if "accuracy" in result:
+        lines.append(f"accuracy  {describe_error(result['accuracy'], result['bounds'])}")
+    lines += [f"wrote     {path}" for path in result["written"]]
     return "\n".join(lines)
 
 

@@ -9,6 +9,7 @@ from ..network import geometry
 from ..network.refinement import Refinement
 from ..network.topology import FACET_CORNERS
 from ..parallel import total_by
+from .elements import mean_values
 
 
 class Partition:
@@ -115,3 +116,7 @@ def _lattice(fine: Refinement, cell_ids: np.ndarray, corners: np.ndarray, steps:
 def cell_values(function: fd.Function) -> np.ndarray:
     """The degrees of freedom of each cell on this rank, halo included."""
     return function.dat.data_ro_with_halos[function.function_space().cell_node_list]
+
+
+def cell_means(u: fd.Function) -> np.ndarray:
+    return cell_values(u) @ mean_values(u.ufl_element())

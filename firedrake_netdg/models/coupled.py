@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -387,7 +387,7 @@ class Coupled(Model):
         output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Where | Mapping[Hashable, Where] = None,
+        outlets: Outlets = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
 

@@ -1,6 +1,6 @@
 """A solute in a solved flow."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -450,7 +450,7 @@ class Transport(Evolution):
         output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Where | Mapping[Hashable, Where] = None,
+        outlets: Outlets = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series.
 

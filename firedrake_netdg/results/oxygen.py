@@ -4,7 +4,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..forms.coefficients import at_centres
-from ..mesh.partition import cell_values
+from ..mesh.partition import cell_means, cell_values
 from ..parallel import total
 from .coupled import CoupledSolution
 
@@ -27,7 +27,7 @@ class OxygenSolution(CoupledSolution):
         living = volumes * (at_centres(mesh, demand)[: len(volumes)] > 0)
         volumes = living if total(mesh.comm, living.sum())[0] else volumes
         self._shares = volumes / total(mesh.comm, volumes.sum())
-        self.mean = self._mean_of(cell_values(found.bulk.u).mean(axis=1))
+        self.mean = self._mean_of(cell_means(found.bulk.u))
         self.extraction = self.exchange / (found.network.balance["inflow"] or 1)
 
     def _mean_of(self, by_cell: np.ndarray) -> float:

@@ -143,14 +143,16 @@ class VesselWall(Wall):
         kappa = ufl.replace(kappa, {mirror.image(self.bulk.function): fd.Constant(level)})
         means = sample(self.samples.bulk, kappa).mean(axis=1)
         on_rings = self._on_rings(self.samples.in_bulk(means)).clip(min=1e-100)
-        permeabilities = self.permeabilities * on_rings / self._at_ends[1].clip(min=1e-100)
+        permeabilities = self.permeabilities * on_rings / self._at_ends[1]
         return kappa, permeabilities, self.near_resistances * self._traces / on_rings
 
     def _beyond_secant(self) -> PETSc.Mat:
         """What the conductances lack of the rates' slopes by T u and by û."""
-        at_ring, at_wall = self._at_ends
-        by_inside = self._by_inside() - self.conductances
-        by_ring = self._by_inside() * at_ring / at_wall - self.conductances
+        (at_ring, at_wall), exact = self._at_ends, self._by_inside()
+        by_inside, by_ring = (
+            exact - self.conductances,
+            exact * at_ring / at_wall - self.conductances,
+        )
         slopes = stacked([[scaled(self._values[0], -by_ring), scaled(self._values[1], by_inside)]])
         return self.jump.transposeMatMult(slopes)
 

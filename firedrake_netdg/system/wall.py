@@ -20,6 +20,7 @@ from ..forms.coefficients import as_scalar, require_in_cells, sample, sample_at
 from ..forms.mirror import Mirror
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
+from ..parallel import anywhere
 from ..results.fluxes import Fluxes, WallFlow
 from .part import Coupling, Derivative, Part
 from .reaction import derivative_by, renumbered
@@ -81,7 +82,7 @@ class Wall(Coupling):
         self.permeabilities = self._sampled_exchange()
         conductances = self._conductances(pace)
         is_same = np.array_equal(conductances, vars(self).get("conductances", [np.nan]))
-        if not all(self.unknowns.comm.allgather(is_same)):
+        if anywhere(self.unknowns.comm, not is_same):
             self.conductances, self.version = conductances, self.version + 1
             vars(self).pop("matrix", None)
         self._seen = now

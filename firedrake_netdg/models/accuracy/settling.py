@@ -13,8 +13,7 @@ from ufl.core.expr import Expr
 from ...errors import NetworkWarning
 from ...forms.coefficients import sample, sample_at
 from ...mesh.base import BaseMesh
-from ...mesh.elements import mean_values
-from ...mesh.partition import cell_values
+from ...mesh.partition import cell_means
 from ...network import geometry
 from ...network.grading import near_vessels, widths
 from ...network.network import Network
@@ -58,7 +57,7 @@ class _Figures(NamedTuple):
     @classmethod
     def of(cls, result: CoupledSolution) -> "_Figures":
         (tissue, volumes), (vessels, lengths) = (
-            _cell_means(part.mesh, part.u) for part in (result.bulk, result.network)
+            _means_and_measures(part.mesh, part.u) for part in (result.bulk, result.network)
         )
         comm = result.bulk.mesh.comm
         sums = total(comm, np.array([tissue @ volumes, np.abs(tissue) @ volumes, volumes.sum()]))
@@ -76,9 +75,9 @@ class _Figures(NamedTuple):
         return float(max(exchange / (self.gross or 1), abs(self.mean - before.mean) / scale))
 
 
-def _cell_means(mesh: BaseMesh, u: fd.Function) -> tuple[np.ndarray, np.ndarray]:
+def _means_and_measures(mesh: BaseMesh, u: fd.Function) -> tuple[np.ndarray, np.ndarray]:
     owned = mesh.partition.owned
-    return cell_values(u)[:owned] @ mean_values(u.ufl_element()), mesh.partition.measures[:owned]
+    return cell_means(u)[:owned], mesh.partition.measures[:owned]
 
 
 def settle(

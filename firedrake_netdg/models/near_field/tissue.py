@@ -14,8 +14,7 @@ from ...forms.boundary import as_conditions
 from ...forms.coefficients import as_scalar, sample
 from ...forms.secants import secants_in_cells, secants_on_faces
 from ...mesh.base import BaseMesh
-from ...mesh.elements import mean_values
-from ...mesh.partition import cell_values
+from ...mesh.partition import cell_means, cell_values
 from ...network import geometry
 from ...network.bulk import Bulk
 from ...network.conditions import Condition, Dirichlet, Robin
@@ -85,10 +84,6 @@ class Tissue:
             inside = self.volume / (3 * kappa * areas.sum() ** 2)  # as in a slab
             conductance += 1 / (inside + 1 / (areas @ self.holds[held]))
         return 1 / max(conductance, 1e-9 * kappa * self.bulk.size, 1e-100)
-
-
-def cell_means(u: fd.Function) -> np.ndarray:
-    return cell_values(u) @ mean_values(u.ufl_element())
 
 
 def read_tissue(part: Part, u: fd.Function, rise: float, kappa: Expr | None) -> Tissue:

@@ -11,13 +11,14 @@ import numpy as np
 from ...assembly.matrices import times
 from ...assembly.rings import Rings
 from ...errors import warn
+from ...mesh.partition import cell_means
 from ...parallel import anywhere, on_root, total
 from ...results.fluxes import WallFlow
 from ...results.solution import Solution
 from ...system.form_parts import SolutePart
 from ...system.vessel_wall import VesselWall
 from .estimate import NearField
-from .tissue import Passing, cell_means, read_tissue
+from .tissue import Passing, read_tissue
 from .verdict import verdict
 
 #: A difference across the wall that is below this fraction of u is the solver's noise.

@@ -3,10 +3,10 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
-import ufl
 from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
@@ -72,9 +72,9 @@ class Contacts(ABC):
         return iter(())
 
 
-def _kappa(part: DiffusionPart, cells: np.ndarray) -> np.ndarray:
-    values = in_cells(part.mesh, sample(part.mesh, part.forms.kappa).mean(axis=1), cells)
-    if values.shape[1:] == (2, 2) and part.mesh.given.dimension == 2:
+def _kappa(mesh: BaseMesh, sampled: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    values = in_cells(mesh, sampled.mean(axis=1), cells)
+    if values.shape[1:] == (2, 2) and mesh.given.dimension == 2:
         values = np.pad(values, [(0, 0), (0, 1), (0, 1)])
         values[:, 2, 2] = values[:, 0, 0]
     return values
@@ -123,7 +123,8 @@ class _Across(Contacts):
 
     def conductances(self, part: DiffusionPart) -> csr_array:
         mesh, forms = self._mesh, part.forms
-        self.kappas = self._own_kappas(_kappa(part, self.points.cells))
+        sampled = sample(mesh, forms.kappa)
+        self.kappas = self._own_kappas(_kappa(mesh, sampled, self.points.cells))
         if not self.points.count:
             return csr_array((0, 0))
 
@@ -132,7 +133,7 @@ class _Across(Contacts):
                 self._patches = Patches(mesh.fine, self._held, self.points, self._axes, self._radii)
             return self._patches.cells
 
-        kappa = _kappa(part, on_root(mesh.comm, cells))
+        kappa = _kappa(mesh, sampled, on_root(mesh.comm, cells))
         if kappa.shape[1:] == (2, 2):
             kappa = np.pad(kappa, [(0, 0), (0, 1), (0, 1)])
         if self._last is not None and forms.scheme.penalty is None:
@@ -205,9 +206,10 @@ class _Along(Contacts):
         points, self.kappas = self.points, np.zeros(0)
         if not points.count:
             return csr_array((0, 0))
-        own = self._rings
-        on_ring, at_axis = _kappa(part, points.cells), _kappa(part, own.homes)
-        beyond = _kappa(part, np.ravel([tips.cells for tips in self._tips]).clip(min=0))
+        mesh, own = self._mesh, self._rings
+        sampled = sample(mesh, part.forms.kappa)
+        on_ring, at_axis = _kappa(mesh, sampled, points.cells), _kappa(mesh, sampled, own.homes)
+        beyond = _kappa(mesh, sampled, np.ravel([tips.cells for tips in self._tips]).clip(min=0))
         stretch = np.ones(points.count)
         if on_ring.ndim > 1:
             mean, beyond = np.cbrt(np.linalg.det(at_axis)), np.cbrt(np.linalg.det(beyond))
@@ -216,8 +218,8 @@ class _Along(Contacts):
         else:
             mean = at_axis
         self.kappas = at_axis
-        size = ufl.tr(kappa) if (kappa := part.forms.kappa).ufl_shape else kappa
-        within = in_cells(part.mesh, np.ptp(np.log(sample(part.mesh, size)), axis=1), own.homes)
+        sizes = sampled if sampled.ndim == 2 else np.trace(sampled, axis1=2, axis2=3)
+        within = in_cells(mesh, np.ptp(np.log(sizes), axis=1), own.homes)
         self._changes = np.maximum(within, np.abs(np.log(points.means(on_ring) / at_axis)))
         by_well = (self.wells == well for well in np.unique(self.wells))
         shares = [
@@ -233,22 +235,23 @@ class _Along(Contacts):
     def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
         if not self.points.count:
             return
-        own, is_wide = self._rings, self.logarithms > 0.5
-        yield (self._changes > np.log(2)) & is_wide, "kappa changes within a cell of it"
-        yield (
-            (own.ring_inside < 0.8 * own.wall_inside) & is_wide,
-            "the boundary is within a cell of it",
-        )
+        changes = self._changes > np.log(2), "kappa changes within a cell of it"
+        for mask, cause in [changes, *self._neighbours]:
+            yield mask & (self.logarithms > 0.5), cause
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[np.ndarray, str]]:
+        """The doubts that no step changes."""
+        own = self._rings
+        found = [(own.ring_inside < 0.8 * own.wall_inside, "the boundary is within a cell of it")]
         if (fractures := getattr(self._mesh.given, "network", None)) and fractures.dimension == 2:
             corners = fractures.points[fractures.cells]
             distances, nearest = geometry.kd_tree(corners.mean(axis=1)).query(own.centres)
             sines = np.einsum("px,px->p", geometry.normals(corners[nearest]), own.axes)
             is_near = (distances < own.sizes) & (np.abs(sines) < 0.3)
-            yield is_near & is_wide, "a fracture runs along it within a cell"
+            found.append((is_near, "a fracture runs along it within a cell"))
         apart = geometry.pairs_within(own.centres, own.centres, own.sizes)
         apart = apart[:, self.wells[apart[0]] != self.wells[apart[1]]]
         is_close = geometry.norms(np.subtract(*own.centres[apart])) < own.sizes[apart[1]]
-        yield (
-            np.isin(np.arange(len(is_wide)), apart[1, is_close]) & is_wide,
-            "another well is within a cell of it",
-        )
+        has_one = np.isin(np.arange(len(own.sizes)), apart[1, is_close])
+        return [*found, (has_one, "another well is within a cell of it")]
