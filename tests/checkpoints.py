@@ -1,6 +1,6 @@
 """A small solution for each kind of checkpoint, and all that one holds as plain data.
 
-Run as a script, it writes those of the installed release into a folder.
+Run as a script with a folder and a format's number, it writes those of the installed release.
 """
 
 import json
@@ -62,21 +62,67 @@ def own_residuals():
     return nd.Coupled(*problems, exchange=0.1, near_field=False).solve()
 
 
+def two_floors():
+    floors = [[(0, 0, z), (8, 0, z), (8, 6, z), (0, 6, z)] for z in (1, 3)]
+    data = {"T": [1.0, 3.0], "aperture": [0.01, 0.02]}
+    return nd.NetworkMesh(nd.Network.from_polygons(floors, 3, names=["low", "high"], data=data))
+
+
+def with_wells():
+    pump = nd.Well([(2, 3, 0), (2.5, 3, 4)], 0.05, rate=-2, skin=1, name="P1")
+    shut = nd.Well([(6, 1, 0), (6, 1, 4)], 0.04, name=("shut", 2))
+    return [nd.Dirichlet(7, "xmin"), pump, shut]
+
+
+def wells_in_fractures():
+    return nd.Diffusion(two_floors(), kappa="T", bcs=with_wells(), layout="whole")
+
+
+def well_in_rock():
+    rock = nd.Bulk.from_segments([[(6, 0), (6, 8)]], h=1, box=[(0, 0), (8, 8)])
+    bcs = [nd.Dirichlet(7, "xmin"), nd.Well([(2.4, 4.1)], 0.05, value=1, name="P1")]
+    return nd.Coupled.from_permeability(rock, 1, bcs, aperture=0.1, fracture_permeability=50)
+
+
+def pumping():
+    options = {"kappa": "T", "storage": 0.01, "initial": 7, "bcs": with_wells()}
+    model = nd.TransientDiffusion(two_floors(), **options)
+    model.step(5)
+    return model.snapshot()
+
+
+def oxygen():
+    vessels = blood_in_a_fork()
+    tissue = nd.BulkMesh(nd.Bulk.around(vessels.mesh.network, 8, margin=5))
+    return nd.Oxygen(vessels, tissue, inlet=60, consumption=1e-4)
+
+
+#: By format: what the release that introduced it could store for the first time.
 KINDS = {
-    "refined": refined,
-    "bulk": lambda: nd.Diffusion(square(is_cut=False), kappa="k", bcs=ACROSS).solve(),
-    "rock": lambda: fractured_square().solve(),
-    "vessels": leaky_vessels,
-    "blood": lambda: blood_in_a_fork().solve(),
-    "residuals": own_residuals,
+    2: {
+        "refined": refined,
+        "bulk": lambda: nd.Diffusion(square(is_cut=False), kappa="k", bcs=ACROSS).solve(),
+        "rock": lambda: fractured_square().solve(),
+        "vessels": leaky_vessels,
+        "blood": lambda: blood_in_a_fork().solve(),
+        "residuals": own_residuals,
+    },
+    3: {
+        "wells": lambda: wells_in_fractures().solve(),
+        "well_in_rock": lambda: well_in_rock().solve(),
+        "accuracy": lambda: fractured_square().solve(accuracy=0.05),
+        "in_time": pumping,
+    },
 }
 
 
 def contents(solution):
     """By name: numbers as flat lists, and all else as text."""
+    found = {"accuracy": solution.accuracy, "bounds": solution.bounds and np.array(solution.bounds)}
     if not isinstance(solution, nd.CoupledSolution):
-        return {name: _plain(value) for name, value in _of_one_mesh(solution).items()}
-    found = {"exchange_by_cell": _plain(solution.exchange_by_cell)}
+        return {name: _plain(value) for name, value in (found | _of_one_mesh(solution)).items()}
+    found["exchange_by_cell"] = solution.exchange_by_cell
+    found = {name: _plain(value) for name, value in found.items()}
     for part in ("bulk", "network"):
         found |= {f"{part} {k}": value for k, value in contents(getattr(solution, part)).items()}
     return found
@@ -101,10 +147,14 @@ def _of_one_mesh(solution):
         found["points of its network"] = given.network.points
     for name in ("node_values", "degrees", "iterations", "solver", "haematocrit", "viscosity"):
         found[name] = getattr(solution, name, None)
-    try:
-        found["volume"] = solution.fluxes.volume
-    except nd.NetworkError:
+    found |= {"time": solution.time, "error_by_cell": getattr(solution, "error_by_cell", None)}
+    if solution.stored().fluxes is None:
         return found | {"volume": "no fluxes"}
+    found["volume"] = solution.fluxes.volume
+    for name, well in solution.wells.items():
+        numbers = [well.value, well.rate, well.passing, well.radius, solution.flux(name)]
+        found[f"well {name}"] = np.r_[numbers, well.path.ravel(), list(well.by_fracture.values())]
+        found[f"fractures of {name}"] = list(well.by_fracture)
     terms = ("inflow", "outflow", "sources", "wall")
     found["balance"] = np.array([solution.balance.get(term, 0) for term in terms])
     found["flux by facet"] = solution.fluxes.by_facet()
@@ -115,7 +165,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     with open(folder / "contents.jsonl", "w") as record:
-        for kind, solve in KINDS.items():
+        for kind, solve in KINDS[int(sys.argv[2])].items():
             solution = solve()
             solution.write(folder / f"{kind}.h5")
             print(json.dumps([kind, contents(solution)]), file=record)

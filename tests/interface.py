@@ -47,12 +47,21 @@ def instances():
     models = [problem, nd.TransientDiffusion(mesh), nd.Transport(flow)]
     plain = [nd.Robin(0), nd.Side("xmin"), nd.InteriorPenalty(), nd.Continuous()]
     curve = nd.Transport(flow, 0, bcs=[nd.Dirichlet(1, [0])]).run(1, 1)
-    return [network, network.check(), mesh, flow, *models, *plain, curve, *rock_and_blood()]
+    later = [*rock_and_blood(), *wells_and_oxygen(), nd.System(models[1])]
+    return [network, network.check(), mesh, flow, *models, *plain, curve, *later]
 
 
 def rock_and_blood():
     rock, blood = checkpoints.fractured_square(), checkpoints.blood_in_a_fork()
     return [rock.bulk.mesh.bulk, rock.bulk.mesh, rock, rock.solve(), blood, blood.solve()]
+
+
+def wells_and_oxygen():
+    pumped, oxygen = checkpoints.wells_in_fractures(), checkpoints.oxygen()
+    flow, bounds = pumped.solve(), checkpoints.fractured_square().flux_bounds("xmax")
+    inputs = [pumped.bcs[1], nd.MatrixDiffusion(0.1, 1), nd.FractureSet(0, 0, 1, 1, count=1)]
+    particles = nd.track(nd.Diffusion(flow.mesh, bcs=checkpoints.ACROSS, layout="whole").solve(), 2)
+    return [*inputs, flow.wells["P1"], particles, bounds, oxygen, oxygen.solve()]
 
 
 def attributes():

@@ -1,4 +1,7 @@
-"""Checkpoints of format 2 open, whole. tests/checkpoints.py wrote them, with commit d8189a5."""
+"""Released checkpoints open, whole. tests/checkpoints.py wrote them.
+
+Those in samples/format_2 are from commit d8189a5, and those in samples/format_3 from 83257a9.
+"""
 
 import json
 
@@ -11,19 +14,24 @@ from references import graph_laplacian
 
 import firedrake_netdg as nd
 
-FOLDER = checkpoints.SAMPLES / "format_2"
-RECORDED = dict(map(json.loads, (FOLDER / "contents.jsonl").read_text().splitlines()))
+FOLDER, WITH_WELLS = checkpoints.SAMPLES / "format_2", checkpoints.SAMPLES / "format_3"
+#: A file has the lowest version that can hold it.
+LOWER_VERSIONS = {"accuracy": 2, "in_time": 2}
 
 
-@pytest.mark.parametrize("kind", checkpoints.KINDS)
-def test_it_holds_all_that_was_solved_and_can_be_written_again(kind, tmp_path):
-    with h5py.File(FOLDER / f"{kind}.h5") as file:
-        assert file["firedrake_netdg"].attrs["format_version"] == 2
-    loaded = nd.load(FOLDER / f"{kind}.h5")
+@pytest.mark.parametrize(
+    "version, kind", [(v, kind) for v, kinds in checkpoints.KINDS.items() for kind in kinds]
+)
+def test_it_holds_all_that_was_solved_and_can_be_written_again(version, kind, tmp_path):
+    folder = checkpoints.SAMPLES / f"format_{version}"
+    recorded = dict(map(json.loads, (folder / "contents.jsonl").read_text().splitlines()))
+    with h5py.File(folder / f"{kind}.h5") as file:
+        assert file["firedrake_netdg"].attrs["format_version"] == LOWER_VERSIONS.get(kind, version)
+    loaded = nd.load(folder / f"{kind}.h5")
     loaded.write(tmp_path / "again.h5")
     for solution in (loaded, nd.load(tmp_path / "again.h5")):
         found = checkpoints.contents(solution)
-        for name, value in RECORDED[kind].items():
+        for name, value in recorded[kind].items():
             if not isinstance(value, str):
                 size = np.abs(np.nan_to_num(value)).max(initial=0)
                 value = approx(value, abs=1e-12 * size, nan_ok=True)
@@ -44,6 +52,12 @@ def test_rock_solves_again_as_resistances_in_series():
     matrix = nd.Diffusion(rock.bulk.mesh, kappa="k", bcs=checkpoints.ACROSS)
     again = nd.Coupled(matrix, nd.Diffusion(rock.network.mesh, layout="whole"), 4).solve()
     assert [rock.flux("xmax"), again.flux("xmax")] == approx([6 / (1 + 2 / 4 + 1 / 2)] * 2)
+
+
+def test_a_loaded_flow_carries_a_solute_into_its_well():
+    flow = nd.load(WITH_WELLS / "wells.h5")
+    tracer = nd.Transport(flow, bcs=[nd.Dirichlet(3, "xmin")])
+    assert nd.System(tracer).solve()[0].flux("P1") == approx(3 * 2)
 
 
 def test_blood_carries_a_solute_in_its_own_units():
