@@ -15,9 +15,7 @@ from .models.blood.flow import BloodFlow as BloodFlow
 from .models.coupled import Coupled as Coupled
 from .models.diffusion import Diffusion as Diffusion
 from .models.enrichment import enrich as enrich
-from .models.matrix import MatrixDiffusion as MatrixDiffusion
 from .models.oxygen.model import Oxygen as Oxygen
-from .models.particles.track import track as track
 from .models.permeability import equivalent_permeability as equivalent_permeability
 from .models.system import System as System
 from .models.transient import TransientDiffusion as TransientDiffusion
@@ -33,9 +31,11 @@ from .network.generators import plane_network as plane_network
 from .network.generators import vessel_tree as vessel_tree
 from .network.laws import cubic_law as cubic_law
 from .network.laws import poiseuille as poiseuille
+from .network.matrix import MatrixDiffusion as MatrixDiffusion
 from .network.network import Network as Network
 from .network.selection import Side as Side
 from .network.wells import Well as Well
+from .particles.track import track as track
 from .results.breakthrough import Breakthrough as Breakthrough
 from .results.coupled import CoupledSolution as CoupledSolution
 from .results.coupled import load as load

@@ -13,7 +13,13 @@ import numpy as np
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
+from ..adaptivity.by_bounds import require_accuracy_for, solve_to
+from ..adaptivity.by_two_meshes import settle
+from ..adaptivity.linear_problem import NONLINEAR, Posed
+from ..adaptivity.transfer import Follower
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
+from ..diagnostics.near_field.watch import NearFieldWatch
+from ..diagnostics.rock_depth import DepthWatch
 from ..errors import NetworkError
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import as_scalar, is_zero
@@ -31,6 +37,8 @@ from ..results.places import JointFluxes, JointPlaces
 from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..results.wells import WellResult, named_wells
+from ..stepping.outlets import Outlet, curve_recording
+from ..stepping.step import Outlets, Recording, Runs, Steps, common_tableau, solve_together
 from ..system.carried import Carried
 from ..system.contribution import ToSolve, ToStep
 from ..system.form_parts import FormPart
@@ -39,22 +47,14 @@ from ..system.part import Part
 from ..system.steady import Outcome
 from ..system.vessel_wall import NearField, VesselWall
 from ..system.wall import Wall
+from ..system.wells.model_wells import Wells
 from ..system.wells.solute import WellMixing
-from .accuracy.following import Follower
-from .accuracy.posed import NONLINEAR, Posed
-from .accuracy.refining import require_accuracy_for, solve_to
-from .accuracy.settling import settle
 from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Model
 from .members import Problem, as_member
-from .near_field.watch import NearFieldWatch
-from .outlets import Outlet, curve_recording
 from .rock import StandardModel
-from .rock_depth import DepthWatch
-from .together import Outlets, Recording, Runs, Steps, common_tableau, solve_together
 from .transport import Transport
-from .wells import Wells
 
 if TYPE_CHECKING:
     import pyvista

@@ -10,6 +10,9 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
+from ..adaptivity.by_bounds import require_accuracy_for, solve_to
+from ..adaptivity.linear_problem import NONLINEAR, Posed
+from ..adaptivity.transfer import Follower
 from ..aliases import Coefficient, SolverParameters, Where
 from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
@@ -29,17 +32,14 @@ from ..parallel import anywhere
 from ..results.bounds import FluxBounds
 from ..results.fluxes import Fluxes
 from ..results.solution import Solution
+from ..stepping.step import solve_together
 from ..system.contribution import ToSolve
 from ..system.form_parts import DiffusionPart
 from ..system.steady import Outcome
-from .accuracy.following import Follower
-from .accuracy.posed import NONLINEAR, Posed
-from .accuracy.refining import require_accuracy_for, solve_to
+from ..system.wells.model_wells import Wells
 from .continuous import solve_continuous
 from .inputs import Model, require_degree, warn_if_cut
 from .tape import mark_as_opaque
-from .together import solve_together
-from .wells import Wells
 
 _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
 #: Within these the default layout is "domains", as it then costs under a second more.

@@ -25,13 +25,13 @@ from ..results.pictures import plot_function
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..results.wells import WellResult
+from ..stepping.step import Runs, require_step
 from ..system.contribution import ToSolve, ToStep, WellShare
 from ..system.form_parts import FormPart
 from ..system.part import Coupling
 from ..system.steady import Outcome
+from ..system.wells.model_wells import Wells
 from .inputs import Model
-from .together import Runs, require_step
-from .wells import Wells
 
 if TYPE_CHECKING:
     import pyvista

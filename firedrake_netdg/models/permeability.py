@@ -7,6 +7,7 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 
+from ..adaptivity.by_bounds import MOST_CELLS, Refiner, Target, require_accuracy_for
 from ..aliases import Coefficient
 from ..errors import NetworkError, listing, warn
 from ..forms.coefficients import as_coefficient
@@ -18,7 +19,6 @@ from ..network.conditions import Condition, Dirichlet
 from ..network.laws import cubic_law
 from ..network.selection import SIDES, Side, is_section, select
 from ..results.solution import Solution
-from .accuracy.refining import MOST_CELLS, Refiner, Target, require_accuracy_for
 from .coupled import Coupled
 from .diffusion import Diffusion
 from .inputs import require_mesh

@@ -7,11 +7,11 @@ from pyadjoint import annotate_tape
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
 from ..forms.coefficients import is_zero
+from ..stepping.step import Outlets, Runs, Stepped, Steps, solve_together
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import warn_if_cut
 from .members import Problem, as_member
-from .together import Outlets, Runs, Stepped, Steps, solve_together
 
 
 class System:

@@ -31,6 +31,7 @@ from ..solvers.linear import LinearSolver
 from ..solvers.scaling import extremes
 from ..solvers.stability import longest_step, stable_size
 from ..solvers.tableaux import Tableau, inside_the_step
+from ..stepping.step import Outlets, Recording, Steps
 from ..system.contribution import ToStep, WellShare
 from ..system.equations import Equations
 from ..system.form_parts import DiffusionPart
@@ -38,7 +39,6 @@ from ..system.stepper import Stepper
 from .diffusion import as_ties
 from .evolution import Evolution
 from .inputs import require_degree, warn_if_cut
-from .together import Outlets, Recording, Steps
 
 #: Irksome's solves are not refined. A step that loses more of the flow than this gets a warning.
 MOST_LOST = 1e-3

@@ -24,31 +24,31 @@ from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
+from ..network.matrix import MatrixDiffusion
 from ..parallel import anywhere, total
+from ..results.balancing import balanced_outflows
 from ..results.breakthrough import Breakthrough
+from ..results.conduits import cross_section, is_nearly_sealed, require_fractures
 from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
 from ..results.wells import named_wells
 from ..solvers.presets import as_prefix
 from ..solvers.tableaux import BACKWARD_EULER, Tableau
+from ..stepping.flux_correction import Bounds, Limiter
+from ..stepping.outlets import Outlet, curve_recording
+from ..stepping.redistribution import Confinement
+from ..stepping.solute import Ledger, Solute
+from ..stepping.step import Outlets, Recording
 from ..system.contribution import ToSolve, ToStep, WellShare
 from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
-from ..system.memory import Memory, Reservoirs
+from ..system.multirate import Memory, Reservoirs
 from ..system.part import Coupling
 from ..system.steady import Outcome
+from ..system.wells.model_wells import solute_conditions
 from ..system.wells.solute import Drainage
-from .balancing import balanced_outflows
-from .conduits import cross_section, is_nearly_sealed, require_fractures
-from .confinement import Confinement
 from .evolution import Evolution
 from .inputs import require_degree
-from .limiter import Bounds, Limiter
-from .matrix import MatrixDiffusion
-from .outlets import Outlet, curve_recording
-from .solute import Ledger, Solute
-from .together import Outlets, Recording
-from .wells import solute_conditions
 
 _GAMMA = 1 - 0.5**0.5
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.

@@ -9,6 +9,9 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ...adaptivity.by_bounds import require_accuracy_for
+from ...adaptivity.by_two_meshes import settle
+from ...adaptivity.transfer import Follower
 from ...aliases import Coefficient, SolverParameters
 from ...errors import NetworkError, warn
 from ...forms.coefficients import as_coefficient, as_numbers, as_scalar, require_in_cells, sample
@@ -22,9 +25,6 @@ from ...results.oxygen import OxygenSolution
 from ...results.solution import Solution
 from ...system.contribution import ToSolve
 from ...system.steady import Outcome
-from ..accuracy.following import Follower
-from ..accuracy.refining import require_accuracy_for
-from ..accuracy.settling import settle
 from ..blood.flow import micron_in, radii_of
 from ..coupled import Coupled
 from ..diffusion import Diffusion

@@ -6,8 +6,8 @@ from firedrake.petsc import PETSc
 from ..assembly.unknowns import Unknowns
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
-from ..results.fluxes import Fluxes
 from ..solvers.linear import LinearSolver
+from .fluxes import Fluxes
 
 
 def balanced_outflows(mesh: BaseMesh, fluxes: Fluxes) -> np.ndarray:

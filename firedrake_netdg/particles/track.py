@@ -6,20 +6,20 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...aliases import Coefficient, Where
-from ...errors import NetworkError, counted, warn
-from ...mesh.base import BaseMesh
-from ...network import geometry
-from ...network.wells import nearest_points
-from ...parallel import on_root
-from ...progress import stage
-from ...results.coupled import CoupledSolution
-from ...results.particles import Particles, Paths
-from ...results.places import JointPlaces
-from ...results.solution import Solution
-from ...results.wells import named_wells
-from ..conduits import cross_section, is_nearly_sealed, require_fractures
-from ..matrix import MatrixDiffusion
+from ..aliases import Coefficient, Where
+from ..errors import NetworkError, counted, warn
+from ..mesh.base import BaseMesh
+from ..network import geometry
+from ..network.matrix import MatrixDiffusion
+from ..network.wells import nearest_points
+from ..parallel import on_root
+from ..progress import stage
+from ..results.conduits import cross_section, is_nearly_sealed, require_fractures
+from ..results.coupled import CoupledSolution
+from ..results.particles import Particles, Paths
+from ..results.places import JointPlaces
+from ..results.solution import Solution
+from ..results.wells import named_wells
 from .near_wells import warn_of_wide_cells
 from .streams import OUT, Streams
 from .walking import Dice, Walk

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from ..errors import NetworkError, listing, printable
-from ..network.conditions import Condition, Dirichlet, Inflow
-from ..network.wells import split_wells
-from ..results.wells import WellFlows, WellResult, named_wells
-from ..system.contribution import WellShare
-from ..system.form_parts import DiffusionPart
-from ..system.wells.bore import WellTerm
-from ..system.wells.contacts import Contacts
-from ..system.wells.flow import Piercing, WellWall
-from ..system.wells.solute import WellMixing
+from ...errors import NetworkError, listing, printable
+from ...network.conditions import Condition, Dirichlet, Inflow
+from ...network.wells import split_wells
+from ...results.wells import WellFlows, WellResult, named_wells
+from ..contribution import WellShare
+from ..form_parts import DiffusionPart
+from .bore import WellTerm
+from .contacts import Contacts
+from .flow import Piercing, WellWall
+from .solute import WellMixing
 
 
 class Wells:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import printable, warn
-from ...network import geometry
-from ...results.particles import Particles
-from ...results.solution import Solution
+from ..errors import printable, warn
+from ..network import geometry
+from ..results.particles import Particles
+from ..results.solution import Solution
 from .streams import Streams
 
 #: A path to or from a well must be so many times longer than the well's cells are wide.

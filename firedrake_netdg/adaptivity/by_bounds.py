@@ -6,18 +6,18 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ...aliases import Where
-from ...errors import NetworkError, warn
-from ...mesh.base import BaseMesh
-from ...mesh.elements import barycentric, quadrature
-from ...network import geometry
-from ...network.conditions import Condition, Inflow
-from ...network.selection import holds_at
-from ...progress import stage
-from ...results.coupled import CoupledSolution
-from ...results.solution import Solution
-from .following import Follower, Halving, is_named
-from .posed import Posed
+from ..aliases import Where
+from ..errors import NetworkError, warn
+from ..mesh.base import BaseMesh
+from ..mesh.elements import barycentric, quadrature
+from ..network import geometry
+from ..network.conditions import Condition, Inflow
+from ..network.selection import holds_at
+from ..progress import stage
+from ..results.coupled import CoupledSolution
+from ..results.solution import Solution
+from .linear_problem import Posed
+from .transfer import Follower, Halving, is_named
 
 #: Each round halves the cells that hold this part of the gap.
 MARKED = 0.9

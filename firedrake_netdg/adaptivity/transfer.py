@@ -11,22 +11,22 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ...aliases import Where
-from ...errors import NetworkError
-from ...forms.boundary import as_conditions
-from ...mesh.base import BaseMesh, own_copy
-from ...mesh.bulk_mesh import BulkMesh
-from ...mesh.elements import barycentric, nodes_and_lumped_mass, tabulate
-from ...mesh.functions import scatter
-from ...mesh.network_mesh import NetworkMesh
-from ...mesh.partition import cell_values
-from ...network.bulk import Bulk
-from ...network.conditions import Condition, Robin
-from ...network.grading import Draft
-from ...network.network import Network
-from ...network.refinement import Refinement
-from ...network.selection import SIDES, Side
-from ...network.topology import FACET_CORNERS
+from ..aliases import Where
+from ..errors import NetworkError
+from ..forms.boundary import as_conditions
+from ..mesh.base import BaseMesh, own_copy
+from ..mesh.bulk_mesh import BulkMesh
+from ..mesh.elements import barycentric, nodes_and_lumped_mass, tabulate
+from ..mesh.functions import scatter
+from ..mesh.network_mesh import NetworkMesh
+from ..mesh.partition import cell_values
+from ..network.bulk import Bulk
+from ..network.conditions import Condition, Robin
+from ..network.grading import Draft
+from ..network.network import Network
+from ..network.refinement import Refinement
+from ..network.selection import SIDES, Side
+from ..network.topology import FACET_CORNERS
 
 _KEPT_BY_REFINEMENT = (
     ufl.classes.SpatialCoordinate,

@@ -10,20 +10,20 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ...errors import NetworkWarning
-from ...forms.coefficients import sample, sample_at
-from ...mesh.base import BaseMesh
-from ...mesh.partition import cell_means
-from ...network import geometry
-from ...network.grading import near_vessels, widths
-from ...network.network import Network
-from ...parallel import total
-from ...progress import stage
-from ...results.coupled import CoupledSolution
-from ...results.fluxes import WallFlow
-from ..near_field.verdict import AIMED_AT
-from .following import Follower, Halving
-from .refining import Target
+from ..diagnostics.near_field.verdict import AIMED_AT
+from ..errors import NetworkWarning
+from ..forms.coefficients import sample, sample_at
+from ..mesh.base import BaseMesh
+from ..mesh.partition import cell_means
+from ..network import geometry
+from ..network.grading import near_vessels, widths
+from ..network.network import Network
+from ..parallel import total
+from ..progress import stage
+from ..results.coupled import CoupledSolution
+from ..results.fluxes import WallFlow
+from .by_bounds import Target
+from .transfer import Follower, Halving
 
 #: The default limit of cells.
 MOST_CELLS = 1_000_000

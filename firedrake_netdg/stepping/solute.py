@@ -14,7 +14,7 @@ from ..assembly.links import Links
 from ..solvers.tableaux import Tableau
 from ..system.equations import Equations
 from ..system.form_parts import SolutePart
-from ..system.memory import Memory
+from ..system.multirate import Memory
 from ..system.part import Coupling, Part
 from ..system.stepper import Stepper
 from ..system.wells.solute import Drainage, WellMixing

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...aliases import Coefficient
-from ...assembly.traces import Sides
-from ...forms.coefficients import as_scalar, require_positive, sample
-from ...mesh.elements import mean_values
-from ...mesh.ordering import Ordering
-from ...network import geometry
-from ...results.solution import Solution
-from ..balancing import balanced_outflows
-from ..conduits import are_tubes
+from ..aliases import Coefficient
+from ..assembly.traces import Sides
+from ..forms.coefficients import as_scalar, require_positive, sample
+from ..mesh.elements import mean_values
+from ..mesh.ordering import Ordering
+from ..network import geometry
+from ..results.balancing import balanced_outflows
+from ..results.conduits import are_tubes
+from ..results.solution import Solution
 
 #: In place of a way's side: it leads to anywhere in its cell, to a well's node, or out.
 ANYWHERE, INTO_WELL, OUT = -1, -2, -3

@@ -6,9 +6,9 @@ from ..aliases import Coefficient
 from ..errors import NetworkError, warn
 from ..mesh.bulk_mesh import BulkMesh
 from ..network.laws import are_secombs
+from ..network.matrix import MatrixDiffusion
 from ..parallel import total
-from ..results.solution import Solution
-from .matrix import MatrixDiffusion
+from .solution import Solution
 
 
 def are_tubes(flow: Solution) -> bool:

@@ -11,7 +11,7 @@ from ..errors import warn
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..parallel import anywhere, total
-from .limiter import Bounds, Limiter
+from .flux_correction import Bounds, Limiter
 from .solute import Ledger, Solute
 
 SWEEPS = 8

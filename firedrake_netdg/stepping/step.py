@@ -42,6 +42,13 @@ class Clocked(Protocol):
     time: fd.Constant
     solver_parameters: SolverParameters
     options_prefix: str
+    started_empty: bool
+
+    @property
+    def mass(self) -> float: ...
+
+    @property
+    def capacity(self) -> float: ...
 
 
 class Stepped(Protocol):

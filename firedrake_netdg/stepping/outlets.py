@@ -10,9 +10,8 @@ from ..errors import NetworkError
 from ..parallel import total
 from ..results.breakthrough import Breakthrough, Holdings, Record
 from ..solvers.tableaux import Tableau
-from .evolution import Evolution
 from .solute import Solute
-from .together import Outlets, Recording
+from .step import Clocked, Outlets, Recording
 
 
 class Outlet:
@@ -98,7 +97,7 @@ class Outlet:
 
 
 def curve_recording(
-    places: Outlets, outlets_at: Callable[[Where], Sequence[Outlet]], models: Sequence[Evolution]
+    places: Outlets, outlets_at: Callable[[Where], Sequence[Outlet]], models: Sequence[Clocked]
 ) -> Recording:
     """Of the curve at a place, or at each in a dict.
 

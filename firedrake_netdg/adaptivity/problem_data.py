@@ -12,18 +12,18 @@ from ufl.algorithms.analysis import extract_type
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
-from ...assembly.traces import Sides
-from ...bounds.polynomials import at_points, lagrange, rule, side_nodes
-from ...bounds.problem import DATA_DEGREE, Body, Data, Given, Link, Problem, Site
-from ...errors import NetworkError
-from ...forms.boundary import Region
-from ...forms.coefficients import is_zero, one_sided, sample
-from ...forms.diffusion import DiffusionForms
-from ...mesh.elements import barycentric, lattice, tabulate
-from ...mesh.ordering import Ordering
-from ...mesh.partition import cell_values
-from ...network import geometry
-from ...network.topology import FACET_CORNERS
+from ..assembly.traces import Sides
+from ..bounds.polynomials import at_points, lagrange, rule, side_nodes
+from ..bounds.problem import DATA_DEGREE, Body, Data, Given, Link, Problem, Site
+from ..errors import NetworkError
+from ..forms.boundary import Region
+from ..forms.coefficients import is_zero, one_sided, sample
+from ..forms.diffusion import DiffusionForms
+from ..mesh.elements import barycentric, lattice, tabulate
+from ..mesh.ordering import Ordering
+from ..mesh.partition import cell_values
+from ..network import geometry
+from ..network.topology import FACET_CORNERS
 
 #: At about so many points, a formula is searched for features that its interpolants miss.
 PROBES = 4_000_000

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.core.expr import Expr
 
-from ...aliases import Where
-from ...bounds.bracket import Bracket, bracket
-from ...errors import NetworkError, warn
-from ...forms.diffusion import DiffusionForms
-from ...mesh.base import BaseMesh
-from ...network.cutting import WALLS
-from ...parallel import on_root
-from ...results.bounds import FluxBounds
-from ...results.places import JointPlaces
-from .arrays import as_arrays
+from ..aliases import Where
+from ..bounds.bracket import Bracket, bracket
+from ..errors import NetworkError, warn
+from ..forms.diffusion import DiffusionForms
+from ..mesh.base import BaseMesh
+from ..network.cutting import WALLS
+from ..parallel import on_root
+from ..results.bounds import FluxBounds
+from ..results.places import JointPlaces
+from .problem_data import as_arrays
 
 #: The bounds of a higher degree would be no closer than the data are known.
 HIGHEST_DEGREE = 3

@@ -1,0 +1,3 @@
+"""Particles in a flow."""
+
+from .. import release  # noqa: F401
