@@ -50,6 +50,23 @@ def anywhere(comm: Comm, holds: bool | np.bool_) -> bool:
     return any(comm.allgather(bool(holds)))
 
 
+def gathered(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """The rows of every rank's array, in the order of the ranks."""
+    return np.concatenate(comm.allgather(values))
+
+
+def largest(comm: Comm, values: np.ndarray, initial: float = 0.0) -> float:
+    """The maximum of `initial` and the entries on all ranks. Unlike MPI's, it keeps a NaN."""
+    return float(np.max(comm.allgather(values.max(initial=initial))))
+
+
+def extremes(comm: Comm, values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest entry on all ranks, or NaN if any entry is NaN."""
+    ends = comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+    lows, highs = np.transpose(ends)
+    return float(lows.min()), float(highs.max())
+
+
 def total(comm: Comm, values: np.ndarray) -> np.ndarray:
     """The elementwise sum of an array over all ranks."""
     local = np.ascontiguousarray(values, dtype=float)

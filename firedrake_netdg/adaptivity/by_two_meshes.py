@@ -18,7 +18,7 @@ from ..mesh.partition import cell_means
 from ..network import geometry
 from ..network.grading import near_vessels, widths
 from ..network.network import Network
-from ..parallel import total
+from ..parallel import gathered, total
 from ..progress import stage
 from ..results.coupled import CoupledSolution
 from ..results.fluxes import WallFlow
@@ -134,7 +134,7 @@ def _unseen(result: CoupledSolution, kappa: Expr, near: np.ndarray) -> float:
     radii = sample_at(vessels, vessels.field("radius"), samples.cells, samples.reference)
     aside = 1.05 * radii[:, None] * geometry.perpendicular(along / geometry.norms(along)[:, None])
     own = np.column_stack([ends[:, 0] + samples.reference * along + aside, np.abs(wall.rates)])
-    own = np.concatenate(mesh.comm.allgather(own[:: 1 + len(own) // 5000]))
+    own = gathered(mesh.comm, own[:: 1 + len(own) // 5000])
     size = ufl.tr(kappa) if kappa.ufl_shape else kappa
     points = fd.VertexOnlyMesh(mesh.whole, own[:, :3], missing_points_behaviour="ignore")
     space = fd.FunctionSpace(points, "DG", 0)

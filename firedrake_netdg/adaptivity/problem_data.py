@@ -58,20 +58,19 @@ class Sampler(Ordering):
 
     def in_cells(self, expression: Expr, inverse: bool = False) -> Data:
         """With `inverse`, its reciprocal must be resolved too."""
+        gathered = self.mesh.partition.gathered
         if is_cellwise_constant(expression):
-            values = self.by_cell(sample(self.mesh, expression))
+            values = gathered(sample(self.mesh, expression))
             return Data(values, np.zeros(len(values)))
         inner, outer = (self._interpolant(expression, kind) for kind in ("gl", "equispaced"))
         d = self._dimension
-        data = _compared(self.by_cell(inner), self.by_cell(outer), d, inverse)
+        data = _compared(gathered(inner), gathered(outer), d, inverse)
         if not (inverse or _may_hide_features(expression)):
             return data
         size = ufl.tr(expression) if expression.ufl_shape else expression
         v, dx = fd.TestFunction(self.mesh.functions.space("DG", 0)), ufl.dx(**self._dense_rule(d))
         mean, *reciprocal = (
-            self.by_cell(
-                cell_values(fd.assemble(own * v * dx))[:, 0] / self.mesh.partition.measures
-            )
+            gathered(cell_values(fd.assemble(own * v * dx))[:, 0] / self.mesh.partition.measures)
             for own in [size, 1 / size][: 1 + inverse]
         )
         if not inverse:

@@ -155,11 +155,7 @@ class Follower:
 
     def _of_parents(self, local: np.ndarray) -> np.ndarray:
         """From values by local old cell to those of each local new cell's parent."""
-        partition, comm = self.old.partition, self.old.comm
-        values = np.empty((self.old.num_cells, *local.shape[1:]))
-        ids = np.concatenate(comm.allgather(partition.cell_ids[: partition.owned]))
-        values[ids] = np.concatenate(comm.allgather(local[: partition.owned]))
-        return values[self._parent[self.new.partition.cell_ids]]
+        return self.old.partition.gathered(local)[self._parent[self.new.partition.cell_ids]]
 
     def _in_parents(self) -> np.ndarray:
         """The barycentric coordinates of each local new cell's corners, which are 0, 1/2 or 1."""

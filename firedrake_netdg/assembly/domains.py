@@ -20,6 +20,7 @@ from pyop2 import op2
 from ..forms.mirror import Leaf
 from ..mesh import internals
 from ..mesh.network_mesh import NetworkMesh
+from ..parallel import gathered
 from .layout import Bilinear, Layout, Linear
 from .unknowns import Unknowns, node_count
 
@@ -165,7 +166,7 @@ class DomainsLayout(Layout):
         """Group rows by their domains. Parloops are collective, so all ranks make all groups."""
         shape = (len(self._kinds),) * cells.shape[1]
         keys = np.ravel_multi_index(tuple(self._domain[cells].T), shape)
-        everywhere = np.unique(np.concatenate(self._mesh.comm.allgather(np.unique(keys))))
+        everywhere = np.unique(gathered(self._mesh.comm, np.unique(keys)))
         order = np.argsort(keys, kind="stable")
         groups = np.split(order, np.searchsorted(keys[order], everywhere))[1:]
         return [

@@ -12,7 +12,7 @@ from ..mesh.elements import quadrature
 from ..network import geometry
 from ..network.bulk import Bulk
 from ..network.topology import ragged_range
-from ..parallel import total
+from ..parallel import gathered, total
 from .samples import Samples
 from .unknowns import Unknowns
 
@@ -219,7 +219,7 @@ def _report_outside(
     where = "The network spans {}, and the bulk {}.".format(*spans)
     if lost > whole * (1 - 1e-12):
         raise NetworkError(f"No vessel lies in the bulk. {where} Check their units and origins.")
-    edges = np.unique(np.concatenate(comm.allgather(network.partition.parents[cells[outside]])))
+    edges = np.unique(gathered(comm, network.partition.parents[cells[outside]]))
     warn(
         f"{100 * lost / whole:.3g} % of the vessels' length lies outside the bulk, and exchanges "
         f"nothing: {given.describe_cells(edges)}. {where} Enlarge the bulk to take it in."

@@ -11,6 +11,7 @@ from ufl import AbstractFiniteElement as Element
 
 from ..mesh.base import BaseMesh
 from ..mesh.elements import mean_values, tabulate
+from ..parallel import gathered
 from .unknowns import Unknowns, node_count, sparse_matrix
 
 
@@ -72,10 +73,10 @@ class Samples:
         for cells in comm.allgather(np.flatnonzero(np.bincount(self.bulk_cells))):
             wanted[cells] = True
         ours = np.flatnonzero(wanted[partition.cell_ids[: partition.owned]])
-        ids = np.concatenate(comm.allgather(partition.cell_ids[ours]))
+        ids = gathered(comm, partition.cell_ids[ours])
         position = np.empty(self.bulk.num_cells, dtype=int)
         position[ids] = np.arange(len(ids))
-        return lambda table: np.concatenate(comm.allgather(table[ours]))[position[self.bulk_cells]]
+        return lambda table: gathered(comm, table[ours])[position[self.bulk_cells]]
 
     def _matrix(
         self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, unknowns: Unknowns

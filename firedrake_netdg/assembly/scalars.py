@@ -8,7 +8,6 @@ from scipy.sparse import csr_array, sparray
 from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
 from ..network.wells import Points
-from ..parallel import total
 from .levelled import State
 from .unknowns import Unknowns, node_count, sparse_matrix
 
@@ -75,19 +74,10 @@ class ScalarState(State):
         self.restore([new, self.rest.array_r - (new - self.levels)[: self.unknowns.size]])
 
 
-def in_cells(mesh: BaseMesh, local: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """From values by local cell to those of some fine cells, on every rank."""
-    position = np.full(len(mesh.fine.cells), -1)
-    position[mesh.partition.cell_ids[: mesh.partition.owned]] = np.arange(mesh.partition.owned)
-    own, values = position[cells], np.zeros((len(cells), *local.shape[1:]))
-    values[own >= 0] = local[own[own >= 0]]
-    return total(mesh.comm, values).astype(local.dtype)
-
-
 def point_means(mesh: BaseMesh, unknowns: Unknowns, points: Points) -> csr_array:
     """From all unknowns to each mean."""
     tables = mesh.partition.corner_ids, unknowns.numbers, unknowns.kind
-    corners, numbers, kinds = (in_cells(mesh, table, points.cells) for table in tables)
+    corners, numbers, kinds = (mesh.partition.gathered(table, points.cells) for table in tables)
     order = (corners[:, 1:, None] == mesh.fine.cells[points.cells][:, None]).argmax(axis=2)
     reference, values = np.take_along_axis(points.weights, order, axis=1), np.zeros(numbers.shape)
     for kind, element in enumerate(unknowns.elements):

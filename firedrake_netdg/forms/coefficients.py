@@ -18,6 +18,7 @@ from ..errors import NetworkError, counted, listing
 from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
 from ..mesh.partition import cell_values
+from ..parallel import gathered
 from .mirror import leaves
 
 
@@ -247,7 +248,7 @@ def at_centres(mesh: BaseMesh, expression: Expr) -> np.ndarray:
 
 def cells_where(mesh: BaseMesh, holds: np.ndarray) -> np.ndarray:
     """On every rank, the network's cells that have a local cell in which something `holds`."""
-    return np.unique(np.concatenate(mesh.comm.allgather(np.unique(mesh.partition.parents[holds]))))
+    return np.unique(gathered(mesh.comm, np.unique(mesh.partition.parents[holds])))
 
 
 def require_in_cells(mesh: BaseMesh, holds: np.ndarray, problem: str, remedy: str) -> None:

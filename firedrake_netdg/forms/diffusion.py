@@ -15,6 +15,7 @@ from ..aliases import Coefficient
 from ..errors import NetworkError
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
+from ..parallel import largest
 from .boundary import Boundary, Region
 from .coefficients import as_coefficient, is_zero, one_sided
 from .mirror import frozen
@@ -61,7 +62,7 @@ class DiffusionForms:
         if self.penalties.follows_unknown and boundary.dirichlet and self.scheme.penalty is None:
             self.penalties.strengthen_at(boundary.dirichlet.indicator, boundary.dirichlet_value)
         self._cut = boundary.dirichlet if cut is None else cut
-        self.degree = max(mesh.comm.allgather(int(np.max(degree, initial=0))))
+        self.degree = int(largest(mesh.comm, np.asarray(degree)))
         junctions = (mesh.fine.topology.valence > 2) & ~boundary.dirichlet.chosen
         self.fed_junctions = Region(mesh, junctions & (not is_zero(junction_source)))
         self.is_continuous, self.weight = isinstance(scheme, Continuous), self.penalties.weight

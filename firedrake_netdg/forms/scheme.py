@@ -15,7 +15,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.functions import fill
 from ..mesh.partition import cell_values
 from ..network import geometry
-from ..parallel import anywhere
+from ..parallel import anywhere, extremes, largest
 from .coefficients import at_centres, require_in_cells, sample
 from .mirror import leaves
 
@@ -165,10 +165,9 @@ class Penalties:
     ) -> tuple[np.ndarray, np.ndarray]:
         """κ's size and variation in each cell, with the unknown at its range's middle."""
         mesh, values = self._mesh, self._unknown.dat.data_ro  # type: ignore[union-attr]
-        ends = mesh.comm.allgather([values.max(initial=-np.inf), -values.min(initial=np.inf)])
-        self._level.assign(np.max(ends, axis=0) @ [0.5, -0.5])
+        self._level.assign(sum(extremes(mesh.comm, values)) / 2)
         own_size, own_variation = _size_and_variation(mesh, self._uniform, self._role)
-        best = max(mesh.comm.allgather((size / own_size).max(initial=0)))
+        best = largest(mesh.comm, size / own_size)
         self.steepness = np.where(size / own_size > 0.3 * best, variation / own_variation, 1)
         return own_size, own_variation
 

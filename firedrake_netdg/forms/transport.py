@@ -8,14 +8,12 @@ from ufl.core.expr import Expr
 
 from ..errors import NetworkError, warn
 from ..mesh.partition import cell_values
-from ..parallel import anywhere
+from ..network.laws import STAGNANT
+from ..parallel import anywhere, gathered, largest
 from .advection import Advection
 from .boundary import Boundary, Region
 from .diffusion import ZERO, DiffusionForms, quadrature_degree
 from .scheme import VANISHED
-
-#: Below this fraction of the largest flow, a flow is rounding.
-STAGNANT = 1e-13
 
 
 class TransportForms:
@@ -72,7 +70,7 @@ class TransportForms:
         flow, partition = self.advection, self.mesh.partition
         tau = cell_values(self._diffusion.penalties.share) * partition.facet_measures()
         diffuses = self._round_facets(tau > np.sqrt(VANISHED)) > 0
-        noise = STAGNANT * max(self.mesh.comm.allgather(flow.mixed.max(initial=0)))
+        noise = STAGNANT * largest(self.mesh.comm, flow.mixed)
         # Where nothing carries solute off, rounding in the flow must not decide where it goes.
         stranded = partition.at_sides(self._fed) & ~diffuses & (flow.mixed <= noise)
         if self._is_final:
@@ -96,7 +94,7 @@ class TransportForms:
 
     def _warn_of(self, stranded: np.ndarray) -> None:
         mesh = self.mesh
-        first = np.concatenate(mesh.comm.allgather(mesh.partition.facet_ids[stranded][:1]))
+        first = gathered(mesh.comm, mesh.partition.facet_ids[stranded][:1])
         if first.size:
             warn(
                 f"An Inflow or Robin condition lies where no fluid passes and nothing diffuses, "

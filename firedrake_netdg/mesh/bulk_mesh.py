@@ -11,7 +11,7 @@ from ..errors import NetworkError
 from ..network.bulk import Bulk
 from ..network.refinement import Refinement
 from ..network.topology import FACET_CORNERS
-from ..parallel import anywhere, on_root
+from ..parallel import anywhere, gathered, on_root
 from . import internals
 from .base import BaseMesh, distribute, own_copy
 from .pairs import Pairs
@@ -99,13 +99,16 @@ def _as_bulk(whole: fd.MeshGeometry) -> tuple[Bulk, np.ndarray, np.ndarray]:
         space = fd.FunctionSpace(whole, family, degree)
         return space.dof_dset.lgmap.indices[space.cell_node_list].astype(int)
 
-    def gathered(values: np.ndarray) -> np.ndarray:
-        return np.concatenate(whole.comm.allgather(values))
-
     corner_ids, cell_ids, owned = numbers("CG", 1), numbers("DG", 0)[:, 0], whole.cell_set.size
-    cells = gathered(corner_ids[:owned])[np.argsort(gathered(cell_ids[:owned]))]
+    cells = gathered(whole.comm, corner_ids[:owned])[
+        np.argsort(gathered(whole.comm, cell_ids[:owned]))
+    ]
     tags = {
-        marker: gathered(corner_ids[cell[:, None], FACET_CORNERS[dimension + 1][side]])
+        marker: gathered(whole.comm, corner_ids[cell[:, None], FACET_CORNERS[dimension + 1][side]])
         for marker, (cell, side) in internals.marked_sides(whole).items()
     }
-    return Bulk(gathered(whole.coordinates.dat.data_ro), cells, tags=tags), cell_ids, corner_ids
+    return (
+        Bulk(gathered(whole.comm, whole.coordinates.dat.data_ro), cells, tags=tags),
+        cell_ids,
+        corner_ids,
+    )

@@ -66,7 +66,7 @@ class Fields:
 
     def _function(self, name: str) -> fd.Function:
         comm, kind = self._partition.comm, type(self._network).__name__
-        if any(comm.allgather(self._is_replaced_in_origin(name))):
+        if anywhere(comm, self._is_replaced_in_origin(name)):
             warn(
                 f"The data {name!r} was set after {kind}Mesh had copied the {kind.lower()}, so the "
                 f"mesh does not have those values. Set it in mesh.{kind.lower()}, or mesh again."

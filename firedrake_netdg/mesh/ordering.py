@@ -28,7 +28,6 @@ class Ordering:
         self.cells = np.take_along_axis(fine.cells, ranks[fine.cells].argsort(axis=1), axis=1)
         opposite = [np.delete(self.cells, k, axis=1) for k in range(self.cells.shape[1])]
         self.facets = np.column_stack([fine.topology.find(side) for side in opposite])
-        self._ids = np.concatenate(mesh.comm.allgather(partition.cell_ids[: partition.owned]))
         #: For each local cell and each of Firedrake's corners, which of ours it is.
         self.order = ranks[partition.corner_ids].argsort(axis=1).argsort(axis=1)
 
@@ -40,14 +39,8 @@ class Ordering:
         ranks = glued(meshes[0].given, meshes[1].fine)
         return [cls(*each) for each in zip(meshes, ranks, strict=True)]
 
-    def by_cell(self, local: np.ndarray) -> np.ndarray:
-        values = np.empty((len(self.cells), *local.shape[1:]))
-        owned = local[: self.mesh.partition.owned]
-        values[self._ids] = np.concatenate(self.mesh.comm.allgather(owned))
-        return values
-
     def by_side(self, local: np.ndarray) -> np.ndarray:
         """Values by local cell and Firedrake's side, for all cells and by our sides."""
         facets = self.facets[self.mesh.partition.cell_ids]
         theirs = (facets[:, :, None] == self.mesh.partition.facet_ids[:, None]).argmax(axis=2)
-        return self.by_cell(local[np.arange(len(local))[:, None], theirs])
+        return self.mesh.partition.gathered(local[np.arange(len(local))[:, None], theirs])

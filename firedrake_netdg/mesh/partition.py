@@ -8,7 +8,7 @@ import numpy as np
 from ..network import geometry
 from ..network.refinement import Refinement
 from ..network.topology import FACET_CORNERS
-from ..parallel import total_by
+from ..parallel import gathered, total_by
 from .elements import mean_values
 
 
@@ -87,6 +87,18 @@ class Partition:
     def total_by(self, groups: np.ndarray, owned_values: np.ndarray) -> np.ndarray:
         """Sums over all ranks, by a group number for each of the cells that the user gave."""
         return total_by(self.comm, self.local(groups)[: self.owned], owned_values, groups.max() + 1)
+
+    def gathered(self, local: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """From values by local cell to those of all or some fine cells, on every rank."""
+        ids, own = self.cell_ids[: self.owned], local[: self.owned]
+        if cells is not None:
+            is_wanted = np.zeros(len(self._fine.cells), dtype=bool)
+            is_wanted[cells] = True
+            ids, own = ids[is_wanted[ids]], own[is_wanted[ids]]
+        position = np.zeros(len(self._fine.cells), dtype=int)
+        ids = gathered(self.comm, ids)
+        position[ids] = np.arange(len(ids))
+        return gathered(self.comm, own)[position if cells is None else position[cells]]
 
     def corners(self) -> np.ndarray:
         return cell_values(self._whole.coordinates)

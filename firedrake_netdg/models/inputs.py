@@ -10,6 +10,7 @@ from ..errors import NetworkError, warn
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.wells import Well
+from ..parallel import anywhere
 
 
 class Model:
@@ -37,7 +38,7 @@ class Model:
         mesh = self.mesh
         mesh.refresh()
         now = (mesh.moves, self._snapshot([self._inputs(), mesh.given.tags]))
-        if any(mesh.comm.allgather(now != self._read)):
+        if anywhere(mesh.comm, now != self._read):
             self._read = None  # so that after an error, the old inputs are built again too
             self._build()
             self._read = now

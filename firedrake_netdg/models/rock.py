@@ -27,7 +27,6 @@ from ..network.conditions import Condition, Inflow, Robin
 from ..network.crossings import Crossings, Filling, tips_in_other_fractures
 from ..network.cutting import rims_on, rims_passing
 from ..network.wells import split_wells
-from ..parallel import total
 from .diffusion import Diffusion
 from .inputs import Model
 from .transient import TransientDiffusion
@@ -199,11 +198,7 @@ def _across(mesh: NetworkMesh, k: Expr) -> Expr:
 
 def _by_fine_cell(mesh: BaseMesh, coefficient: Expr) -> np.ndarray:
     """Its mean in each, on every rank."""
-    partition = mesh.partition
-    values = np.zeros((len(mesh.fine.cells), *coefficient.ufl_shape))
-    means = sample(mesh, coefficient).mean(axis=1)
-    values[partition.cell_ids[: partition.owned]] = means[: partition.owned]
-    return total(mesh.comm, values)
+    return mesh.partition.gathered(sample(mesh, coefficient).mean(axis=1))
 
 
 def _at_fracture_ends(

@@ -21,14 +21,13 @@ from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.wells import split_wells
-from ..parallel import total
+from ..parallel import extremes, total
 from ..results.fluxes import Fluxes
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
-from ..solvers.scaling import extremes
 from ..solvers.stability import longest_step, stable_size
 from ..solvers.tableaux import Tableau, inside_the_step
 from ..stepping.step import Outlets, Recording, Steps
@@ -281,7 +280,7 @@ class TransientDiffusion(Evolution):
         """For stages that are coupled or explicit, and for pyadjoint's tape."""
         self._look_at(times)  # checks the data
         part = self._part
-        low, high = extremes(abs(part.mass.getDiagonal() + dt * part.operator.getDiagonal()))
+        low, high = extremes(self.mesh.comm, dt * part.stiffness(1 / dt))
         if high > 1e9 * low:
             warn(
                 f"The conductances span {high / low:.0e}, so rounding may spoil this step. Only "

@@ -25,7 +25,7 @@ from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.matrix import MatrixDiffusion
-from ..parallel import anywhere, total
+from ..parallel import anywhere, extremes, largest, total
 from ..results.balancing import balanced_outflows
 from ..results.breakthrough import Breakthrough
 from ..results.conduits import cross_section, is_nearly_sealed, require_fractures
@@ -241,9 +241,7 @@ class Transport(Evolution):
         if self.c in leaves(part.mirror.originals(decay)):
             raise NetworkError("In the matrix, the decay cannot depend on the concentration.")
         if not self._has_stepped:
-            values = sample(self.mesh, aperture)
-            ends = self.mesh.comm.allgather([values.min(initial=np.inf), values.max(initial=0)])
-            modes = matrix.modes(np.min(ends, axis=0)[0], np.max(ends, axis=0)[1])
+            modes = matrix.modes(*extremes(self.mesh.comm, sample(self.mesh, aperture)))
             self._reservoirs = matrix, Reservoirs(*modes, is_endless=matrix.depth is None)
         self._solute.memory = Memory(part, cast(Any, self._reservoirs)[1], decay)
         part.may_stand_alone = is_nearly_sealed(self.flow)
@@ -341,7 +339,7 @@ class Transport(Evolution):
     def _require_entering_within(self, bounds: Bounds) -> None:
         self._safe.part.follow()
         fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
-        enters = fluid > 1e-9 * max(self.mesh.comm.allgather(fluid.max(initial=0)))
+        enters = fluid > 1e-9 * largest(self.mesh.comm, fluid)
         bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
 
     def _confine(self, ledger: Ledger | None, bounds: Bounds) -> None:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 #: From µm⁴ / cP to (nl/min) µm / mmHg. Secomb's programs take 1 mmHg as 133.3 Pa.
 _SECOMB = 133.3e3 * 60e-6
 SECOMB_UNITS = {"length": "µm", "pressure": "mmHg", "flow": "nl/min", "viscosity": "cP"}
+#: A flow below this fraction of the largest flow is the noise of the linear solver.
+STAGNANT = 1e-11
 
 
 def are_secombs(units: Mapping[str, str]) -> bool:

@@ -107,7 +107,7 @@ class Streams:
         element = (
             mesh.functions.space("DG", 0).ufl_element().reconstruct(degree=2, variant="equispaced")
         )
-        means = order.by_cell(
+        means = mesh.partition.gathered(
             values @ mean_values(element) if values.shape[1] > 1 else values[:, 0]
         )
         corners, d = mesh.fine.points[order.cells], mesh.given.dimension
@@ -119,7 +119,7 @@ class Streams:
             np.pad(geometry.in_space(corners), [*last, (0, 0)], "edge"),
             np.pad(order.by_side(balanced_outflows(mesh, fluxes)), last),
             np.pad(first + order.facets, last, "edge"),
-            order.by_cell(fluxes.sources),
+            mesh.partition.gathered(fluxes.sources),
             means * geometry.measures(corners),
             np.full(len(means), d),
             walls,

@@ -8,10 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
+from ..network.geometry import ROUND_OFF
 from .streams import ANYWHERE, INTO_WELL, OUT, Streams
-
-#: A flow below this part of the largest is rounding.
-STAGNANT = 1e-15
 
 
 class Dice:
@@ -51,7 +49,7 @@ class Walk:
         width, corners, outflows = streams.width, streams.corners, streams.outflows
         self._edges = list(combinations(range(width), 2))
         squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=1) for i, j in self._edges]
-        outflows = outflows * (np.abs(outflows) > STAGNANT * np.abs(outflows).max())
+        outflows = outflows * (np.abs(outflows) > ROUND_OFF * np.abs(outflows).max())
         by_cell = outflows.sum(axis=1), streams.paces, streams.sinks, streams.walls
         self._table = np.column_stack([outflows, *by_cell, *squares])
         self.is_used = np.ones((len(corners), width), dtype=bool)

@@ -7,9 +7,10 @@ from firedrake.petsc import PETSc
 
 from ..assembly.levelled import State
 from ..errors import warn
+from ..parallel import extremes
 from .linear import LinearSolver
 from .presets import TOLERANCE
-from .scaling import extremes, largest_entry
+from .scaling import largest_entry
 
 #: What may be lost in each component, as a fraction of the flow through it.
 IMBALANCE = 1e-6
@@ -89,7 +90,7 @@ def _judge_as_it_is(equation: Equation, solver: LinearSolver, residual: PETSc.Ve
 def _refine(equation: Equation, solver: LinearSolver, change: PETSc.Vec, imbalance: float) -> None:
     """Solve again and again for what is left, with residuals that keep all their digits."""
     state = equation.state
-    low, high = extremes(state.values())
+    low, high = extremes(state.comm, state.values().array_r)
     size = max(abs(low), abs(high), largest_entry(change))
     negligible = 100 * EPSILON**2 * size
 
@@ -103,7 +104,8 @@ def _refine(equation: Equation, solver: LinearSolver, change: PETSc.Vec, imbalan
     reduction = 1e-4 / (TOLERANCE * solver.contrast)
     for _ in range(MOST_PASSES):
         correction = solver.solve(residual, min(reduction, 0.01 * IMBALANCE / (imbalance or 1)))
-        step, (low, high) = largest_entry(correction), extremes(state.values())
+        step = largest_entry(correction)
+        low, high = extremes(state.comm, state.values().array_r)
         spread = max(high - low, EPSILON * size) if equation.gains_from_levels else size
         moved = step / (spread or 1)
         if moved < SETTLED / 100:  # old corrections would bring their rounding back

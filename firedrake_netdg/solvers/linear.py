@@ -12,8 +12,9 @@ from ..aliases import SolverParameters
 from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
+from ..parallel import extremes
 from .presets import TOLERANCE, as_prefix, solver_options
-from .scaling import extremes, largest_entry, safe_scale
+from .scaling import largest_entry, safe_scale
 from .splits import describe_splits, for_each_split, set_splits
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -86,7 +87,7 @@ class LinearSolver:
         """Set up for these matrices, which are scaled in place."""
         preconditioning = matrix if preconditioning is None else preconditioning
         diagonal = abs(matrix.getDiagonal())
-        smallest, largest = extremes(diagonal)
+        smallest, largest = extremes(self._unknowns.comm, diagonal.array_r)
         if not np.isfinite(largest):
             raise NetworkError("The matrix has NaN or infinite entries. Check the coefficients.")
         self.diagonal = diagonal.array_r.copy()

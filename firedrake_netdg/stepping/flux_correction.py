@@ -10,7 +10,7 @@ from ..forms.coefficients import require_in_cells
 from ..mesh.base import BaseMesh
 from ..mesh.elements import change_of_basis
 from ..mesh.partition import cell_values
-from ..parallel import anywhere
+from ..parallel import anywhere, gathered, largest
 from .solute import Ledger, Solute
 
 #: After this many sweeps, each cuts more than it must, so that loops of fluxes come to an end.
@@ -25,7 +25,7 @@ class Bounds:
 
     def size(self, values: np.ndarray) -> float:
         """What rounding is relative to."""
-        return max(abs(self.low), *self._mesh.comm.allgather(np.abs(values).max(initial=0)))
+        return largest(self._mesh.comm, np.abs(values), abs(self.low))
 
     def clip(self, values: np.ndarray) -> np.ndarray:
         return values.clip(self.low, self.high)
@@ -36,7 +36,7 @@ class Bounds:
 
     def require_within(self, values: np.ndarray, name: str) -> None:
         """Limiting cannot mend data that lies outside the bounds."""
-        for value in np.concatenate(self._mesh.comm.allgather(values[self._outside(values)][:1])):
+        for value in gathered(self._mesh.comm, values[self._outside(values)][:1]):
             raise NetworkError(f"{name} reaches {value:g}, outside {self}. Widen them.")
 
     def require_kept(self, means: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from ..assembly.links import Links
 from ..errors import warn
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
-from ..parallel import anywhere, total
+from ..parallel import anywhere, largest, total
 from .flux_correction import Bounds, Limiter
 from .solute import Ledger, Solute
 
@@ -86,7 +86,7 @@ class Confinement:
         Then what the neighbours could not make up.
         """
         comm = self._mesh.comm
-        tiny = 1e-14 * max(comm.allgather((np.abs(masses) / volumes).max(initial=0)))
+        tiny = 1e-14 * largest(comm, np.abs(masses) / volumes)
         for _ in range(SWEEPS):
             if not anywhere(comm, (masses < -tiny * volumes).any()):
                 break

@@ -10,6 +10,7 @@ from ..aliases import SolverParameters
 from ..assembly.joint import JointState, JointUnknowns
 from ..assembly.matrices import ANY_PATTERN, Block, block_diagonal, placed, times
 from ..errors import NetworkError
+from ..parallel import anywhere
 from ..solvers.linear import LinearSolver
 from .carried import Carried
 from .part import Coupling, Part
@@ -166,7 +167,7 @@ class Equations:
             matrix.axpy(1 / span, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if derivatives:
             matrix.axpy(1, placed(derivatives, self.unknowns.sizes), ANY_PATTERN)
-        if any(self.unknowns.comm.allgather(bool(self.held.size))):
+        if anywhere(self.unknowns.comm, bool(self.held.size)):
             diagonal = matrix.getDiagonal()
             matrix.zeroRowsColumns((self.held + self.unknowns.start).astype(PETSc.IntType))
             matrix.setDiagonal(diagonal)

@@ -21,7 +21,7 @@ from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.partition import cell_values
-from ..parallel import total
+from ..parallel import largest, total
 from ..results.fluxes import Fluxes, FluxMeter
 from .anchoring import anchored_components
 from .part import Derivative, Part
@@ -218,7 +218,7 @@ class DiffusionPart(FormPart):
         steepness, mesh = self.forms.penalties.steepness, self.mesh
         if self._has_warned or not self.forms.penalties.follows_unknown:
             return
-        if (worst := max(mesh.comm.allgather(steepness.max(initial=1)))) > STEEPEST_KAPPA:
+        if (worst := largest(mesh.comm, steepness, 1)) > STEEPEST_KAPPA:
             self._has_warned, cells = not steady, cells_where(mesh, steepness > STEEPEST_KAPPA)
             when = "" if steady else f" at t = {float(0 if self._time is None else self._time):.3g}"
             warn(
@@ -276,7 +276,7 @@ class SolutePart(FormPart):
         taken, values = (-steady.sources).clip(min=0), sample(mesh, self._frozen[0])
         counts = taken > 0.1 * total(mesh.comm, taken[: mesh.partition.owned].sum())
         falls = values.min(axis=1) < values.max(axis=1) / STEEPEST_FALL**degree
-        scale = max(mesh.comm.allgather(np.abs(values).max(initial=0)))
+        scale = largest(mesh.comm, np.abs(values))
         if (cells := cells_where(mesh, counts & falls & (values.max(axis=1) > scale / 10))).size:
             warn(
                 f"The solute is nearly used up within one cell, in "

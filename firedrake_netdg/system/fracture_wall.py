@@ -14,6 +14,7 @@ from ..assembly.unknowns import Unknowns, local_rows, sparse_matrix
 from ..errors import NetworkError
 from ..mesh.elements import nodes_and_lumped_mass, quadrature
 from ..network.topology import join
+from ..parallel import gathered
 from ..results.fluxes import Fluxes
 from .form_parts import FormPart
 from .part import Part
@@ -110,7 +111,7 @@ class FractureWall(Wall):
         comm, degree = unknowns.comm, unknowns.lowest_degree
         spaces = self._spaces(degree, [not part.is_continuous for part in unknowns.parts])
         jump = self._at_nodes(spaces)[0]
-        pairs = np.concatenate(comm.allgather(jump.getValuesCSR()[1].reshape(-1, 2)))
+        pairs = gathered(comm, jump.getValuesCSR()[1].reshape(-1, 2))
         members, pairs = np.unique(pairs, return_inverse=True)
         groups = join(len(members), *pairs.reshape(-1, 2).T)
         start, end = jump.getOwnershipRangeColumn()

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py.MPI import Comm
 
+from ..parallel import extremes
+
 #: κ is tabulated at values of u between which its logarithm changes by at most this.
 STEP = 0.1
 MOST_LEVELS = 1500
@@ -51,9 +53,7 @@ class Kirchhoff:
         self, rings: np.ndarray, inside: np.ndarray, pulls: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """κ at the ring, at the wall and on average between, for T u, û and β ρ."""
-        both = np.r_[rings, inside]
-        ends = self._comm.allgather([both.min(initial=np.inf), both.max(initial=-np.inf)])
-        low, high = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+        low, high = extremes(self._comm, np.r_[rings, inside])
         if low < self._levels[0] or high > self._levels[-1]:
             margin = (high - low) / 50 + 1e-6 * (max(abs(low), abs(high)) or 1)
             new = np.linspace(low - margin, high + margin, 33)

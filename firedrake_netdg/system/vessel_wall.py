@@ -23,7 +23,7 @@ from ..forms.coefficients import as_coefficient, require_positive, sample, sampl
 from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from .form_parts import FormPart
 from .kirchhoff import Kirchhoff
 from .part import Derivative, Part
@@ -214,7 +214,7 @@ class VesselWall(Wall):
     def _levels(self) -> np.ndarray:
         """Less the highest, because a ring's shares add up to 1 only to rounding."""
         levels = super()._levels()
-        return levels - max(self.unknowns.comm.allgather(levels.max(initial=-np.inf)))
+        return levels - largest(self.unknowns.comm, levels, -np.inf)
 
     def carried(self, samples: Samples, rates: np.ndarray) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Cells gain the mean upstream, but lose their own values, or slopes could grow."""

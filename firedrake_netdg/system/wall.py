@@ -20,7 +20,7 @@ from ..forms.coefficients import as_scalar, require_in_cells, sample, sample_at
 from ..forms.mirror import Mirror
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
-from ..parallel import anywhere
+from ..parallel import anywhere, gathered
 from ..results.fluxes import Fluxes, WallFlow
 from .part import Coupling, Derivative, Part
 from .reaction import derivative_by, renumbered
@@ -154,9 +154,7 @@ class Wall(Coupling):
         own = first + samples.network.partition.local(theirs)[samples.cells]
         links = own[samples.rows] * count + ours[samples.bulk_cells]
         is_open = self.conductances > 0 if is_open is None else is_open
-        links = np.concatenate(
-            self.unknowns.comm.allgather(np.unique(links[is_open[samples.rows]]))
-        )
+        links = gathered(self.unknowns.comm, np.unique(links[is_open[samples.rows]]))
         return np.column_stack(np.divmod(links, count))
 
     def derivatives(self, source: Part) -> list[Derivative]:

@@ -186,9 +186,7 @@ def _in_all_cells(mesh: BaseMesh, local: np.ndarray) -> np.ndarray:
     first = np.concatenate(comm.allgather(owned[:1]))[0]
     if not anywhere(comm, (owned != first).any()):
         return np.broadcast_to(first, shape)
-    values, cells = np.empty(shape), comm.allgather(partition.cell_ids[: partition.owned])
-    values[np.concatenate(cells)] = np.concatenate(comm.allgather(owned))
-    return values
+    return partition.gathered(local)
 
 
 def _holds(mesh: BaseMesh, bcs: Iterable[Condition]) -> np.ndarray:

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array, eye_array
 from scipy.sparse.linalg import spsolve
 
+from ...network.laws import STAGNANT
 from .rheology import red_cell_fraction
 
 TOLERANCE = 1e-11
 MOST_PASSES = 5000
 #: The viscosity is infinite at a haematocrit of 1.
 PACKED = 0.99
-#: Below this fraction of the largest flow, a flow is rounding.
-STAGNANT = 1e-11
 
 
 @dataclass(frozen=True)

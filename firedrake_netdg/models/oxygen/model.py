@@ -21,6 +21,7 @@ from ...mesh.bulk_mesh import BulkMesh
 from ...mesh.network_mesh import NetworkMesh
 from ...network import geometry
 from ...network.grading import widths
+from ...parallel import largest
 from ...results.oxygen import OxygenSolution
 from ...results.solution import Solution
 from ...system.contribution import ToSolve
@@ -215,7 +216,7 @@ def _cut_to_tissue(vessels: NetworkMesh, tissue: BulkMesh) -> NetworkMesh:
 
 def _require_plausible(tissue: Diffusion, micron: float) -> None:
     kappa = sample(tissue.mesh, as_coefficient(tissue.mesh, tissue.kappa, "diffusivity", None))
-    ratio = max(tissue.mesh.comm.allgather(kappa.max(initial=0))) / (DIFFUSIVITY * micron**2)
+    ratio = largest(tissue.mesh.comm, kappa) / (DIFFUSIVITY * micron**2)
     if not 1e-3 < ratio < 1e3:
         warn(
             f"The diffusivity is {ratio:.2g} times a brain's {DIFFUSIVITY * micron**2:.2g}. It is "
@@ -226,9 +227,7 @@ def _require_plausible(tissue: Diffusion, micron: float) -> None:
 def _keep_within(result: Solution, highest: float, tolerated: float) -> None:
     """The exact PO2 is from 0 to the inlets', so no value is the worse for this."""
     values, result.name = result.u.dat.data, "PO2"
-    beyond = max(
-        result.mesh.comm.allgather(np.abs(values - values.clip(0, highest)).max(initial=0))
-    )
+    beyond = largest(result.mesh.comm, np.abs(values - values.clip(0, highest)))
     values[:] = values.clip(0, highest)
     result.u.rename("PO2")
     if beyond > tolerated * highest:

@@ -11,11 +11,11 @@ from scipy.sparse import csr_array, diags_array
 from ufl.core.expr import Expr
 
 from ...assembly.levelled import Levelled
-from ...assembly.scalars import in_cells
 from ...assembly.unknowns import Unknowns, sparse_matrix
 from ...mesh.functions import scatter
 from ...mesh.network_mesh import NetworkMesh
 from ...mesh.partition import cell_values
+from ...parallel import gathered
 from ...results.fluxes import Fluxes
 from ...system.form_parts import DiffusionPart
 from ...system.part import Derivative, Part
@@ -87,9 +87,8 @@ class BloodPart(Part):
         flows = blood.flows[fine.parent]
         self._nodes = np.where(flows[:, None] < 0, fine.cells[:, ::-1], fine.cells)
         self._blood, self._cells = np.abs(flows), np.abs(flows) * blood.haematocrits[fine.parent]
-        every = np.arange(len(flows))
         tables = mesh.partition.corner_ids, self.unknowns.numbers
-        corners, numbers = (in_cells(mesh, table, every) for table in tables)
+        corners, numbers = map(mesh.partition.gathered, tables)
         #: The unknowns at each cell's upstream end and at its downstream end.
         self._rows = np.where(corners[:, :1] == self._nodes[:, :1], numbers, numbers[:, ::-1])
         enters, self._inlets = np.flatnonzero(np.isfinite(inlets)), inlets[np.isfinite(inlets)]
@@ -121,7 +120,7 @@ class BloodPart(Part):
 
     def pressures(self) -> tuple[np.ndarray, np.ndarray]:
         """At both ends of each cell, and at each node."""
-        p = np.concatenate(self.mesh.comm.allgather(self.state.values().array_r))[self._rows]
+        p = gathered(self.mesh.comm, self.state.values().array_r)[self._rows]
         arriving, ends, count = np.r_[p[:, 1], self._inlets], self._ends, len(self._is_reached)
         oxygen = np.bincount(ends, self._hill.carried(arriving, *self._arriving)[0], count)
         low, high = np.where(self._is_reached, [[np.inf], [-np.inf]], 0)

@@ -11,13 +11,11 @@ from ...forms.coefficients import as_numbers
 from ...io.units import ratio
 from ...mesh.network_mesh import NetworkMesh
 from ...network.labels import find_labels, label_array
-from ...network.laws import are_secombs
+from ...network.laws import STAGNANT, are_secombs
 from ...network.network import Network
 from ...results.solution import Solution
 from ..blood.flow import NANOLITRE, BloodFlow
 
-#: A flow below this part of the largest is rounding.
-STAGNANT = 1e-12
 _LITRES = {
     f"{prefix}l": ("mm", size)
     for prefix, size in zip("pnµum", [1e-6, 1e-3, 1, 1, 1e3], strict=True)

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
 from ...assembly.rings import Rings, across, rings
-from ...assembly.scalars import in_cells
 from ...errors import NetworkError, NetworkWarning
 from ...forms.coefficients import sample
 from ...mesh.base import BaseMesh
@@ -73,7 +72,7 @@ class Contacts(ABC):
 
 
 def _kappa(mesh: BaseMesh, sampled: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    values = in_cells(mesh, sampled.mean(axis=1), cells)
+    values = mesh.partition.gathered(sampled.mean(axis=1), cells)
     if values.shape[1:] == (2, 2) and mesh.given.dimension == 2:
         values = np.pad(values, [(0, 0), (0, 1), (0, 1)])
         values[:, 2, 2] = values[:, 0, 0]
@@ -219,7 +218,7 @@ class _Along(Contacts):
             mean = at_axis
         self.kappas = at_axis
         sizes = sampled if sampled.ndim == 2 else np.trace(sampled, axis1=2, axis2=3)
-        within = in_cells(mesh, np.ptp(np.log(sizes), axis=1), own.homes)
+        within = mesh.partition.gathered(np.ptp(np.log(sizes), axis=1), own.homes)
         self._changes = np.maximum(within, np.abs(np.log(points.means(on_ring) / at_axis)))
         by_well = (self.wells == well for well in np.unique(self.wells))
         shares = [

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import block_diag, csr_array, vstack
 
 from ...assembly.matrices import stacked, times
-from ...assembly.scalars import Scalars, in_cells, point_means
+from ...assembly.scalars import Scalars, point_means
 from ...errors import NetworkError, printable
 from ...network import geometry
 from ...network.wells import Well, named
@@ -97,7 +97,7 @@ class WellWall(WellTerm):
         jumps = []
         for site, start in zip(self._sites, self._ends, strict=False):
             points, part = site.contacts.points, site.part
-            own = in_cells(part.mesh, part.state.level.dat.data_ro, points.cells)
+            own = part.mesh.partition.gathered(part.state.level.dat.data_ro, points.cells)
             jumps.append(points.means(levels[start + points.rows] - own))
         rests = self._rows.everywhere(times(self._jump, self.rests())) if with_rest else 0
         rates = self._conductances @ (np.concatenate(jumps) + rests)

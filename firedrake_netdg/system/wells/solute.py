@@ -8,7 +8,6 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from ...assembly.matrices import drained, stacked, times
-from ...assembly.scalars import in_cells
 from ...assembly.unknowns import sparse_matrix
 from ...errors import NetworkError, printable
 from ...mesh.elements import mean_values
@@ -148,7 +147,7 @@ class WellMixing(WellTerm):
             part, (_, wells, cells, fluid) = site.part, site.flows
             rows = part.unknowns.numbers[: part.unknowns.owned_cells] - part.unknowns.start
             means = part.state.rest.array_r[rows] @ mean_values(part.unknowns.elements[0])
-            own = in_cells(part.mesh, means, cells)
+            own = part.mesh.partition.gathered(means, cells)
             rates = part.volume * fluid * np.where(fluid > 0, mixed[wells], own)
             entries.append((part.mesh, wells, cells, rates))
             if cells.size:

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from ufl.core.expr import Expr
 
-from ...assembly.scalars import in_cells
 from ...errors import printable, warn
 from ...forms.coefficients import at_centres, is_zero
 from ...network import geometry
@@ -65,7 +64,7 @@ class WellWatch:
         points, reaches = contacts.points, {}
 
         def over_kappa(coefficient: Expr) -> np.ndarray:
-            values = in_cells(part.mesh, at_centres(part.mesh, coefficient), points.cells)
+            values = part.mesh.partition.gathered(at_centres(part.mesh, coefficient), points.cells)
             return points.means(values).clip(min=1e-300) / contacts.kappas
 
         if not is_zero(part.forms.reaction):
