@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..caching import derived
 from ..network.topology import join
 from ..parallel import total, total_by
 from .levelled import Levelled, State
@@ -87,6 +87,7 @@ class JointState(State):
         self._views = unknowns.vectors(self._values)
         #: The number of each part's first component, when all are counted in turn, and their count.
         self.offsets = np.cumsum([0, *(part.count for part in parts)])
+        self._regroupings = 0
         self.regroup([])
         self.gather()
 
@@ -95,9 +96,9 @@ class JointState(State):
         count = self.offsets[-1]
         groups = join(count, *np.concatenate(links).T) if links else np.arange(count)
         self.groups, self.count = np.split(groups, self.offsets[1:-1]), groups.max() + 1
-        vars(self).pop("component_of_row", None)
+        self._regroupings += 1
 
-    @cached_property
+    @derived(lambda self: self._regroupings)
     def component_of_row(self) -> np.ndarray:  # type: ignore[override]
         pairs = zip(self.parts, self.groups, strict=True)
         return np.concatenate([groups[part.component_of_row] for part, groups in pairs])

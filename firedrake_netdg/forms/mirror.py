@@ -22,8 +22,12 @@ def leaves(expression: Expr | ufl.Form) -> list[Leaf]:
 
 
 class Mirror:
+    """Shows expressions in terms of copies, which take their originals' values at each `update`."""
+
     def __init__(self) -> None:
-        self._copies: dict[Leaf, Leaf] = {}
+        self._images: dict[Leaf, Leaf] = {}
+        # By image: the bytes of its values, and how often they have changed.
+        self._values: dict[Leaf, list[bytes]] = {}
         self._versions: dict[Leaf, int] = {}
 
     @no_annotations
@@ -31,61 +35,68 @@ class Mirror:
         """The expression, in terms of the copies."""
         found = leaves(expression)
         for leaf in found:
-            if leaf not in self._copies:
-                self._copies[leaf] = copy = _copy(leaf)
-                self._versions[copy] = 0
-        return ufl.replace(expression, {f: self._copies[f] for f in found}) if found else expression
+            if leaf not in self._images:
+                self._images[leaf] = image = self._new_image(leaf)
+                self._values[image], self._versions[image] = _as_bytes(leaf), 0
+        copies = {leaf: self._images[leaf] for leaf in found if self._images[leaf] is not leaf}
+        return ufl.replace(expression, copies) if copies else expression
+
+    def _new_image(self, leaf: Leaf) -> Leaf:
+        if isinstance(leaf, fd.Constant):
+            return fd.Constant(leaf.dat.data_ro.reshape(leaf.ufl_shape).copy())
+        return leaf.copy(deepcopy=True)
+
+    def _write(self, image: Leaf, values: list[bytes]) -> None:
+        for dat, own in zip(image.dat, values, strict=True):
+            dat.data[...] = np.frombuffer(own, dat.dtype).reshape(dat.data_ro.shape)
+
+    def _take(self, image: Leaf, values: list[bytes]) -> None:
+        self._write(image, values)
+        self._values[image] = values
+        self._versions[image] += 1
 
     def update(self, comm: Comm) -> None:
         """Take over the originals' present values."""
-        pairs = [
-            (copy, source, target)
-            for leaf, copy in self._copies.items()
-            for source, target in zip(leaf.dat, copy.dat, strict=True)
-        ]
-        differs = [a.data_ro.tobytes() != b.data_ro.tobytes() for _, a, b in pairs]
-        for index in np.flatnonzero(total(comm, np.array(differs))):
-            copy, source, target = pairs[index]
-            target.data[...] = source.data_ro.reshape(target.data_ro.shape)
-            self._versions[copy] += 1
+        now = [(image, _as_bytes(leaf)) for leaf, image in self._images.items()]
+        differs = np.array([values != self._values[image] for image, values in now])
+        for index in np.flatnonzero(total(comm, differs)):
+            self._take(*now[index])
 
-    def version(self, copies: Iterable[Leaf] | None = None) -> int:
+    def saved(self) -> list[tuple[Leaf, int, list[bytes]]]:
+        return [(image, version, self._values[image]) for image, version in self._versions.items()]
+
+    def restore(self, saved: list[tuple[Leaf, int, list[bytes]]]) -> None:
+        for image, version, values in saved:
+            if self._versions[image] != version:
+                self._take(image, values)
+
+    def version(self, images: Iterable[Leaf] | None = None) -> int:
         """A number that grows whenever one of some copies, or of all, is updated."""
-        return sum(self._versions.get(c, 0) for c in (self._versions if copies is None else copies))
+        if images is None:
+            return sum(self._versions.values())
+        return sum(self._versions.get(image, 0) for image in images)
 
     def image(self, leaf: Leaf) -> Leaf | None:
         """What stands for an original in the expressions, if any of them has it."""
-        return self._copies.get(leaf)
+        return self._images.get(leaf)
 
     def originals(self, expression: Expr) -> Expr:
         """An expression or a form of the copies, in terms of the originals again."""
-        return ufl.replace(expression, {copy: leaf for leaf, copy in self._copies.items()})
+        return ufl.replace(expression, {image: leaf for leaf, image in self._images.items()})
 
 
 class Window(Mirror):
     """Leaves expressions as they are, and only counts the changes of what they hold."""
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: dict[Leaf, bytes] = {}
+    def _new_image(self, leaf: Leaf) -> Leaf:
+        return leaf
 
-    def __call__(self, expression: Expr) -> Expr:
-        for leaf in leaves(expression):
-            self._copies[leaf], self._versions[leaf] = leaf, self._versions.get(leaf, 0)
-        return expression
-
-    def update(self, comm: Comm) -> None:
-        now = {leaf: b"".join(d.data_ro.tobytes() for d in leaf.dat) for leaf in self._copies}
-        differs = total(comm, np.array([now[leaf] != self._seen.get(leaf) for leaf in now]))
-        for leaf, is_new in zip(now, differs, strict=True):
-            self._versions[leaf] += bool(is_new)
-        self._seen = now
+    def _write(self, image: Leaf, values: list[bytes]) -> None:
+        pass
 
 
-def _copy(leaf: Leaf) -> Leaf:
-    if isinstance(leaf, fd.Constant):
-        return fd.Constant(leaf.dat.data_ro.reshape(leaf.ufl_shape).copy())
-    return leaf.copy(deepcopy=True)
+def _as_bytes(leaf: Leaf) -> list[bytes]:
+    return [dat.data_ro.tobytes() for dat in leaf.dat]
 
 
 def frozen(expression: Expr) -> Expr:

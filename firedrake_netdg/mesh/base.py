@@ -101,8 +101,7 @@ class BaseMesh:
             )
         self.fields.refresh()
         if self._motion.follow():
-            self.moves += 1
-            self.partition.forget_measures()
+            self.moves = self.partition.moves = self.moves + 1
             self._note_place()
 
     def require_unmoved(self, purpose: str) -> None:

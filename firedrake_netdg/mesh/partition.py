@@ -1,10 +1,9 @@
 """Which cells and facets this rank has."""
 
-from functools import cached_property
-
 import firedrake as fd
 import numpy as np
 
+from ..caching import derived
 from ..network import geometry
 from ..network.refinement import Refinement
 from ..network.topology import FACET_CORNERS
@@ -26,6 +25,8 @@ class Partition:
         A point or a facet that lies within a fine one of a higher dimension has -1.
     parents
         The cell that each lies in, of those that the user gave.
+    moves
+        How often the coordinates were found to have changed.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Partition:
     ) -> None:
         """`corners` are the fine points, or with `refinements` their unmoved coordinates."""
         self._whole, self._fine, self.refinements = whole, fine, refinements
-        self.comm, self.owned = whole.comm, whole.cell_set.size
+        self.comm, self.owned, self.moves = whole.comm, whole.cell_set.size, 0
         self.cell_ids, self.parents = cell_ids, fine.parent[cell_ids]
         count = fine.cells.shape[1]
         if not refinements:
@@ -103,12 +104,9 @@ class Partition:
     def corners(self) -> np.ndarray:
         return cell_values(self._whole.coordinates)
 
-    @cached_property
+    @derived(lambda self: self.moves)
     def measures(self) -> np.ndarray:
         return geometry.measures(self.corners())
-
-    def forget_measures(self) -> None:
-        vars(self).pop("measures", None)
 
     def facet_measures(self) -> np.ndarray:
         corners = self.corners()

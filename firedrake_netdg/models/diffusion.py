@@ -18,6 +18,7 @@ from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
+from ..caching import Cached
 from ..errors import NetworkError
 from ..forms.boundary import Boundary, as_conditions
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
@@ -109,7 +110,7 @@ class Diffusion(Model):
         self.degree, self.kappa, self.source, self.reaction = degree, kappa, source, reaction
         self.junction_source, self.bcs, self.scheme, self.mean = junction_source, bcs, scheme, mean
         self._wanted_layout, self.junction_exchange = layout, junction_exchange
-        self._laid_out_for: tuple[str, list[int], bool] | None = None
+        self._layouts, self._parts = Cached[Layout](), Cached[DiffusionPart]()
         self._part: DiffusionPart | None = None
         self._wells = Wells()
         _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
@@ -128,6 +129,11 @@ class Diffusion(Model):
     def u(self) -> fd.Function:
         """The unknown, for coefficients. Newton's method starts from it, and solves end in it."""
         return fd.Function(self._space(), name="u")
+
+    @property
+    def _unknown(self) -> fd.Function | None:
+        """`u`, if it has been asked for. Until then, the degree and the scheme may change."""
+        return self.u if "u" in vars(self) else None
 
     def _space(self) -> fd.functionspaceimpl.WithGeometry:
         degree = int(_degrees_by_domain(self.mesh, self.degree).max())
@@ -159,13 +165,13 @@ class Diffusion(Model):
             boundary=boundary,
             scheme=self.scheme,
             junction_exchange=None if ties is None else self._window(ties),
-            unknown=vars(self).get("u"),
+            unknown=self._unknown,
             **self._coefficients,
         )
 
     def _guess(self, boundary: Boundary) -> None:
         """κ(0) may be far off, or 0 as for a gas. So a u that is still 0 takes a given value."""
-        u, mesh = vars(self).get("u"), self.mesh
+        u, mesh = self._unknown, self.mesh
         if u is None or u not in leaves(self._coefficients["kappa"]):
             return
         levels = boundary.reference_levels()
@@ -174,9 +180,9 @@ class Diffusion(Model):
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _current_forms(self) -> DiffusionForms:
-        old = vars(self).get("_forms")
+        builds = self._built.version
         self._read_inputs()
-        if self._forms is old:
+        if self._built.version == builds:
             for name, function in self._coefficients.items():
                 if is_cell_data(getattr(self, name)):
                     function.dat.data_wo[:] = self._coefficient(name).dat.data_ro
@@ -185,21 +191,8 @@ class Diffusion(Model):
 
     def discretised(self) -> DiffusionPart:
         """The problem's part of a system, with its inputs as they are now."""
-        forms, mesh, part = self._current_forms(), self.mesh, self._part
-        if part is None or part.forms is not forms:
-            degrees, matrix = self._degrees, part and part.matrix
-            name = _choose_layout(mesh, self._wanted_layout, degrees, self.scheme)
-            if (wanted := (name, degrees.tolist(), forms.is_continuous)) != self._laid_out_for:
-                # With the nodes of continuous elements, the coarse space has one entry in each row.
-                self._layout: Layout = (
-                    DomainsLayout(cast(NetworkMesh, mesh), degrees, variant="gll")
-                    if name == "domains"
-                    else WholeLayout(mesh, int(degrees[0]), "gll", forms.is_continuous)
-                )
-                matrix, self._laid_out_for = None, wanted
-            state = Levelled(mesh, self._layout.unknowns)
-            part = DiffusionPart(forms, self._layout, state, self._window, None, matrix=matrix)
-        self._part, part.function, part.mean = part, vars(self).get("u"), self.mean
+        self._part = part = self._parts.get(self._current_forms(), self._new_part)
+        part.function, part.mean = self._unknown, self.mean
         part.version += 1  # its forms hold the user's own Functions, which may have changed
         if part.function is not None and part.function.function_space() != self._space():
             raise NetworkError(
@@ -208,10 +201,26 @@ class Diffusion(Model):
             )
         return part
 
+    def _new_part(self) -> DiffusionPart:
+        mesh, forms, degrees, old = self.mesh, self._forms, self._degrees, self._part
+        name = _choose_layout(mesh, self._wanted_layout, degrees, self.scheme)
+
+        def new_layout() -> Layout:
+            # With the nodes of continuous elements, the coarse space has one entry in each row.
+            if name == "domains":
+                return DomainsLayout(cast(NetworkMesh, mesh), degrees, variant="gll")
+            return WholeLayout(mesh, int(degrees[0]), "gll", forms.is_continuous)
+
+        layout = self._layouts.get((name, degrees.tolist(), forms.is_continuous), new_layout)
+        matrix = old.matrix if old and old.layout is layout else None
+        state = Levelled(mesh, layout.unknowns)
+        self._layout = layout
+        return DiffusionPart(forms, layout, state, self._window, None, matrix=matrix)
+
     def solution(self, values: PETSc.Vec, fluxes: Fluxes | None, solver: Outcome) -> Solution:
         """The result for these values of the part's unknowns."""
         u, penalty = self._layout.unknowns.function(values), self._forms.scheme.penalty
-        if "u" in vars(self):
+        if self._unknown is not None:
             self.u.dat.data_wo[:] = u.dat.data_ro
         record = self._degrees, solver.iterations, solver.description, penalty
         return Solution(self.mesh, u, fluxes, *record)
@@ -279,7 +288,7 @@ class Diffusion(Model):
             degree = max(degree, least_degree)
         layout = self._wanted_layout or (None if isinstance(degree, Mapping) else "whole")
         model = Diffusion(follower.new, degree, scheme=self.scheme, layout=layout, mean=self.mean)
-        if "u" in vars(self) and degree == self.degree and follower.new is not self.mesh:
+        if self._unknown is not None and degree == self.degree and follower.new is not self.mesh:
             follower.functions[self.u] = model.u.assign(follower.function(self.u, "u"))
         for name in (*_COEFFICIENTS, "junction_exchange"):
             setattr(model, name, follower.coefficient(getattr(self, name), name))
@@ -289,7 +298,7 @@ class Diffusion(Model):
     def posed(self) -> Posed:
         """The problem as it is now, which must be linear."""
         forms = self._current_forms()
-        if self._window.image(vars(self).get("u")) is not None:
+        if self._window.image(self._unknown) is not None:
             raise NetworkError(NONLINEAR)
         if split_wells(self.bcs)[1]:
             raise NetworkError("A problem with wells has no bounds. Compare solves on two meshes.")
@@ -312,7 +321,7 @@ class Diffusion(Model):
         """
         forms = self._current_forms()
         as_conditions(self.bcs)
-        if self._window.image(vars(self).get("u")) is not None:
+        if self._window.image(self._unknown) is not None:
             raise NetworkError("solve_continuous is linear. Give scheme=Continuous(), and solve().")
         with stop_annotating():
             u = solve_continuous(forms, self.mean, solver_parameters)

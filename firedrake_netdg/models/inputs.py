@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..caching import Cached
 from ..errors import NetworkError, warn
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.wells import Well
-from ..parallel import anywhere
 
 
 class Model:
@@ -23,7 +23,7 @@ class Model:
 
     def __init__(self, mesh: BaseMesh) -> None:
         self.mesh = require_mesh(mesh)
-        self._read: object = None
+        self._built = Cached[None](mesh.comm)
 
     def __setattr__(self, name: str, value: object) -> None:
         # "model.u += 1" changes the Function, and then assigns that same one.
@@ -37,11 +37,9 @@ class Model:
         """Build again if an attribute, the network's data or the mesh's coordinates changed."""
         mesh = self.mesh
         mesh.refresh()
-        now = (mesh.moves, self._snapshot([self._inputs(), mesh.given.tags]))
-        if anywhere(mesh.comm, now != self._read):
-            self._read = None  # so that after an error, the old inputs are built again too
-            self._build()
-            self._read = now
+        self._built.get(
+            (mesh.moves, self._snapshot([self._inputs(), mesh.given.tags])), self._build
+        )
 
     def _inputs(self) -> list[object]:
         return [getattr(self, name) for name in self.INPUTS]

@@ -13,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient
+from ..caching import Cached
 from ..errors import NetworkError, warn
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import Followed, as_scalar, require_positive, sample
@@ -96,7 +97,7 @@ class StandardModel(Model):
         self.fractures.bcs, self.fractures.junction_exchange = self._list, self._ties
         self._across = _across(mesh, k)
         self.exchange = 2 * (mobility * self._across) / a
-        self._window, self._tied_for = Window(), (-1, -1, False)
+        self._window, self._tied = Window(), Cached[None]()
         for watched in (rock_k, a, k, self._viscosity):
             self._window(watched)
         self.follow()
@@ -124,10 +125,10 @@ class StandardModel(Model):
         for given in self._given:
             given.update()
         self._window.update(mesh.comm)
-        now = self._window.version(), mesh.moves, isinstance(self.rock.scheme, Continuous)
-        if now != self._tied_for or isinstance(self.rock, Diffusion):  # steps spare the checks
-            self._follow_fractures()
-            self._tied_for = now
+        if isinstance(self.rock, Diffusion):  # each solve warns again, but steps do not
+            self._tied.forget()
+        versions = self._window.version(), mesh.moves, isinstance(self.rock.scheme, Continuous)
+        self._tied.get(versions, self._follow_fractures)
         if self.fractures.bcs is self._list:  # the user has not put their own in its place
             self._read_inputs()
 

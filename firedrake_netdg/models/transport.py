@@ -16,6 +16,7 @@ from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..assembly.levelled import Levelled
 from ..assembly.links import Links
 from ..assembly.whole import WholeLayout
+from ..caching import derived
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
@@ -126,7 +127,6 @@ class Transport(Evolution):
         self.matrix = matrix
         self._reservoirs: tuple[MatrixDiffusion, Reservoirs] | None = None
         self.added = self.left = self.decayed = 0.0
-        self._advected: tuple[Solution, float, Advection] | None = None
         self._shared_volume: float | None = None
         self._outlets: dict[object, Outlet] = {}
         self._limiter: Limiter | None = None
@@ -168,13 +168,14 @@ class Transport(Evolution):
                 "The flow belongs to another mesh, or to this one before it was moved. "
                 "Solve the flow again on the model's mesh, and set it as the model's flow."
             )
-        if self._advected is None or self._advected[:2] != (self.flow, self._volume):
-            fluxes, volume = self.flow.fluxes, self._volume
-            outflows = volume * balanced_outflows(mesh, fluxes)
-            sources, is_open = volume * fluxes.sources, mesh.places.mask(fluxes.open_facets)
-            flux = flux_at_corners(mesh, outflows)
-            self._advected = self.flow, volume, Advection(mesh, outflows, flux, sources, is_open)
-        return self._advected[2]
+        return self._balanced_flow
+
+    @derived(lambda self: (self.flow, self._volume))
+    def _balanced_flow(self) -> Advection:
+        mesh, fluxes, volume = self.mesh, self.flow.fluxes, self._volume
+        outflows = volume * balanced_outflows(mesh, fluxes)
+        sources, is_open = volume * fluxes.sources, mesh.places.mask(fluxes.open_facets)
+        return Advection(mesh, outflows, flux_at_corners(mesh, outflows), sources, is_open)
 
     def _build(self) -> None:
         mesh, mirror, advection = self.mesh, Mirror(), self._advection()

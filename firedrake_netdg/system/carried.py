@@ -12,11 +12,11 @@ from scipy.special import exprel
 
 from ..aliases import Coefficient
 from ..assembly.matrices import times
+from ..caching import Cached, derived
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar, is_zero, require_in_cells, sample, sample_at
 from ..forms.mirror import Mirror
 from ..mesh.partition import cell_values
-from ..parallel import anywhere
 from ..results.fluxes import Fluxes, WallFlow
 from .form_parts import SolutePart
 from .part import Coupling, Derivative, Part
@@ -40,20 +40,26 @@ class Carried(Coupling):
         self.parts, self.wall = wall.parts, wall
         self._samples, self._fluid, self._mirror = flow.samples, bulk.volume * flow.rates, Mirror()
         self._reflection = self._mirror(as_scalar(wall.network.mesh, reflection, "reflection"))
-        self._rates: np.ndarray | None = None
+        self._terms = Cached[tuple[PETSc.Mat, PETSc.Mat]](wall.unknowns.comm)
 
     def follow(self, pace: float) -> None:
-        samples, mesh, rates = self._samples, self.wall.network.mesh, self._fluid
+        rates = self._fluid
         if not is_zero(self._reflection):
-            self._mirror.update(mesh.comm)
-            values = sample(mesh, self._reflection)
-            usable = ((values >= 0) & (values <= 1)).all(axis=1)
-            require_in_cells(mesh, usable, "reflection is not from 0 to 1", "Correct it.")
-            reflected = sample_at(mesh, self._reflection, samples.cells, samples.reference)
-            rates = rates * (1 - reflected * self._unhindered(reflected))
-        if anywhere(mesh.comm, self._rates is None or not np.array_equal(rates, self._rates)):
-            self._term, self._passing = self.wall.carried(samples, rates)
-            self._rates, self.version = rates, self.version + 1
+            self._mirror.update(self.wall.unknowns.comm)
+            rates = rates * (1 - self._reflected * self._unhindered(self._reflected))
+        self._term, self._passing = self._terms.get(
+            rates.tobytes(), lambda: self.wall.carried(self._samples, rates)
+        )
+        self.version = self._terms.version
+
+    @derived(lambda self: self._mirror.version())
+    def _reflected(self) -> np.ndarray:
+        """σ at each sample."""
+        samples, mesh = self._samples, self.wall.network.mesh
+        values = sample(mesh, self._reflection)
+        usable = ((values >= 0) & (values <= 1)).all(axis=1)
+        require_in_cells(mesh, usable, "reflection is not from 0 to 1", "Correct it.")
+        return sample_at(mesh, self._reflection, samples.cells, samples.reference)
 
     def _unhindered(self, reflected: np.ndarray) -> np.ndarray | float:
         """The part of a reflection that the near field leaves.

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from ..aliases import SolverParameters
 from ..assembly.joint import JointState, JointUnknowns
 from ..assembly.matrices import ANY_PATTERN, Block, block_diagonal, placed, times
+from ..caching import Cached, derived
 from ..errors import NetworkError
 from ..parallel import anywhere
 from ..solvers.linear import LinearSolver
@@ -26,6 +27,8 @@ class Equations:
         Whether no coefficient depends on the unknown of any of the parts.
     main_mesh
         That of the highest dimension, whose cells set the cost of a solve.
+    held
+        The owned rows whose values are given.
     """
 
     def __init__(self, parts: Mapping[Part, str], couplings: Sequence[Coupling] = ()) -> None:
@@ -43,9 +46,11 @@ class Equations:
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
         self.only_diffuses = all(part.only_diffuses for part in parts)
         self.main_mesh = max((part.mesh for part in parts), key=lambda mesh: mesh.given.dimension)
+        starts = np.cumsum([0, *self.unknowns.sizes])
+        self.held = np.concatenate([part.held + k for part, k in zip(parts, starts, strict=False)])
+        self._holds_rows = anywhere(self.unknowns.comm, bool(self.held.size))
         self._is_lone = len(self._terms) == 1
-        self._joined: dict[str, tuple[int, PETSc.Mat]] = {}
-        self._grouped_for = 0 if self._is_lone else -1
+        self._groups = Cached[None]()
 
     def new_solver(
         self,
@@ -82,22 +87,28 @@ class Equations:
 
     def regroup(self) -> None:
         """Join the components that the couplings link, which may have opened or closed."""
-        if (version := sum(term.version for term in self.couplings)) != self._grouped_for:
-            offsets, links = self.state.offsets, []
-            for coupling in self.couplings:
-                own = [np.arange(*offsets[k : k + 2]) for k in self._positions(coupling.parts)]
-                links.append(np.concatenate(own)[coupling.links()])
-            self.state.regroup(links)
-            self._grouped_for = version
+        if self.couplings:
+            self._groups.get([term.version for term in self.couplings], self._regroup)
+
+    def _regroup(self) -> None:
+        offsets, links = self.state.offsets, []
+        for coupling in self.couplings:
+            own = [np.arange(*offsets[k : k + 2]) for k in self._positions(coupling.parts)]
+            links.append(np.concatenate(own)[coupling.links()])
+        self.state.regroup(links)
+
+    def _add(self, joint: np.ndarray, positions: Sequence[int], values: np.ndarray) -> None:
+        """Add values on the rows of some parts to an array on all rows."""
+        views, start = self.unknowns.split(joint), 0
+        for k in positions:
+            views[k] += values[start : start + len(views[k])]
+            start += len(views[k])
 
     def _by_row(self, of_parts: Sequence[np.ndarray], added: Sequence[np.ndarray]) -> PETSc.Vec:
-        """The parts' arrays, with one more for each coupling."""
+        """Join the parts' arrays, and add one more array for each coupling."""
         vector = self.unknowns.vector(of_parts)
-        views = self.unknowns.split(vector.array) if added else []
         for coupling, values in zip(self.couplings, added, strict=True):
-            ends = np.cumsum([part.unknowns.size for part in coupling.parts])[:-1]
-            for k, own in zip(self._positions(coupling.parts), np.split(values, ends), strict=True):
-                views[k] += own
+            self._add(vector.array, self._positions(coupling.parts), values)
         return vector
 
     def residual(self) -> PETSc.Vec:
@@ -117,12 +128,6 @@ class Equations:
         zeros = [np.zeros(size) for size in self.unknowns.sizes]
         return self._by_row(zeros, [term.turnover() for term in self.couplings]).array_r
 
-    @property
-    def held(self) -> np.ndarray:
-        """The owned rows whose values are given."""
-        rows = self.unknowns.split(np.arange(self.unknowns.size))
-        return np.concatenate([own[part.held] for own, part in zip(rows, self.parts, strict=True)])
-
     def with_couplings(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Add their matrices to a joint one."""
         for coupling in self.couplings:
@@ -132,18 +137,17 @@ class Equations:
                 matrix.axpy(1, own, ANY_PATTERN)
         return matrix
 
-    def _matrix(self, name: str) -> PETSc.Mat:
-        if self._is_lone:
-            return getattr(self.parts[0], name)
-        if self._joined.get(name, (None,))[0] != self.version:
-            matrix = block_diagonal([getattr(part, name) for part in self.parts])
-            matrix = self.with_couplings(matrix) if name == "operator" else matrix
-            self._joined[name] = self.version, matrix
-        return self._joined[name][1]
+    @derived(lambda self: self.version)
+    def operator(self) -> PETSc.Mat:
+        """A."""
+        blocks = [part.operator for part in self.parts]
+        return blocks[0] if self._is_lone else self.with_couplings(block_diagonal(blocks))
 
-    @property
+    @derived(lambda self: self.version)
     def mass(self) -> PETSc.Mat:
-        return self._matrix("mass")
+        """M."""
+        blocks = [part.mass for part in self.parts]
+        return blocks[0] if len(blocks) == 1 else block_diagonal(blocks)
 
     def take_operator(self) -> PETSc.Mat:
         """A, which the caller may change. Large parts keep no copy of it."""
@@ -162,12 +166,12 @@ class Equations:
 
     def jacobian(self, span: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
         """A new matrix: M / span + A, and the `derivatives`."""
-        matrix = self._matrix("operator").copy()
+        matrix = self.operator.copy()
         if span < np.inf:
             matrix.axpy(1 / span, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if derivatives:
             matrix.axpy(1, placed(derivatives, self.unknowns.sizes), ANY_PATTERN)
-        if anywhere(self.unknowns.comm, bool(self.held.size)):
+        if self._holds_rows:
             diagonal = matrix.getDiagonal()
             matrix.zeroRowsColumns((self.held + self.unknowns.start).astype(PETSc.IntType))
             matrix.setDiagonal(diagonal)
@@ -175,14 +179,11 @@ class Equations:
 
     def sensitivity(self, derivatives: Sequence[Block], changes: np.ndarray) -> np.ndarray:
         """For each row, about how far its coefficients move it if the unknowns change so much."""
-        sizes = self.unknowns.split(changes)
-        moved = self.unknowns.split(np.zeros(self.unknowns.size))
+        sizes, moved = self.unknowns.split(changes), np.zeros(self.unknowns.size)
         for matrix, rows, columns in derivatives:
-            own = np.abs(times(matrix, np.concatenate([sizes[k] for k in columns or ()])))
-            ends = np.cumsum([self.unknowns.sizes[k] for k in rows])[:-1]
-            for k, values in zip(rows, np.split(own, ends), strict=True):
-                moved[k] += values
-        return np.concatenate(moved)
+            own = times(matrix, np.concatenate([sizes[k] for k in columns or ()]))
+            self._add(moved, rows, np.abs(own))
+        return moved
 
     def note_rate(self, rate: PETSc.Vec | None) -> None:
         if rate is None or self._is_lone:

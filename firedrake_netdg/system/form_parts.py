@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import repeated
+from ..caching import Cached, derived
 from ..errors import warn
 from ..forms.coefficients import cells_where, require_positive, sample
 from ..forms.diffusion import DiffusionForms
@@ -62,11 +63,10 @@ class FormPart(Part):
         self.storage, self._time, self.matrix = storage, time, matrix
         stored = [] if storage is None else [storage]
         self._in_matrices = [leaf for e in [*forms.in_operator, *stored] for leaf in leaves(e)]
-        self._seen = mirror.version(self._in_matrices)
+        self._fitted, self._operator = Cached[None](), Cached[PETSc.Mat]()
+        self._fitted.get(mirror.version(self._in_matrices), lambda: None)  # new forms are fitted
         self._assemble: Callable[[], object] | None = None
-        self._operator_for = self._mass_for = -1
         self._has_warned = False
-        self._load_for: tuple[int, ...] = ()
         self._reactions: WeakKeyDictionary[Part, Reaction] = WeakKeyDictionary()
 
     @abstractmethod
@@ -79,50 +79,55 @@ class FormPart(Part):
         if time is not None and self._time is not None:
             self._time.assign(time)
         self.mirror.update(self.mesh.comm)
-        self.data_version = self.mirror.version()
-        if (seen := self.mirror.version(self._in_matrices)) != self._seen:
+        self.refit(slack)
+
+    def refit(self, slack: float = 0.0) -> None:
+        """Check the mirror's data, and fit the scheme's weights to them."""
+
+        def fit() -> None:
             if self.storage is not None:
                 require_positive(self.mesh, self.storage, "storage")
             self.forms.update(slack)
-            self._seen, self.version = seen, self.version + 1
+            self.version += 1
+
+        self.data_version = self.mirror.version()
+        self._fitted.get(self.mirror.version(self._in_matrices), fit)
 
     @property
-    @no_annotations
     def operator(self) -> PETSc.Mat:
-        if self._operator_for != self.version:
-            if self._assemble is None:
-                self.matrix = self.matrix or self.layout.empty_matrix()
-                self._assemble = self.layout.repeated_matrix(self.forms.operator, self.matrix)
-            self._assemble()
-            self._operator_for = self.version
+        return self._operator.get(self.version, self._assemble_operator)
+
+    @no_annotations
+    def _assemble_operator(self) -> PETSc.Mat:
+        if self._assemble is None:
+            self.matrix = self.matrix or self.layout.empty_matrix()
+            self._assemble = self.layout.repeated_matrix(self.forms.operator, self.matrix)
+        self._assemble()
         return self.matrix
 
     def give_up_operator(self, is_copied: bool) -> None:
         if not is_copied:
-            self._operator_for = -1
+            self._operator.forget()
         elif self.unknowns.global_size > WORTH_FREEING and self.matrix:
             self.matrix.destroy()
-            self._operator_for, self._assemble = -1, None
+            self._operator.forget()
+            self._assemble = None
 
     @cached_property
     def _mass(self) -> tuple[PETSc.Mat, Callable[[], object]]:
         matrix = self.layout.empty_matrix()
         return matrix, self.layout.repeated_matrix(self._mass_form, matrix)
 
-    @property
+    @derived(lambda self: self.version)
     @no_annotations
-    def mass(self) -> PETSc.Mat:
+    def mass(self) -> PETSc.Mat:  # type: ignore[override]
         matrix, assemble = self._mass
-        if self._mass_for != self.version:
-            assemble()
-            self._mass_for = self.version
+        assemble()
         return matrix
 
-    @property
-    def load(self) -> PETSc.Vec:
-        if (now := (self.mirror.version(), self.state.version, self.version)) != self._load_for:
-            self._load, self._load_for = self._assemble_load(), now
-        return self._load
+    @derived(lambda self: (self.mirror.version(), self.state.version, self.version))
+    def load(self) -> PETSc.Vec:  # type: ignore[override]
+        return self._assemble_load()
 
     def stiffness(self, pace: float) -> np.ndarray:
         diagonal = np.abs(self.operator.getDiagonal().array_r)

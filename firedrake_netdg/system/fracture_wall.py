@@ -11,6 +11,7 @@ from ..assembly.matrices import scaled, times
 from ..assembly.samples import Samples
 from ..assembly.traces import Sides
 from ..assembly.unknowns import Unknowns, local_rows, sparse_matrix
+from ..caching import Cached
 from ..errors import NetworkError
 from ..mesh.elements import nodes_and_lumped_mass, quadrature
 from ..network.topology import join
@@ -32,30 +33,32 @@ class FractureWall(Wall):
     ) -> None:
         self.sides = Sides(bulk.mesh, network.mesh)
         rule = quadrature(network.mesh.given.dimension, 2 * sample_degree(bulk, network))
+        self._checked, self._anchors = Cached[None](), Cached[np.ndarray]()
         super().__init__(bulk, network, exchange, oncotic, self.sides.samples(*rule))
-        self._anchored_for: object = None
 
     def attach(self, bulk: Part, network: Part) -> None:
-        is_new = bulk is not vars(self).get("bulk")
-        taken = np.zeros(0, dtype=int)
-        if is_new and isinstance(bulk, FormPart):
-            taken = np.intersect1d(bulk.forms.open_facets, self.sides.facets)
-        if taken.size:
+        if isinstance(bulk, FormPart):
+            self._checked.get(bulk, lambda: self._require_no_condition(bulk))
+        super().attach(bulk, network)
+
+    def _require_no_condition(self, bulk: FormPart) -> None:
+        if (taken := np.intersect1d(bulk.forms.open_facets, self.sides.facets)).size:
             raise NetworkError(
                 f"The rock has a condition on a fracture, at {bulk.mesh.places.describe(taken[0])}"
                 ", where the exchange is its condition. Put it on the network's problem."
             )
-        super().attach(bulk, network)
 
     def follow(self, pace: float) -> None:
         super().follow(pace)
-        rock, now = self.bulk.unknowns, (self.bulk.state, self.version)
-        if not rock.is_continuous and self._anchored_for != now:
-            # The rest must be smallest on the fracture, where the exchange multiplies its rounding.
-            rows = rock.numbers[: rock.owned_cells] - rock.start
-            given = self.permeabilities * self.samples.measures
-            stiffest = times(self._squared_jump, given, transposed=True)[rows].argmax(axis=1)
-            self.bulk.state.anchors, self._anchored_for = rows[np.arange(len(rows)), stiffest], now
+        if not self.bulk.unknowns.is_continuous:
+            self.bulk.state.anchors = self._anchors.get(self.version, self._stiffest_rows)
+
+    def _stiffest_rows(self) -> np.ndarray:
+        """The rest must be smallest on the fracture, where the exchange multiplies its rounding."""
+        rock, given = self.bulk.unknowns, self.permeabilities * self.samples.measures
+        rows = rock.numbers[: rock.owned_cells] - rock.start
+        stiffest = times(self._squared_jump, given, transposed=True)[rows].argmax(axis=1)
+        return rows[np.arange(len(rows)), stiffest]
 
     def _conductances(self, pace: float) -> np.ndarray:
         """At most MOST_OPEN times the rock's own terms.

@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from ..caching import derived
 from ..forms.mirror import Leaf, Window
 from .part import Part
 
@@ -39,16 +40,18 @@ class Reaction:
     def __init__(self, form: ufl.Form, rows: PETSc.Mat | None, columns: PETSc.Mat | None) -> None:
         self._window, self._rows, self._columns = Window(), rows, columns
         self._assemble = get_assembler(self._window(form), mat_type="aij").assemble
-        self._comm, self._seen = form.arguments()[0].function_space().comm, -1
+        self._comm = form.arguments()[0].function_space().comm
         self._tensor: fd.matrix.Matrix | None = None
 
-    @no_annotations
     def __call__(self) -> PETSc.Mat:
         self._window.update(self._comm)
-        if self._seen != self._window.version():
-            self._tensor, self._seen = self._assemble(tensor=self._tensor), self._window.version()
-            self._matrix = renumbered(self._tensor.petscmat, self._rows, self._columns)
         return self._matrix
+
+    @derived(lambda self: self._window.version())
+    @no_annotations
+    def _matrix(self) -> PETSc.Mat:
+        self._tensor = self._assemble(tensor=self._tensor)
+        return renumbered(self._tensor.petscmat, self._rows, self._columns)
 
 
 def renumbered(matrix: PETSc.Mat, rows: PETSc.Mat | None, columns: PETSc.Mat | None) -> PETSc.Mat:

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 
 from ..aliases import SolverParameters
 from ..assembly.matrices import block_diagonal
+from ..caching import derived
 from ..errors import NetworkError
 from ..forms.coefficients import as_numbers
 from ..results.fluxes import Fluxes
@@ -100,9 +101,9 @@ class _Steady(Equation):
             matrices = [equations.take_operator()]
             if by_riesz_map:
                 matrices.append(equations.with_couplings(_riesz_map(self._parts)))
-            self._assemble_load()
+            load = self._load
         if fixed_mean:
-            fixed_mean.require_balance(self._load)
+            fixed_mean.require_balance(load)
             for matrix in reversed(matrices):
                 fixed_mean.tie(matrix)
         self._solver.set_matrix(*matrices)
@@ -112,12 +113,11 @@ class _Steady(Equation):
             fixed_mean.shift(values)
         return values
 
-    def _assemble_load(self) -> None:
-        self._load, self._loaded_for = self._equations.load(), self.state.version
+    @derived(lambda self: self.state.version)
+    def _load(self) -> PETSc.Vec:
+        return self._equations.load()
 
     def residual(self, change: PETSc.Vec | None) -> PETSc.Vec:
-        if self._loaded_for != self.state.version:
-            self._assemble_load()
         self._fluxes, residual = None, self._load.copy()
         if change is not None:
             residual.axpy(-1, self._solver.product(self.state.rest))

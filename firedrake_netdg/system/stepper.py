@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..aliases import SolverParameters
+from ..caching import Cached
 from ..solvers.checked import Equation, solve_checked
 from ..solvers.defaults import stepping_solver
 from ..solvers.linear import LinearSolver
@@ -20,8 +21,9 @@ class Stepper:
 
     def __init__(self, equations: Equations, parameters: SolverParameters, prefix: str) -> None:
         self.equations, self._parameters, self._prefix = equations, parameters, prefix
-        # For each entry on the tableau's diagonal: the solver, and its matrix's dt and version.
-        self._stages: dict[float, tuple[LinearSolver, float, int]] = {}
+        # For each entry on the tableau's diagonal: the solver, and its factors.
+        self._solvers: dict[float, tuple[LinearSolver, Cached[None]]] = {}
+        self._dt = np.nan
         self._newton: Newton | None = None
         #: The flow at an earlier stage of this step, if the data have stayed the same since.
         self.recent_flow: np.ndarray | float = 0.0
@@ -33,11 +35,13 @@ class Stepper:
         return system.new_solver(without_snes(self._parameters), self._prefix, default)
 
     def _solver(self, diagonal: float, dt: float) -> LinearSolver:
-        solver, *made_for = self._stages.get(diagonal) or (self._new_solver(), 0, 0)
-        if made_for != [dt, self.equations.version]:
-            self._stages.pop(diagonal, None)
-            solver.replace_matrix(self.equations.jacobian(diagonal * dt))
-            self._stages[diagonal] = (solver, dt, self.equations.version)
+        if diagonal not in self._solvers:
+            self._solvers[diagonal] = self._new_solver(), Cached()
+        (solver, factors), equations = self._solvers[diagonal], self.equations
+        factors.get(
+            (dt, equations.version),
+            lambda: solver.replace_matrix(equations.jacobian(diagonal * dt)),
+        )
         return solver
 
     def _solve_stage(self, diagonal: float, dt: float, pace: float, guess: PETSc.Vec) -> PETSc.Vec:
@@ -60,19 +64,19 @@ class Stepper:
         """Take a step. `observe` is called at each stage, with the time that it stands for."""
         equations = self.equations
         # Steps that differ by the rounding of the clock share their factors.
-        dt = next((s[1] for s in self._stages.values() if isclose(s[1], dt, rel_tol=1e-12)), dt)
+        dt = self._dt = self._dt if isclose(self._dt, dt, rel_tol=1e-12) else dt
         pace = 2.0 ** -np.rint(np.log2(dt))
         rows = np.vstack([tableau.A, tableau.b]).astype(float)
         times, rates = start + dt * inside_the_step(tableau.c, start, dt), []
-        seen = back = None
+        back, data_version = None, -1
         with equations.undone_on_error():
             for stage, time in enumerate(times):
                 diagonal = rows[stage, stage]
                 for term in equations.couplings:
                     term.begin_stage(diagonal * dt)
                 equations.follow(time, pace)
-                if seen != equations.data_version:
-                    seen, self.recent_flow = equations.data_version, 0.0
+                if data_version != equations.data_version:
+                    data_version, self.recent_flow = equations.data_version, 0.0
                 rates.append(self._solve_stage(diagonal, dt, pace, back) / (diagonal * dt))
                 equations.note_rate(rates[-1])
                 for term in equations.couplings:

@@ -16,11 +16,12 @@ from ..assembly.joint import JointUnknowns
 from ..assembly.matrices import scaled, stacked, times
 from ..assembly.samples import Samples
 from ..assembly.unknowns import Unknowns
+from ..caching import Cached, derived
 from ..forms.coefficients import as_scalar, require_in_cells, sample, sample_at
-from ..forms.mirror import Mirror
+from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
-from ..parallel import anywhere, gathered
+from ..parallel import gathered
 from ..results.fluxes import Fluxes, WallFlow
 from .part import Coupling, Derivative, Part
 from .reaction import derivative_by, renumbered
@@ -66,7 +67,8 @@ class Wall(Coupling):
         self._oncotic = self._mirror(as_scalar(network.mesh, oncotic, "oncotic"))
         self.unknowns = JointUnknowns([bulk.unknowns, network.unknowns])
         self.jump = jump_matrix(samples, bulk.unknowns, network.unknowns)
-        self._seen: object = None
+        self._followed, self._changes = (Cached[None](self.unknowns.comm) for _ in range(2))
+        self._in_exchange, self._in_oncotic = leaves(self._exchange), leaves(self._oncotic)
         self.attach(bulk, network)
 
     def attach(self, bulk: Part, network: Part) -> None:
@@ -74,20 +76,19 @@ class Wall(Coupling):
 
     def follow(self, pace: float) -> None:
         self._mirror.update(self.unknowns.comm)
-        if (
-            now := (self._mirror.version(), self.bulk, self.bulk.version, pace)
-        ) == self._seen and not self._follows_state:
-            return
-        self.offsets = self._sampled_oncotic()
-        self.permeabilities = self._sampled_exchange()
-        conductances = self._conductances(pace)
-        is_same = np.array_equal(conductances, vars(self).get("conductances", [np.nan]))
-        if anywhere(self.unknowns.comm, not is_same):
-            self.conductances, self.version = conductances, self.version + 1
-            vars(self).pop("matrix", None)
-        self._seen = now
+        states = [
+            part.state.values().array_r.tobytes() for part in self.parts * self._follows_state
+        ]
+        versions = self._mirror.version(), self.bulk, self.bulk.version, pace, states
+        self._followed.get(versions, lambda: self._follow_data(pace))
 
-    def _sampled_exchange(self) -> np.ndarray:
+    def _follow_data(self, pace: float) -> None:
+        self.conductances = self._conductances(pace)
+        self._changes.get(self.conductances.tobytes(), lambda: None)
+        self.version = self._changes.version
+
+    @derived(lambda self: self._mirror.version(self._in_exchange))
+    def permeabilities(self) -> np.ndarray:
         samples, network = self.samples, self.samples.network
         if isinstance(self._exchange, ufl.classes.Zero):
             return np.zeros(len(samples.cells))
@@ -97,7 +98,8 @@ class Wall(Coupling):
         require_in_cells(network, usable, "exchange is negative, NaN or infinite", remedy)
         return sample_at(network, self._exchange, samples.cells, samples.reference).clip(0)
 
-    def _sampled_oncotic(self) -> np.ndarray | float:
+    @derived(lambda self: self._mirror.version(self._in_oncotic))
+    def offsets(self) -> np.ndarray | float:
         if isinstance(self._oncotic, ufl.classes.Zero):
             return 0.0
         samples, network = self.samples, self.samples.network
@@ -117,7 +119,7 @@ class Wall(Coupling):
         """The derivative of each rate by û."""
         return self.conductances
 
-    @cached_property
+    @derived(lambda self: self.version)
     def matrix(self) -> PETSc.Mat:  # type: ignore[override]
         return self.jump.transposeMatMult(scaled(self.jump, self.conductances))
 

@@ -1,7 +1,6 @@
 """Wells in a flow: each contact passes a conductance times the well's value less its own mean."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.sparse import block_diag, csr_array, vstack
 
 from ...assembly.matrices import stacked, times
 from ...assembly.scalars import Scalars, point_means
+from ...caching import Cached, derived
 from ...errors import NetworkError, printable
 from ...network import geometry
 from ...network.wells import Well, named
@@ -61,7 +61,7 @@ class WellWall(WellTerm):
             own = point_means(site.part.mesh, unknowns, site.contacts.points)
             above, below = (csr_array((n, own.shape[1])) for n in (start, self._ends[-1] - end))
             self._means.append(self._rows.matrix(-vstack([above, own, below]), unknowns.size))
-        self._seen: object = None
+        self._terms = Cached[None]()
         self._watch = WellWatch(list(self._wells), [(s.part, s.contacts) for s in sites], owners)
 
     def follow(self, pace: float) -> None:
@@ -73,20 +73,20 @@ class WellWall(WellTerm):
         )
         bore.given = np.array([0.0 if w.rate is None else as_number(w.rate, n) for n, w in wells])
         self._is_held = np.isfinite(bore.held_at)
-        if (
-            now := ([site.part.version for site in self._sites], self._is_held.tolist())
-        ) == self._seen:
-            return
+        versions = [site.part.version for site in self._sites], self._is_held.tolist()
+        self._terms.get(versions, self._make_terms)
+        self.version = self._terms.version
+
+    def _make_terms(self) -> None:
+        bore = self.bore
         blocks = [site.contacts.conductances(site.part) for site in self._sites]
         self._conductances = csr_array(block_diag(blocks))
         bore.diagonal = self._is_held * np.bincount(self._owner, self._conductances.diagonal())
         count = len(self._owner)
         free = csr_array((1.0 * ~self._is_held[self._owner], (np.arange(count), self._owner)))
         self._jump = stacked([[*self._means, self._rows.matrix(free, bore.unknowns.size)]])
-        vars(self).pop("matrix", None)
-        self._seen, self.version = now, self.version + 1
 
-    @cached_property
+    @derived(lambda self: self.version)
     def matrix(self) -> PETSc.Mat:  # type: ignore[override]
         conductances = self._rows.matrix(self._conductances, self._rows.size)
         return self._jump.transposeMatMult(conductances @ self._jump)

@@ -1,15 +1,15 @@
 """A model's wells, from one solve or step to the next."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+from ...caching import Cached
 from ...errors import NetworkError, listing, printable
 from ...network.conditions import Condition, Dirichlet, Inflow
 from ...network.wells import split_wells
 from ...results.wells import WellFlows, WellResult, named_wells
 from ..contribution import WellShare
 from ..form_parts import DiffusionPart
-from .bore import WellTerm
 from .contacts import Contacts
 from .flow import Piercing, WellWall
 from .solute import WellMixing
@@ -20,8 +20,7 @@ class Wells:
 
     def __init__(self) -> None:
         self.flows: WellFlows | None = None
-        self._contacts: tuple[object, Contacts] | None = None
-        self._share: WellShare | None = None
+        self._contacts, self._share = Cached[Contacts](), Cached[WellShare]()
 
     @property
     def results(self) -> dict[Hashable, WellResult]:
@@ -44,9 +43,8 @@ class Wells:
             forms.penalties.follows_unknown,
             part.mesh.moves,
         )
-        if self._contacts is None or self._contacts[0] != key:
-            self._contacts = key, Contacts.of(part, bores)
-        return self.share([Piercing(part, tuple(wells), self._contacts[1], self.receive)])
+        contacts = self._contacts.get(key, lambda: Contacts.of(part, bores))
+        return self.share([Piercing(part, tuple(wells), contacts, self.receive)])
 
     def joined(self, shares: Sequence[WellShare | None]) -> WellShare | None:
         """One well in several models is one unknown."""
@@ -57,12 +55,8 @@ class Wells:
             return None
         if len({type(site) for site in sites}) > 1:
             raise NetworkError("A well cannot join a flow to a solute. Give it to one of the two.")
-        if self._share is None or self._share.sites != sites:
-            make: Callable[[Any], WellTerm] = (
-                WellWall if isinstance(sites[0], Piercing) else WellMixing
-            )
-            self._share = WellShare(sites, make)
-        return self._share
+        make = WellWall if isinstance(sites[0], Piercing) else WellMixing
+        return self._share.get(sites, lambda: WellShare(sites, make))
 
 
 def solute_conditions(
