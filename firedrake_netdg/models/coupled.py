@@ -38,9 +38,9 @@ from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..results.wells import WellResult, named_wells
 from ..stepping.outlets import Outlet, curve_recording
-from ..stepping.step import Outlets, Recording, Runs, Steps, common_tableau, solve_together
+from ..stepping.step import OutletPlaces, Recording, Runs, Steps, common_tableau, solve_system
 from ..system.carried import Carried
-from ..system.contribution import ToSolve, ToStep
+from ..system.contribution import SteadyContribution, StepContribution
 from ..system.form_parts import FormPart
 from ..system.fracture_wall import FractureWall
 from ..system.part import Part
@@ -224,7 +224,7 @@ class Coupled(Model):
             )
         return list(zip(bulk[:count], network[:count], strict=True))
 
-    def share_solve(self) -> ToSolve[Any]:
+    def share_solve(self) -> SteadyContribution[Any]:
         """What the model brings to a steady solve."""
         self._prepare()
         bulk, network = (member.share_solve() for member in self._members)
@@ -245,7 +245,7 @@ class Coupled(Model):
 
         own = [term for terms in walls for term in terms]
         wells = self._wells.joined([bulk.wells, network.wells])
-        return ToSolve(parts, [*bulk.couplings, *network.couplings, *own], result, wells)
+        return SteadyContribution(parts, [*bulk.couplings, *network.couplings, *own], result, wells)
 
     def _result(
         self, found: Outcome, terms: Sequence[Wall | Carried], bulk: Solution, network: Solution
@@ -280,7 +280,7 @@ class Coupled(Model):
         """
 
         def solve(model: Coupled) -> CoupledSolution:
-            return solve_together([model.share_solve()], solver_parameters, options_prefix)[0]
+            return solve_system([model.share_solve()], solver_parameters, options_prefix)[0]
 
         if accuracy is None:
             require_accuracy_for(goal=goal, max_cells=max_cells)
@@ -341,7 +341,7 @@ class Coupled(Model):
             raise NetworkError("These problems are steady, or one of them is. Use solve().")
         return [self.bulk, self.network]
 
-    def share_step(self) -> ToStep:
+    def share_step(self) -> StepContribution:
         """What the model brings to a step."""
         models = self.in_time
         self._prepare()
@@ -374,7 +374,9 @@ class Coupled(Model):
 
         insists = any(share.insists for share in shares)
         couplings, tableau = [*terms, *bulk.couplings, *network.couplings], common_tableau(shares)
-        return ToStep(parts, couplings, tableau, insists, finish, observe, judge, wells=wells)
+        return StepContribution(
+            parts, couplings, tableau, insists, finish, observe, judge, wells=wells
+        )
 
     def step(self, dt: float) -> None:
         """Advance both models. The bulk's `solver_parameters` and `options_prefix` apply."""
@@ -387,7 +389,7 @@ class Coupled(Model):
         output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Outlets = None,
+        outlets: OutletPlaces = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
 
@@ -396,7 +398,7 @@ class Coupled(Model):
         return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
 
     @contextmanager
-    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+    def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
         """What the model notes at each time of a run, and returns from it."""
         models = self.in_time
         self._prepare()

@@ -33,8 +33,8 @@ from ..parallel import anywhere
 from ..results.bounds import FluxBounds
 from ..results.fluxes import Fluxes
 from ..results.solution import Solution
-from ..stepping.step import solve_together
-from ..system.contribution import ToSolve
+from ..stepping.step import solve_system
+from ..system.contribution import SteadyContribution
 from ..system.form_parts import DiffusionPart
 from ..system.steady import Outcome
 from ..system.wells.model_wells import Wells
@@ -225,7 +225,7 @@ class Diffusion(Model):
         record = self._degrees, solver.iterations, solver.description, penalty
         return Solution(self.mesh, u, fluxes, *record)
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         """What the model brings to a steady solve."""
         if annotate_tape():
             raise NetworkError(
@@ -233,7 +233,7 @@ class Diffusion(Model):
                 "Firedrake's solve, or call this inside stop_annotating()."
             )
         part = self.discretised()
-        return ToSolve(
+        return SteadyContribution(
             {part: ""},
             [],
             lambda found: self.solution(found.values[part], found.fluxes[part], found),
@@ -272,7 +272,7 @@ class Diffusion(Model):
 
         def solve(model: Diffusion) -> Solution:
             options = solver_parameters, options_prefix, split_by
-            return solve_together([model.share_solve()], *options)[0]
+            return solve_system([model.share_solve()], *options)[0]
 
         if accuracy is not None:
             return solve_to(self, solve, accuracy, goal, max_cells)

@@ -26,7 +26,7 @@ from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..results.wells import WellResult
 from ..stepping.step import Runs, require_step
-from ..system.contribution import ToSolve, ToStep, WellShare
+from ..system.contribution import SteadyContribution, StepContribution, WellContribution
 from ..system.form_parts import FormPart
 from ..system.part import Coupling
 from ..system.steady import Outcome
@@ -112,10 +112,10 @@ class Evolution(Model, ABC):
         """Bring the state to the end of a step."""
 
     @abstractmethod
-    def share_step(self) -> ToStep:
+    def share_step(self) -> StepContribution:
         """What the model brings to a step that it takes with others."""
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         """The same for a steady solve, with the data of the present time. That sets the state."""
         if annotate_tape():
             raise NetworkError(
@@ -137,13 +137,13 @@ class Evolution(Model, ABC):
             return solution
 
         count = self.mesh.given.num_domains
-        return ToSolve({part: ""}, self._own_couplings(), result, self._share_wells())
+        return SteadyContribution({part: ""}, self._own_couplings(), result, self._share_wells())
 
     def _own_couplings(self) -> list[Coupling]:
         return []
 
     @abstractmethod
-    def _share_wells(self) -> WellShare | None: ...
+    def _share_wells(self) -> WellContribution | None: ...
 
     @property
     def wells(self) -> dict[Hashable, WellResult]:

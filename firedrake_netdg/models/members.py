@@ -8,7 +8,7 @@ import firedrake as fd
 from ..errors import NetworkError
 from ..mesh.base import BaseMesh
 from ..results.solution import Solution
-from ..system.contribution import ToSolve
+from ..system.contribution import SteadyContribution
 from ..system.residual import Residual
 from ..system.steady import Outcome
 from .blood.flow import BloodFlow, BloodSolution
@@ -18,7 +18,7 @@ class Member(Protocol):
     @property
     def mesh(self) -> BaseMesh: ...
 
-    def share_solve(self) -> ToSolve[Any]: ...
+    def share_solve(self) -> SteadyContribution[Any]: ...
 
 
 Problem: TypeAlias = Member | BloodFlow | BloodSolution | fd.NonlinearVariationalProblem
@@ -50,11 +50,13 @@ class _OwnProblem:
         self._residual = Residual(problem)
         self.mesh = self._residual.mesh
 
-    def share_solve(self) -> ToSolve[Solution | tuple[Solution, ...]]:
+    def share_solve(self) -> SteadyContribution[Solution | tuple[Solution, ...]]:
         if not self._residual.is_current:
             self._residual = Residual(self._residual.problem)
         self._residual.prepare()
-        return ToSolve(dict.fromkeys(self._residual.parts, ""), [self._residual], self._result)
+        return SteadyContribution(
+            dict.fromkeys(self._residual.parts, ""), [self._residual], self._result
+        )
 
     def _result(self, found: Outcome) -> Solution | tuple[Solution, ...]:
         functions = [part.function.copy(deepcopy=True) for part in self._residual.parts]
@@ -69,7 +71,7 @@ class _Blood:
     def __init__(self, blood: BloodFlow | BloodSolution) -> None:
         self._blood, self.mesh = blood, blood.mesh
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         alone = self._blood.solve() if isinstance(self._blood, BloodFlow) else self._blood
         share = alone.problem.share_solve()
 

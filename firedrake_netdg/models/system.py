@@ -7,7 +7,7 @@ from pyadjoint import annotate_tape
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
 from ..forms.coefficients import is_zero
-from ..stepping.step import Outlets, Runs, Stepped, Steps, solve_together
+from ..stepping.step import OutletPlaces, Runs, Stepped, Steps, solve_system
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import warn_if_cut
@@ -68,7 +68,7 @@ class System:
         """
         self._check()
         shares = [member.share_solve() for member in self._members]
-        return tuple(solve_together(shares, solver_parameters, options_prefix))
+        return tuple(solve_system(shares, solver_parameters, options_prefix))
 
     def _stepped(self) -> list[Stepped]:
         if not all(isinstance(model, Evolution | Coupled) for model in self._models):
@@ -90,7 +90,7 @@ class System:
         output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Outlets = None,
+        outlets: OutletPlaces = None,
     ) -> tuple[Any, ...]:
         """As `Transport.run`. It returns what each model's own `run` does.
 

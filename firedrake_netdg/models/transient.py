@@ -30,8 +30,8 @@ from ..solvers.irksome_stepper import IrksomeStepper
 from ..solvers.linear import LinearSolver
 from ..solvers.stability import longest_step, stable_size
 from ..solvers.tableaux import Tableau, inside_the_step
-from ..stepping.step import Outlets, Recording, Steps
-from ..system.contribution import ToStep, WellShare
+from ..stepping.step import OutletPlaces, Recording, Steps
+from ..system.contribution import StepContribution, WellContribution
 from ..system.equations import Equations
 from ..system.form_parts import DiffusionPart
 from ..system.stepper import Stepper
@@ -236,10 +236,10 @@ class TransientDiffusion(Evolution):
             self._part.rate = None
             self._lost = np.full((2, 1), np.nan)  # a coupled step does not show its wall's stages
 
-    def _share_wells(self) -> WellShare | None:
+    def _share_wells(self) -> WellContribution | None:
         return self._wells.of_flow(self._part, self.bcs)
 
-    def share_step(self) -> ToStep:
+    def share_step(self) -> StepContribution:
         self._read_inputs()
         self._read_state()
         if not (self._goes_by_stage and self._is_always_stable):
@@ -251,7 +251,7 @@ class TransientDiffusion(Evolution):
             raise NetworkError(
                 "Wells need a tableau whose last stage ends the step, as the default's does."
             )
-        return ToStep(
+        return StepContribution(
             {self._part: ""},
             [],
             self._tableau,
@@ -387,7 +387,7 @@ class TransientDiffusion(Evolution):
         return self._runs.run(self, [self], until, dt, output, every, None)[0]
 
     @contextmanager
-    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+    def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
         """What the model notes at each time of a run, and returns from it."""
         yield Recording(lambda: None, lambda: self.u)
 

@@ -35,15 +35,15 @@ from ..results.solution import Solution
 from ..results.wells import named_wells
 from ..solvers.presets import as_prefix
 from ..solvers.tableaux import BACKWARD_EULER, Tableau
-from ..stepping.flux_correction import Bounds, Limiter
+from ..stepping.flux_correction import Bounds, FluxCorrection
 from ..stepping.outlets import Outlet, curve_recording
-from ..stepping.redistribution import Confinement
+from ..stepping.redistribution import Redistribution
 from ..stepping.solute import Ledger, Solute
-from ..stepping.step import Outlets, Recording
-from ..system.contribution import ToSolve, ToStep, WellShare
+from ..stepping.step import OutletPlaces, Recording
+from ..system.contribution import SteadyContribution, StepContribution, WellContribution
 from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
-from ..system.multirate import Memory, Reservoirs
+from ..system.multirate import ImmobileZones, MultirateTransfer
 from ..system.part import Coupling
 from ..system.steady import Outcome
 from ..system.wells.model_wells import solute_conditions
@@ -125,11 +125,11 @@ class Transport(Evolution):
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self.matrix = matrix
-        self._reservoirs: tuple[MatrixDiffusion, Reservoirs] | None = None
+        self._reservoirs: tuple[MatrixDiffusion, ImmobileZones] | None = None
         self.added = self.left = self.decayed = 0.0
         self._shared_volume: float | None = None
         self._outlets: dict[object, Outlet] = {}
-        self._limiter: Limiter | None = None
+        self._limiter: FluxCorrection | None = None
         self._has_stepped = False
         self._read_inputs()
 
@@ -217,7 +217,7 @@ class Transport(Evolution):
             layout = WholeLayout(mesh, 0)
             state = Levelled(mesh, layout.unknowns)
             self._safe = solute(state, layout, None, as_prefix(self.options_prefix) + "bounds_")
-            self._limiter = Limiter(self._bounds, self._solute, links)
+            self._limiter = FluxCorrection(self._bounds, self._solute, links)
         if self._bounds:
             self._entering = [
                 self._safe.layout.repeated_vector(f) for f in self._safe.forms.entries()
@@ -243,14 +243,14 @@ class Transport(Evolution):
             raise NetworkError("In the matrix, the decay cannot depend on the concentration.")
         if not self._has_stepped:
             modes = matrix.modes(*extremes(self.mesh.comm, sample(self.mesh, aperture)))
-            self._reservoirs = matrix, Reservoirs(*modes, is_endless=matrix.depth is None)
-        self._solute.memory = Memory(part, cast(Any, self._reservoirs)[1], decay)
+            self._reservoirs = matrix, ImmobileZones(*modes, is_endless=matrix.depth is None)
+        self._solute.memory = MultirateTransfer(part, cast(Any, self._reservoirs)[1], decay)
         part.may_stand_alone = is_nearly_sealed(self.flow)
 
     def _own_couplings(self) -> list[Coupling]:
         return [self._solute.memory] if self._solute.memory else []
 
-    def _share_wells(self) -> WellShare | None:
+    def _share_wells(self) -> WellContribution | None:
         return self._wells.share([self._solute.drainage] if self._solute.drainage else [])
 
     def _read_state(self) -> bool:
@@ -326,7 +326,7 @@ class Transport(Evolution):
     def _leaving(self) -> float:
         return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         share = super().share_solve()
 
         def result(found: Outcome) -> Solution:
@@ -353,10 +353,10 @@ class Transport(Evolution):
                 outlet.correct(ledger.left - unlimited)
 
     @cached_property
-    def _confinement(self) -> Confinement:
-        return Confinement(self.mesh)
+    def _confinement(self) -> Redistribution:
+        return Redistribution(self.mesh)
 
-    def share_step(self) -> ToStep:
+    def share_step(self) -> StepContribution:
         self._read_inputs()
         self._begin_step()
         observe, close = self._solute.open_ledger(self._watch)
@@ -367,7 +367,7 @@ class Transport(Evolution):
                 self._confine(ledger, self._bounds)
             self._book(ledger, time)
 
-        return ToStep(
+        return StepContribution(
             {self._part: ""},
             self._own_couplings(),
             self._tableau,
@@ -449,7 +449,7 @@ class Transport(Evolution):
         output: FilePath | None = None,
         every: int = 1,
         *,
-        outlets: Outlets = None,
+        outlets: OutletPlaces = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
         """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series.
 
@@ -459,7 +459,7 @@ class Transport(Evolution):
         return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
 
     @contextmanager
-    def share_run(self, outlets: Outlets) -> Iterator[Recording]:
+    def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
         """What the model notes at each time of a run, and returns from it."""
 
         def outlets_at(where: Where) -> list[Outlet]:

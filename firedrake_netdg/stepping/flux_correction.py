@@ -54,7 +54,7 @@ class Bounds:
         return f"the bounds ({self.low:g}, {self.high:g})"
 
 
-class Limiter:
+class FluxCorrection:
     """Cell means first, and then slopes. Mass only ever moves between neighbours.
 
     The two steps differ by fluxes between cells and to the outside. Where a cell's mean leaves

@@ -11,7 +11,7 @@ from ..parallel import total
 from ..results.breakthrough import Breakthrough, Holdings, Record
 from ..solvers.tableaux import Tableau
 from .solute import Solute
-from .step import Clocked, Outlets, Recording
+from .step import Clocked, OutletPlaces, Recording
 
 
 class Outlet:
@@ -77,8 +77,8 @@ class Outlet:
         self._stages: list[float] = []
         self._limited = 0.0
 
-    def observe(self, span: float) -> None:
-        self._stages.append(span * self._rate())
+    def observe(self, duration: float) -> None:
+        self._stages.append(duration * self._rate())
 
     def correct(self, by_cell: np.ndarray) -> None:
         """Take this outlet's part of what a limiter has added to the solute that left."""
@@ -97,7 +97,7 @@ class Outlet:
 
 
 def curve_recording(
-    places: Outlets, outlets_at: Callable[[Where], Sequence[Outlet]], models: Sequence[Clocked]
+    places: OutletPlaces, outlets_at: Callable[[Where], Sequence[Outlet]], models: Sequence[Clocked]
 ) -> Recording:
     """Of the curve at a place, or at each in a dict.
 

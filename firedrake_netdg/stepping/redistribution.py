@@ -11,7 +11,7 @@ from ..errors import warn
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..parallel import anywhere, largest, total
-from .flux_correction import Bounds, Limiter
+from .flux_correction import Bounds, FluxCorrection
 from .solute import Ledger, Solute
 
 SWEEPS = 8
@@ -19,7 +19,7 @@ SWEEPS = 8
 STEADY, IN_TIME, FAR = 0.05, 0.2, 0.02
 
 
-class Confinement:
+class Redistribution:
     def __init__(self, mesh: BaseMesh) -> None:
         self._mesh, self._links = mesh, Links(mesh)
         #: So far: what was moved, what of that went far, and what has passed through.
@@ -27,7 +27,7 @@ class Confinement:
         self._has_warned = False
 
     def confine(
-        self, bounds: Bounds, solute: Solute, slopes: Limiter | None, ledger: Ledger | None
+        self, bounds: Bounds, solute: Solute, slopes: FluxCorrection | None, ledger: Ledger | None
     ) -> None:
         """Limit the solute's state. What its component lacks is booked in the `ledger`."""
         comm, c, volumes = self._mesh.comm, solute.state.rest, solute.by_cell(solute.capacities)

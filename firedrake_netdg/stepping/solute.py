@@ -14,7 +14,7 @@ from ..assembly.links import Links
 from ..solvers.tableaux import Tableau
 from ..system.equations import Equations
 from ..system.form_parts import SolutePart
-from ..system.multirate import Memory
+from ..system.multirate import MultirateTransfer
 from ..system.part import Coupling, Part
 from ..system.stepper import Stepper
 from ..system.wells.solute import Drainage, WellMixing
@@ -53,7 +53,7 @@ class Solute:
         self._version = -1
         #: The flow's wells, and the rock behind the fractures.
         self.drainage: Drainage | None = None
-        self.memory: Memory | None = None
+        self.memory: MultirateTransfer | None = None
         self._follow_matrices()
 
     @cached_property
@@ -101,7 +101,7 @@ class Solute:
         )
 
     def advance(
-        self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda span: None
+        self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda duration: None
     ) -> Ledger:
         observe, close = self.open_ledger(watch)
         self._stepper.advance(tableau, start, dt, observe)
@@ -114,12 +114,12 @@ class Solute:
         passed = np.zeros(self._links.count if self._links else 0)
         version, held, stored = part.version, self.capacities * c.array_r, np.zeros(c.local_size)
 
-        def observe(span: float) -> None:
-            watch(span)
-            moved[:] += span * self.rates()
-            stored[:] += span * self.capacities * part.rate.array_r
+        def observe(duration: float) -> None:
+            watch(duration)
+            moved[:] += duration * self.rates()
+            stored[:] += duration * self.capacities * part.rate.array_r
             if self._links:
-                passed[:] += span * (self._fluxes @ self._with_halo(self.state.rest))
+                passed[:] += duration * (self._fluxes @ self._with_halo(self.state.rest))
 
         def close() -> Ledger:
             if part.version != version:  # a storage that grows fills at the concentration there

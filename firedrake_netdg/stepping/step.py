@@ -16,7 +16,7 @@ from ..errors import NetworkError
 from ..mesh.base import BaseMesh
 from ..progress import steps
 from ..solvers.tableaux import Tableau
-from ..system.contribution import ToSolve, ToStep
+from ..system.contribution import SteadyContribution, StepContribution
 from ..system.equations import Equations
 from ..system.part import Coupling, Part
 from ..system.steady import solve_steady
@@ -25,7 +25,7 @@ from ..system.wells.bore import WellTerm
 
 Result = TypeVar("Result")
 #: A place for a breakthrough curve, or several by name.
-Outlets: TypeAlias = Where | Mapping[Hashable, Where]
+OutletPlaces: TypeAlias = Where | Mapping[Hashable, Where]
 
 
 class Recording(NamedTuple):
@@ -57,16 +57,18 @@ class Stepped(Protocol):
     @property
     def in_time(self) -> Sequence[Clocked]: ...
 
-    def share_step(self) -> ToStep: ...
+    def share_step(self) -> StepContribution: ...
 
-    def share_run(self, outlets: Outlets) -> AbstractContextManager[Recording]: ...
+    def share_run(self, outlets: OutletPlaces) -> AbstractContextManager[Recording]: ...
 
     def new_series(self, path: Path) -> Any: ...
 
     def record(self, series: Any) -> None: ...
 
 
-def _joined(shares: Sequence[ToSolve[Any] | ToStep]) -> tuple[dict[Part, str], list[Coupling]]:
+def _joined(
+    shares: Sequence[SteadyContribution[Any] | StepContribution],
+) -> tuple[dict[Part, str], list[Coupling]]:
     """Among several models, each one's splits are named after its number."""
     parts = {
         part: name if len(shares) == 1 and name else f"{number}_{name}".rstrip("_")
@@ -78,12 +80,12 @@ def _joined(shares: Sequence[ToSolve[Any] | ToStep]) -> tuple[dict[Part, str], l
     return parts | {term.bore: "wells" for term in wells}, [*couplings, *wells]
 
 
-def _well_terms(shares: Sequence[ToSolve[Any] | ToStep]) -> list[WellTerm]:
+def _well_terms(shares: Sequence[SteadyContribution[Any] | StepContribution]) -> list[WellTerm]:
     return [share.wells.term for share in shares if share.wells]
 
 
-def solve_together(
-    shares: Sequence[ToSolve[Result]],
+def solve_system(
+    shares: Sequence[SteadyContribution[Result]],
     parameters: SolverParameters,
     prefix: str | None,
     split_by: str | None = None,
@@ -94,7 +96,7 @@ def solve_together(
     return [share.result(found) for share in shares]
 
 
-def common_tableau(shares: Sequence[ToStep]) -> Tableau:
+def common_tableau(shares: Sequence[StepContribution]) -> Tableau:
     """One that the user or the degree asks for, or else the first default."""
     chosen = [share.tableau for share in shares if share.insists]
     if not all(np.array_equal(tableau.A, chosen[0].A) for tableau in chosen):
@@ -130,9 +132,9 @@ class Steps:
             options = clocked[0].solver_parameters, clocked[0].options_prefix
             self._stepper, self._made_for = Stepper(Equations(*terms), *options), terms
 
-        def observe(span: float) -> None:
+        def observe(duration: float) -> None:
             for share in shares:
-                share.observe(span)
+                share.observe(duration)
 
         try:
             self._stepper.advance(common_tableau(shares), start, dt, observe)
@@ -162,7 +164,7 @@ class Runs:
         dt: float,
         output: FilePath | None,
         every: int,
-        outlets: Outlets,
+        outlets: OutletPlaces,
     ) -> list[Any]:
         """Equal steps of the `whole`, of at most `dt`. Returns what each of its `models` gives."""
         clocked = _clocks(models)

@@ -42,7 +42,7 @@ class Carried(Coupling):
         self._reflection = self._mirror(as_scalar(wall.network.mesh, reflection, "reflection"))
         self._terms = Cached[tuple[PETSc.Mat, PETSc.Mat]](wall.unknowns.comm)
 
-    def follow(self, pace: float) -> None:
+    def follow(self, inverse_step: float) -> None:
         rates = self._fluid
         if not is_zero(self._reflection):
             self._mirror.update(self.wall.unknowns.comm)

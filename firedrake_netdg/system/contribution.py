@@ -14,7 +14,7 @@ from .wells.bore import WellTerm
 Result = TypeVar("Result", covariant=True)
 
 
-class WellShare:
+class WellContribution:
     """Where wells meet a model's parts. A `Coupled` joins the sites, so the term is made late."""
 
     def __init__(self, sites: Sequence[Any], make: Callable[[Any], WellTerm]) -> None:
@@ -26,18 +26,18 @@ class WellShare:
 
 
 @dataclass(frozen=True)
-class ToSolve(Generic[Result]):
+class SteadyContribution(Generic[Result]):
     """`parts` gives the name of each part's split, and `result` makes what the user gets."""
 
     parts: dict[Part, str]
     couplings: Sequence[Coupling]
     result: Callable[[Outcome], Result]
-    wells: WellShare | None = None
+    wells: WellContribution | None = None
 
 
 @dataclass(frozen=True)
-class ToStep:
-    """`parts` and `couplings` are as in `ToSolve`.
+class StepContribution:
+    """`parts` and `couplings` are as in `SteadyContribution`.
 
     Attributes
     ----------
@@ -55,8 +55,8 @@ class ToStep:
     tableau: Tableau
     insists: bool
     finish: Callable[[float], None]
-    observe: Callable[[float], None] = lambda span: None
+    observe: Callable[[float], None] = lambda stage_step: None
     judge: Callable[[float], None] = lambda dt: None
     fluxes: Callable[[], Fluxes | None] = lambda: None
     leaving: Callable[[], float] = lambda: 0.0
-    wells: WellShare | None = None
+    wells: WellContribution | None = None

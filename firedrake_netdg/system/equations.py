@@ -75,15 +75,15 @@ class Equations:
     def data_version(self) -> int:
         return self.version + sum(part.data_version for part in self.parts)
 
-    def follow(self, time: float | None, pace: float, slack: float = 0.0) -> None:
+    def follow(self, time: float | None, inverse_step: float, slack: float = 0.0) -> None:
         """Read all data, as `Part.follow` and `Coupling.follow` do."""
         for part in self.parts:
             part.follow(time, slack)
-        self.follow_couplings(pace)
+        self.follow_couplings(inverse_step)
 
-    def follow_couplings(self, pace: float) -> None:
+    def follow_couplings(self, inverse_step: float) -> None:
         for coupling in self.couplings:
-            coupling.follow(pace)
+            coupling.follow(inverse_step)
 
     def regroup(self) -> None:
         """Join the components that the couplings link, which may have opened or closed."""
@@ -164,11 +164,11 @@ class Equations:
             for rows, columns, matrix in self._derivatives
         ]
 
-    def jacobian(self, span: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
-        """A new matrix: M / span + A, and the `derivatives`."""
+    def jacobian(self, stage_step: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
+        """A new matrix: M / stage_step + A, and the `derivatives`."""
         matrix = self.operator.copy()
-        if span < np.inf:
-            matrix.axpy(1 / span, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if stage_step < np.inf:
+            matrix.axpy(1 / stage_step, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if derivatives:
             matrix.axpy(1, placed(derivatives, self.unknowns.sizes), ANY_PATTERN)
         if self._holds_rows:

@@ -129,9 +129,11 @@ class FormPart(Part):
     def load(self) -> PETSc.Vec:  # type: ignore[override]
         return self._assemble_load()
 
-    def stiffness(self, pace: float) -> np.ndarray:
+    def stiffness(self, inverse_step: float) -> np.ndarray:
         diagonal = np.abs(self.operator.getDiagonal().array_r)
-        return diagonal + pace * self.mass.getDiagonal().array_r if pace else diagonal
+        return (
+            diagonal + inverse_step * self.mass.getDiagonal().array_r if inverse_step else diagonal
+        )
 
     def sink(self) -> Expr | None:
         """r u - f in terms of the `function`, if its coefficients depend on that."""
@@ -216,7 +218,7 @@ class DiffusionPart(FormPart):
     def fluxes(self) -> Fluxes:
         return self._meter()
 
-    def through_flow(self, span: float) -> np.ndarray:
+    def through_flow(self, stage_step: float) -> np.ndarray:
         return self._meter().through_flow()
 
     def judge(self, steady: Fluxes | None) -> None:
@@ -269,8 +271,8 @@ class SolutePart(FormPart):
         fluxes.held = [facets for facets, _ in self.forms.boundary.dirichlet_parts]
         return fluxes
 
-    def through_flow(self, span: float) -> np.ndarray:
-        held = np.abs((self.mass @ self.state.rest).array_r) / span
+    def through_flow(self, stage_step: float) -> np.ndarray:
+        held = np.abs((self.mass @ self.state.rest).array_r) / stage_step
         return self.state.by_component(held + np.abs(self.load.array_r))
 
     def judge(self, steady: Fluxes | None) -> None:

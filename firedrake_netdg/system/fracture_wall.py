@@ -48,8 +48,8 @@ class FractureWall(Wall):
                 ", where the exchange is its condition. Put it on the network's problem."
             )
 
-    def follow(self, pace: float) -> None:
-        super().follow(pace)
+    def follow(self, inverse_step: float) -> None:
+        super().follow(inverse_step)
         if not self.bulk.unknowns.is_continuous:
             self.bulk.state.anchors = self._anchors.get(self.version, self._stiffest_rows)
 
@@ -60,12 +60,15 @@ class FractureWall(Wall):
         stiffest = times(self._squared_jump, given, transposed=True)[rows].argmax(axis=1)
         return rows[np.arange(len(rows)), stiffest]
 
-    def _conductances(self, pace: float) -> np.ndarray:
+    def _conductances(self, inverse_step: float) -> np.ndarray:
         """At most MOST_OPEN times the rock's own terms.
 
         An open joint in granite has 1e14, times which the rounding of u outweighs the flow.
         """
-        given, stiffness = self.permeabilities * self.samples.measures, self.bulk.stiffness(pace)
+        given, stiffness = (
+            self.permeabilities * self.samples.measures,
+            self.bulk.stiffness(inverse_step),
+        )
         if stiffness is None:
             return given
         diagonal = np.append(stiffness, np.zeros(self.network.unknowns.size))

@@ -1,4 +1,4 @@
-"""Reservoirs behind each of a part's unknowns, which every stage eliminates."""
+"""ImmobileZones behind each of a part's unknowns, which every stage eliminates."""
 
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from .form_parts import SolutePart
 from .part import Coupling
 
 
-class Reservoirs:
+class ImmobileZones:
     """Each fills as m' = λ (c - m) - decay m, and holds its capacity times m for each area.
 
     `contents` has a row for each, and last the *background*: what all would hold if nothing were
@@ -32,22 +32,22 @@ class Reservoirs:
         self.contents[-1] = values
 
 
-class Memory(Coupling):
-    def __init__(self, part: SolutePart, reservoirs: Reservoirs, decay: Expr) -> None:
+class MultirateTransfer(Coupling):
+    def __init__(self, part: SolutePart, reservoirs: ImmobileZones, decay: Expr) -> None:
         self.parts, self._part, self._reservoirs, self._decay = [part], part, reservoirs, decay
         self._areas = part.layout.matrix(lambda u, v: u * v * fd.dx)
         #: The area that each owned unknown stands for.
         self.areas = self._areas.getRowSum().array_r.copy()
-        self._pace, self._seen, self._read_for = 0.0, (-1, -1.0), -1
+        self._inverse_step, self._seen, self._read_for = 0.0, (-1, -1.0), -1
         self._changes: list[tuple[float, np.ndarray, np.ndarray]] = []
         self._decays = np.zeros(1)
 
-    def begin_stage(self, span: float) -> None:
-        self._pace = 1 / span
+    def begin_stage(self, stage_step: float) -> None:
+        self._inverse_step = 1 / stage_step
         vars(self).pop("_history", None)
 
-    def follow(self, pace: float) -> None:
-        if not pace:
+    def follow(self, inverse_step: float) -> None:
+        if not inverse_step:
             self.begin_stage(np.inf)
         part, reservoirs = self._part, self._reservoirs
         if self._read_for != part.version:
@@ -59,12 +59,12 @@ class Memory(Coupling):
             own = part.unknowns.by_row(at_centres(part.mesh, self._decay + fd.Constant(0)))
             self._decays = own[:1] if own.size and not np.ptp(own) else own
             self._read_for = part.version
-        if self._seen != (now := (part.version, self._pace)):
-            fading = self._pace + self._decays
+        if self._seen != (now := (part.version, self._inverse_step)):
+            fading = self._inverse_step + self._decays
             self._slowness = 1 / (fading + reservoirs.rates)
             self._pulls = reservoirs.capacities[:, None] * reservoirs.rates * self._slowness
             self._uptake = fading * self._pulls.sum(axis=0) + 0 * self.areas
-            self._kept = self._pace / np.where(fading, fading, 1)
+            self._kept = self._inverse_step / np.where(fading, fading, 1)
             for name in ("matrix", "_history"):
                 vars(self).pop(name, None)
             self._seen, self.version = now, self.version + 1
@@ -80,7 +80,7 @@ class Memory(Coupling):
         held = (
             pulls[:, 0] @ contents[:-1] if pulls.shape[1] == 1 else (pulls * contents[:-1]).sum(0)
         )
-        return self._pace * held + self._uptake * self._kept * contents[-1]
+        return self._inverse_step * held + self._uptake * self._kept * contents[-1]
 
     def losses(self, with_rest: bool = True) -> np.ndarray:
         return times(self._areas, with_rest * self._uptake * self.rests() - self._history)
@@ -89,19 +89,21 @@ class Memory(Coupling):
         reservoirs, old = self._reservoirs, self._reservoirs.contents
         new = np.empty_like(old)
         new[-1] = self._kept * old[-1]
-        if not self._pace:  # with no decay, all of the rock comes to the fracture's value
+        if not self._inverse_step:  # with no decay, all of the rock comes to the fracture's value
             new[-1] = self.rests() * (self._decays == 0)
         np.multiply(reservoirs.rates * self._slowness, self.rests() - new[-1], out=new[:-1])
-        new[:-1] += self._pace * self._slowness * old[:-1]
-        self._changes.append((self._pace, new, old))
+        new[:-1] += self._inverse_step * self._slowness * old[:-1]
+        self._changes.append((self._inverse_step, new, old))
         reservoirs.contents = new
 
     def extrapolate(self, weights: np.ndarray) -> None:
         """By these times the rates of this step's stages."""
         stages = self._changes = self._changes[-len(weights) :]
-        for weight, (pace, new, old) in zip(weights, stages, strict=True):
+        for weight, (inverse_step, new, old) in zip(weights, stages, strict=True):
             if weight:
-                self._reservoirs.contents = self._reservoirs.contents + weight * pace * (new - old)
+                self._reservoirs.contents = self._reservoirs.contents + weight * inverse_step * (
+                    new - old
+                )
 
     def saved(self) -> np.ndarray:
         return self._reservoirs.contents

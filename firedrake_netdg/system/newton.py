@@ -46,7 +46,7 @@ def without_snes(parameters: SolverParameters) -> SolverParameters:
 
 
 class Newton:
-    """Solves M (u - known) / span + A u = b, where the state starts as `known`.
+    """Solves M (u - known) / stage_step + A u = b, where the state starts as `known`.
 
     SNES sees each row divided by its first diagonal entry, and so in the unit of its unknown. The
     linear solver sees the Jacobian itself, and stands in for both SNES's matrix and its KSP.
@@ -74,10 +74,10 @@ class Newton:
         return f"{self._method}, {self._solver.description}"
 
     def solve(
-        self, span: float = np.inf, pace: float = 0.0, guess: PETSc.Vec | None = None
+        self, stage_step: float = np.inf, inverse_step: float = 0.0, guess: PETSc.Vec | None = None
     ) -> PETSc.Vec:
         """Bring the state to the solution, and return its change. `guess` is one of that change."""
-        equations, self._span, self._pace = self._equations, span, pace
+        equations, self._stage_step, self._inverse_step = self._equations, stage_step, inverse_step
         self._change = equations.unknowns.vector() if guess is None else guess
         equations.state.rest.axpy(1, self._change)
         self._may_relevel, start = equations.gains_from_levels, self._position()
@@ -176,10 +176,10 @@ class Newton:
             now.waxpy(1, x, start)
         for part in equations.parts:
             part.publish()
-        equations.follow(None, self._pace, SLACK)
+        equations.follow(None, self._inverse_step, SLACK)
         self._residual = equations.residual()
-        if self._span < np.inf:
-            equations.note_rate(rate := self._change / self._span)
+        if self._stage_step < np.inf:
+            equations.note_rate(rate := self._change / self._stage_step)
             self._stored = equations.mass @ rate
             self._residual.axpy(-1, self._stored)
         self._residual.array[self._held] = 0
@@ -206,10 +206,10 @@ class Newton:
         equations = self._equations
         self._derivatives = equations.derivatives()
         now = [(block.matrix, block.matrix.stateGet()) for block in self._derivatives]
-        now.append(((equations.version, self._brake), self._span))
+        now.append(((equations.version, self._brake), self._stage_step))
         if any(equations.unknowns.comm.allgather(now != self._factored_for)):
             self._factored_for = []
-            matrix = equations.jacobian(self._span, self._derivatives)
+            matrix = equations.jacobian(self._stage_step, self._derivatives)
             diagonal = matrix.getDiagonal()
             if not np.isfinite(diagonal.norm()):
                 self._refusal = (
@@ -303,7 +303,7 @@ class Newton:
             self._has_stalled = is_noise and not is_balanced
             return is_balanced
         # In a step the storage holds every cell, so that a small residual shows a small error.
-        has_fallen = self._span < np.inf and norm <= 1e-8 * self._first_norm
+        has_fallen = self._stage_step < np.inf and norm <= 1e-8 * self._first_norm
         return has_fallen and self._imbalance(with_rounding=False) <= SETTLED / 100
 
     def _come(self, near: bool) -> None:
@@ -329,9 +329,9 @@ class Newton:
         """The most that any component of any part loses, over the flow through that component."""
         equations, state = self._equations, self._equations.state
         moved = equations.turnover()
-        if self._span < np.inf:
+        if self._stage_step < np.inf:
             moved = moved + np.abs(self._stored.array_r)
-        own = np.concatenate([part.through_flow(self._span) for part in equations.parts])
+        own = np.concatenate([part.through_flow(self._stage_step) for part in equations.parts])
         flow = own + state.by_own_component(moved)
         lost = np.abs(self._residual.array_r)
         if with_rounding:
@@ -358,7 +358,7 @@ class Newton:
             )
 
     def _failure(self, cause: str) -> Exception:
-        remedy = "Take a shorter step" if self._span < np.inf else "Start nearer the solution"
+        remedy = "Take a shorter step" if self._stage_step < np.inf else "Start nearer the solution"
         return fd.ConvergenceError(
             f"The solver ({self.description}) did not converge: {cause}. {remedy}, and watch "
             f"with -{self._prefix}snes_monitor.{self._refusal}"

@@ -98,8 +98,8 @@ class Part(ABC):
     def give_up_operator(self, is_copied: bool) -> None:  # noqa: B027
         """A solver now has A, or a copy of it, and may change it."""
 
-    def stiffness(self, pace: float) -> np.ndarray | None:
-        """The size of each diagonal entry of `pace` M + A, if A holds all of its own terms."""
+    def stiffness(self, inverse_step: float) -> np.ndarray | None:
+        """The size of each diagonal entry of M / Δt + A, if A holds all of its own terms."""
         return None
 
     def derivatives(self, source: Part) -> list[Derivative]:
@@ -113,8 +113,8 @@ class Part(ABC):
     def judge(self, steady: Fluxes | None) -> None:  # noqa: B027
         """Warn if the cells cannot show the present state. A steady one comes with its fluxes."""
 
-    def through_flow(self, span: float) -> np.ndarray:
-        """What enters and leaves each component, in a stage that lasts `span`."""
+    def through_flow(self, stage_step: float) -> np.ndarray:
+        """What enters and leaves each component, in a stage that lasts `stage_step`."""
         return np.zeros(self.state.count)
 
     def given_levels(self) -> np.ndarray:
@@ -184,8 +184,8 @@ class Coupling(ABC):
     version = 0
     is_symmetric = False
 
-    def follow(self, pace: float) -> None:  # noqa: B027
-        """Read the data, after the parts have. `pace` is about 1 / dt, or 0 in a steady solve."""
+    def follow(self, inverse_step: float) -> None:  # noqa: B027
+        """Read the data, after the parts have. The argument is about 1 / Δt, or 0 if steady."""
 
     @property
     def matrix(self) -> PETSc.Mat | None:
@@ -208,7 +208,7 @@ class Coupling(ABC):
         """For each row, the size of what the term moves."""
         return np.abs(self.losses())
 
-    def begin_stage(self, span: float) -> None:  # noqa: B027
+    def begin_stage(self, stage_step: float) -> None:  # noqa: B027
         """For a term with a state of its own, as are the next four. It comes before `follow`."""
 
     def end_stage(self) -> None:  # noqa: B027

@@ -44,7 +44,9 @@ class Stepper:
         )
         return solver
 
-    def _solve_stage(self, diagonal: float, dt: float, pace: float, guess: PETSc.Vec) -> PETSc.Vec:
+    def _solve_stage(
+        self, diagonal: float, dt: float, inverse_step: float, guess: PETSc.Vec
+    ) -> PETSc.Vec:
         """Returns the change in the state. A `guess` of it serves Newton's method."""
         equations = self.equations
         if equations.is_linear:
@@ -52,20 +54,20 @@ class Stepper:
             return solve_checked(_Stage(self, diagonal * dt), self._solver(diagonal, dt))
         if self._newton is None:
             self._newton = Newton(equations, self._new_solver(), self._parameters, self._prefix)
-        return self._newton.solve(diagonal * dt, pace, guess)
+        return self._newton.solve(diagonal * dt, inverse_step, guess)
 
     def advance(
         self,
         tableau: Tableau,
         start: float,
         dt: float,
-        observe: Callable[[float], None] = lambda span: None,
+        observe: Callable[[float], None] = lambda stage_step: None,
     ) -> None:
         """Take a step. `observe` is called at each stage, with the time that it stands for."""
         equations = self.equations
         # Steps that differ by the rounding of the clock share their factors.
         dt = self._dt = self._dt if isclose(self._dt, dt, rel_tol=1e-12) else dt
-        pace = 2.0 ** -np.rint(np.log2(dt))
+        inverse_step = 2.0 ** -np.rint(np.log2(dt))
         rows = np.vstack([tableau.A, tableau.b]).astype(float)
         times, rates = start + dt * inside_the_step(tableau.c, start, dt), []
         back, data_version = None, -1
@@ -74,10 +76,10 @@ class Stepper:
                 diagonal = rows[stage, stage]
                 for term in equations.couplings:
                     term.begin_stage(diagonal * dt)
-                equations.follow(time, pace)
+                equations.follow(time, inverse_step)
                 if data_version != equations.data_version:
                     data_version, self.recent_flow = equations.data_version, 0.0
-                rates.append(self._solve_stage(diagonal, dt, pace, back) / (diagonal * dt))
+                rates.append(self._solve_stage(diagonal, dt, inverse_step, back) / (diagonal * dt))
                 equations.note_rate(rates[-1])
                 for term in equations.couplings:
                     term.end_stage()
@@ -94,13 +96,17 @@ class Stepper:
 
 
 class _Stage(Equation):
-    """M (u - known) / span + A u = b, where the state starts as `known`."""
+    """M (u - known) / stage_step + A u = b, where the state starts as `known`."""
 
     trusted_contrast = 1e9  # the storage holds what weak links do not
 
-    def __init__(self, stepper: Stepper, span: float) -> None:
+    def __init__(self, stepper: Stepper, stage_step: float) -> None:
         super().__init__(stepper.equations.state)
-        self._stepper, self._span, self._earlier_flow = stepper, span, stepper.recent_flow
+        self._stepper, self._stage_step, self._earlier_flow = (
+            stepper,
+            stage_step,
+            stepper.recent_flow,
+        )
         self._equations = stepper.equations
         self.gains_from_levels = stepper.equations.gains_from_levels
 
@@ -108,13 +114,13 @@ class _Stage(Equation):
         residual = self._equations.residual()
         if change is not None:
             self._stored = self._equations.mass @ change
-            residual.axpy(-1 / self._span, self._stored)
+            residual.axpy(-1 / self._stage_step, self._stored)
         return residual
 
     def flow(self, enough: np.ndarray) -> np.ndarray:
-        flow = self.state.by_component(np.abs(self._stored.array_r)) / self._span
+        flow = self.state.by_component(np.abs(self._stored.array_r)) / self._stage_step
         if (flow + self._earlier_flow >= enough).all():  # measuring it costs more than a solve
             return flow + self._earlier_flow
-        own = [part.through_flow(self._span) for part in self._equations.parts]
+        own = [part.through_flow(self._stage_step) for part in self._equations.parts]
         self._stepper.recent_flow = self._equations.state.joined(own)
         return flow + self._stepper.recent_flow

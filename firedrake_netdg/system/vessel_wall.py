@@ -85,7 +85,7 @@ class VesselWall(Wall):
             "are wider than vessels. Give it as near_field=κ, or pass near_field=False."
         )
 
-    def _conductances(self, pace: float) -> np.ndarray:
+    def _conductances(self, inverse_step: float) -> np.ndarray:
         if self._follows_state:
             self.near_resistances = self._through_potential()
         else:

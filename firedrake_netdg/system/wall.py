@@ -74,16 +74,16 @@ class Wall(Coupling):
     def attach(self, bulk: Part, network: Part) -> None:
         self.bulk, self.network, self.parts = bulk, network, (bulk, network)
 
-    def follow(self, pace: float) -> None:
+    def follow(self, inverse_step: float) -> None:
         self._mirror.update(self.unknowns.comm)
         states = [
             part.state.values().array_r.tobytes() for part in self.parts * self._follows_state
         ]
-        versions = self._mirror.version(), self.bulk, self.bulk.version, pace, states
-        self._followed.get(versions, lambda: self._follow_data(pace))
+        versions = self._mirror.version(), self.bulk, self.bulk.version, inverse_step, states
+        self._followed.get(versions, lambda: self._follow_data(inverse_step))
 
-    def _follow_data(self, pace: float) -> None:
-        self.conductances = self._conductances(pace)
+    def _follow_data(self, inverse_step: float) -> None:
+        self.conductances = self._conductances(inverse_step)
         self._changes.get(self.conductances.tobytes(), lambda: None)
         self.version = self._changes.version
 
@@ -108,7 +108,7 @@ class Wall(Coupling):
         return sample_at(network, self._oncotic, samples.cells, samples.reference)
 
     @abstractmethod
-    def _conductances(self, pace: float) -> np.ndarray:
+    def _conductances(self, inverse_step: float) -> np.ndarray:
         """Those that the present `permeabilities` give."""
 
     @abstractmethod
@@ -213,7 +213,9 @@ class Wall(Coupling):
     def _spaces(self, degree: int, broken: Sequence[bool]) -> list[Unknowns]:
         return [
             Unknowns(
-                fd.FunctionSpace(part.mesh.whole, "DG" if is_dg else "CG", degree, variant="gll")
+                fd.FunctionSpace(
+                    part.mesh.whole, "DG" if is_dg else "CG", degree, variant="gll"
+                )
             )
             for part, is_dg in zip(self.parts, broken, strict=True)
         ]

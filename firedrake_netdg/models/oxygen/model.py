@@ -24,7 +24,7 @@ from ...network.grading import widths
 from ...parallel import largest
 from ...results.oxygen import OxygenSolution
 from ...results.solution import Solution
-from ...system.contribution import ToSolve
+from ...system.contribution import SteadyContribution
 from ...system.steady import Outcome
 from ..blood.flow import micron_in, radii_of
 from ..coupled import Coupled
@@ -178,9 +178,9 @@ class _Tissue:
     def __init__(self, model: Diffusion, demand: Expr, half: float) -> None:
         self.model, self.mesh, self.demand, self._half = model, model.mesh, demand, half
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         part = TissuePart(self.model.discretised(), self.demand, self._half)
-        return ToSolve(
+        return SteadyContribution(
             {part: ""},
             [],
             lambda found: self.model.solution(found.values[part], found.fluxes[part], found),
@@ -191,13 +191,13 @@ class _Blood:
     def __init__(self, part: BloodPart) -> None:
         self.part, self.mesh = part, part.mesh
 
-    def share_solve(self) -> ToSolve[Solution]:
+    def share_solve(self) -> SteadyContribution[Solution]:
         def result(found: Outcome) -> Solution:
             degrees = np.ones(self.mesh.given.num_domains, dtype=int)
             record = degrees, found.iterations, found.description, None
             return Solution(self.mesh, self.part.result(), found.fluxes[self.part], *record)
 
-        return ToSolve({self.part: ""}, [], result)
+        return SteadyContribution({self.part: ""}, [], result)
 
 
 def _cut_to_tissue(vessels: NetworkMesh, tissue: BulkMesh) -> NetworkMesh:

@@ -66,7 +66,7 @@ class BorePart(Part):
         target = np.where(np.isfinite(self.held_at), self.held_at, 0)
         return self._unknowns.vector(self.given + self.diagonal * (target - self.scalars.levels))
 
-    def through_flow(self, span: float) -> np.ndarray:
+    def through_flow(self, stage_step: float) -> np.ndarray:
         return self.passing
 
     def given_levels(self) -> np.ndarray:

@@ -64,7 +64,7 @@ class WellWall(WellTerm):
         self._terms = Cached[None]()
         self._watch = WellWatch(list(self._wells), [(s.part, s.contacts) for s in sites], owners)
 
-    def follow(self, pace: float) -> None:
+    def follow(self, inverse_step: float) -> None:
         bore, wells = self.bore, self._wells.items()
         for _, well in wells:
             well.bore()

@@ -8,7 +8,7 @@ from ...errors import NetworkError, listing, printable
 from ...network.conditions import Condition, Dirichlet, Inflow
 from ...network.wells import split_wells
 from ...results.wells import WellFlows, WellResult, named_wells
-from ..contribution import WellShare
+from ..contribution import WellContribution
 from ..form_parts import DiffusionPart
 from .contacts import Contacts
 from .flow import Piercing, WellWall
@@ -20,7 +20,7 @@ class Wells:
 
     def __init__(self) -> None:
         self.flows: WellFlows | None = None
-        self._contacts, self._share = Cached[Contacts](), Cached[WellShare]()
+        self._contacts, self._share = Cached[Contacts](), Cached[WellContribution]()
 
     @property
     def results(self) -> dict[Hashable, WellResult]:
@@ -29,7 +29,7 @@ class Wells:
     def receive(self, flows: WellFlows) -> None:
         self.flows = flows
 
-    def of_flow(self, part: DiffusionPart, bcs: Any) -> WellShare | None:
+    def of_flow(self, part: DiffusionPart, bcs: Any) -> WellContribution | None:
         if not (wells := split_wells(bcs)[1]):
             self.flows = None
             return None
@@ -46,17 +46,17 @@ class Wells:
         contacts = self._contacts.get(key, lambda: Contacts.of(part, bores))
         return self.share([Piercing(part, tuple(wells), contacts, self.receive)])
 
-    def joined(self, shares: Sequence[WellShare | None]) -> WellShare | None:
+    def joined(self, shares: Sequence[WellContribution | None]) -> WellContribution | None:
         """One well in several models is one unknown."""
         return self.share([site for share in shares if share for site in share.sites])
 
-    def share(self, sites: Sequence[Any]) -> WellShare | None:
+    def share(self, sites: Sequence[Any]) -> WellContribution | None:
         if not sites:
             return None
         if len({type(site) for site in sites}) > 1:
             raise NetworkError("A well cannot join a flow to a solute. Give it to one of the two.")
         make = WellWall if isinstance(sites[0], Piercing) else WellMixing
-        return self._share.get(sites, lambda: WellShare(sites, make))
+        return self._share.get(sites, lambda: WellContribution(sites, make))
 
 
 def solute_conditions(

@@ -84,7 +84,7 @@ class WellMixing(WellTerm):
         bore.diagonal = np.where(first.passing > 0, first.passing, first.passing.max() or 1)
         self.parts = [*(site.part for site in sites), bore]
 
-    def follow(self, pace: float) -> None:
+    def follow(self, inverse_step: float) -> None:
         first = self._sites[0]
         supplies = np.zeros(len(first.passing))
         for k, name in enumerate(first.flows.results):
