@@ -41,20 +41,30 @@ class Cached(Generic[T]):
 
     def __init__(self, comm: Comm | None = None) -> None:
         self._comm, self.version = comm, 0
-        self.forget()
+        self._versions: object = _NEVER
+        self._value: list[T] = []
 
     def get(self, versions: object, compute: Callable[[], T]) -> T:
         """Return the value for these versions. If `compute` raises, no value is kept."""
         is_stale = versions != self._versions
         if is_stale if self._comm is None else anywhere(self._comm, is_stale):
-            self.forget()
+            self.forget()  # this frees the old value's memory
             self._value = [compute()]
             self._versions, self.version = versions, self.version + 1
         return self._value[0]
 
     def forget(self) -> None:
-        self._versions: object = _NEVER
-        self._value: list[T] = []  # empty while it is computed, which frees the old one's memory
+        self._versions, self._value = _NEVER, []
+
+
+class Same:
+    """A version that is an object's identity, for objects on which == means something else."""
+
+    def __init__(self, item: object) -> None:
+        self.item = item
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.item is self.item
 
 
 def derived(versions: Callable[[Any], object]) -> Callable[[Callable[[Any], T]], _Derived[T]]:

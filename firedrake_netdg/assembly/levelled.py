@@ -87,11 +87,16 @@ class Levelled(State):
             return total(self.comm, row_values.sum())
         return total_by(self.comm, self.component_of_row, row_values, self.count)
 
-    def saved(self) -> list[np.ndarray]:
-        return [self.level.dat.data_ro.copy(), self.rest.array_r.copy()]
+    def assign(self, values: np.ndarray) -> None:
+        """Take these values by owned row, with a level of 0."""
+        self.level.dat.data_wo[:], self.rest.array = 0, values
+        self.version += 1
 
-    def restore(self, saved: list[np.ndarray]) -> None:
-        self.level.dat.data_wo[:], self.rest.array = saved
+    def saved(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        return self.level.dat.data_ro.copy(), self.rest.array_r.copy(), self.has_steps
+
+    def restore(self, saved: tuple[np.ndarray, np.ndarray, bool]) -> None:
+        self.level.dat.data_wo[:], self.rest.array, self.has_steps = saved
         self.version += 1
 
     def relevel(self, negligible: float = 0.0) -> None:

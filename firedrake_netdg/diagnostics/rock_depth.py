@@ -5,7 +5,7 @@ the storage over the time that the uptake has had. That is q times the depth δ 
 cannot fill less than a layer ℓ of the first cell, and so take up about q √(δ² + ℓ²).
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from functools import cache
 
@@ -19,8 +19,10 @@ from ..forms.coefficients import is_zero, sample
 from ..network import geometry
 from ..parallel import total
 from ..results.solution import Solution
+from ..system.contribution import Step
 from ..system.form_parts import FormPart
 from ..system.fracture_wall import FractureWall
+from ..system.part import Part
 
 #: The part of all that the fractures carry which the rock may take up in excess.
 TOLERATED = 0.1
@@ -31,7 +33,10 @@ TOLERATED_AT_OUTLETS = 1.25
 class Skin:
     """The cells of rock on each side of this rank's fractures, with their coefficients."""
 
-    def __init__(self, wall: FractureWall, rock_part: FormPart, storage: Expr | None) -> None:
+    def __init__(
+        self, wall: FractureWall, rock_part: FormPart, storage: Expr | None, reacts: bool
+    ) -> None:
+        self._reacts = reacts
         kappa, reaction = rock_part.forms.kappa, _uptake(rock_part)
         self._wall, self._rock, samples = wall, rock_part, wall.samples
         self._side, rock = samples.sides(), samples.bulk.given
@@ -80,7 +85,7 @@ class Skin:
         share = too_much / (leaving + max(stored, taken))
         at_outlets = (1 + taken / leaving) ** (decaying / taken) if leaving > 1e-9 * taken else 1
         effect = f"{share:.0%} of what the fractures carry is lost to that"
-        if self._rock.reacts_with_others:  # a daughter is all made of what the rock has taken
+        if self._reacts:  # a daughter is all made of what the rock has taken
             if too_much <= TOLERATED * taken:
                 return None
             effect = "the species that it reacts with may be wrong by as much"
@@ -119,11 +124,13 @@ class DepthWatch:
         self._elapsed, self._is_running, self._has_warned = 0.0, False, False
         self._finding: str | None = None
 
-    def after_solve(self, wall: FractureWall, results: Sequence[Solution]) -> None:
+    def after_solve(
+        self, wall: FractureWall, results: Sequence[Solution], reacting: Set[Part]
+    ) -> None:
         """In a steady problem, a reaction sets the depth."""
         rock, (_, fractures) = wall.bulk, results
         if isinstance(rock, FormPart) and not is_zero(_uptake(rock)):
-            skin, fluxes = Skin(wall, rock, None), fractures.stored().fluxes
+            skin, fluxes = Skin(wall, rock, None, rock in reacting), fractures.stored().fluxes
             uptake = np.abs(skin.sums(wall.rates()))
             if finding := skin.excess(
                 uptake, np.inf, lambda: (fluxes.leaving() if fluxes else 0, 0)
@@ -135,16 +142,15 @@ class DepthWatch:
         wall: FractureWall,
         passed: np.ndarray,
         leaving: Callable[[], float],
-        time: float,
-        dt: float,
+        step: Step,
     ) -> None:
         """`passed` diffused through the wall at each sample, and `leaving` is the fractures'."""
-        rock, fractures = wall.bulk, wall.network
+        rock, fractures, time, dt = wall.bulk, wall.network, step.end, step.dt
         if self._has_warned or not isinstance(rock, FormPart):
             return
         made_for = wall, rock, rock.version, rock.sink() is None or rock.data_version
         if self._skin is None or self._skin[0] != made_for:
-            self._skin = made_for, Skin(wall, rock, rock.storage)
+            self._skin = made_for, Skin(wall, rock, rock.storage, rock in step.reacting)
         passed, self._elapsed = self._skin[1].sums(passed), self._elapsed + dt
         self._taken = self._taken + passed
         self._most_taken = np.maximum(self._most_taken, np.abs(self._taken))

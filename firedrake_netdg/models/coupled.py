@@ -38,9 +38,10 @@ from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..results.wells import WellResult, named_wells
 from ..stepping.outlets import Outlet, curve_recording
-from ..stepping.step import OutletPlaces, Recording, Runs, Steps, common_tableau, solve_system
+from ..stepping.run import OutletPlaces, Recording, Runs, clock_of
+from ..stepping.step import Steps, common_tableau
 from ..system.carried import Carried
-from ..system.contribution import SteadyContribution, StepContribution
+from ..system.contribution import SteadyContribution, Step, StepContribution, solve_system
 from ..system.form_parts import FormPart
 from ..system.fracture_wall import FractureWall
 from ..system.part import Part
@@ -49,6 +50,7 @@ from ..system.vessel_wall import NearField, VesselWall
 from ..system.wall import Wall
 from ..system.wells.model_wells import Wells
 from ..system.wells.solute import WellMixing
+from ..transaction import Attributes
 from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Model
@@ -132,7 +134,8 @@ class Coupled(Model):
         self._aperture: Expr | None = None
         self._steps, self._runs = Steps(), Runs()
         self._watch: Any = DepthWatch() if self._has_fractures else NearFieldWatch()
-        self._stepped: list[Wall | Carried] = []
+        # What each owned cell of the network gained through the wall, at the last solve or step.
+        self._gains = np.zeros(network.partition.owned)
         self._wells = Wells()
 
     @classmethod
@@ -236,7 +239,7 @@ class Coupled(Model):
             part.mean = mean
 
         def result(found: Outcome) -> CoupledSolution | tuple[CoupledSolution, ...]:
-            both = [share.result(found) for share in (bulk, network)]
+            both = [own.result(found) for own in (bulk, network)]
             by_part = [own if isinstance(own, tuple) else (own,) for own in both]
             results = tuple(
                 self._result(found, *each) for each in zip(walls, *by_part, strict=False)
@@ -245,7 +248,13 @@ class Coupled(Model):
 
         own = [term for terms in walls for term in terms]
         wells = self._wells.joined([bulk.wells, network.wells])
-        return SteadyContribution(parts, [*bulk.couplings, *network.couplings, *own], result, wells)
+        return SteadyContribution(
+            parts=parts,
+            couplings=[*bulk.couplings, *network.couplings, *own],
+            wells=wells,
+            state=[*bulk.state, *network.state, Attributes(self, "_gains")],
+            result=result,
+        )
 
     def _result(
         self, found: Outcome, terms: Sequence[Wall | Carried], bulk: Solution, network: Solution
@@ -256,13 +265,9 @@ class Coupled(Model):
         if ours and theirs:
             ours.volume = theirs.volume
             theirs.aperture = None if self._aperture is None else frozen(self._aperture)
-        self._stepped = list(terms)
-        self._watch.after_solve(terms[0], [bulk, network])
-        return CoupledSolution(bulk, network, self._by_cell(terms))
-
-    def _by_cell(self, terms: Sequence[Wall | Carried]) -> np.ndarray:
-        gains = sum((term.gains()[1] for term in terms), np.zeros(self.mesh.partition.owned))
-        return exchange_by_cell(self.mesh, gains)
+        self._gains, self._last_wall = _network_gains(terms), terms[0]
+        self._watch.after_solve(terms[0], [bulk, network], found.reacting)
+        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, self._gains))
 
     def solve(
         self,
@@ -314,7 +319,7 @@ class Coupled(Model):
 
     def after_solve(self) -> tuple[Expr, float]:
         """The tissue's κ in the last solve, and the likely error of its near field."""
-        return cast(FormPart, self._stepped[0].parts[0]).forms.kappa, self._watch.error
+        return cast(FormPart, self._last_wall.parts[0]).forms.kappa, self._watch.error
 
     def posed(self) -> Posed:
         """Rock and its fractures as they are now, which must be linear."""
@@ -345,42 +350,63 @@ class Coupled(Model):
         """What the model brings to a step."""
         models = self.in_time
         self._prepare()
-        shares = bulk, network = [model.share_step() for model in models]
+        both = bulk, network = [model.share_step() for model in models]
         parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")
         terms = self._couplings(0, *parts)
         passed: list[Any] = [0.0] * len(terms)  # through each term, by sample
         wells, through_wells = self._wells.joined([bulk.wells, network.wells]), [0.0]
 
-        def observe(span: float) -> None:
-            if wells and isinstance(wells.term, WellMixing):
-                through_wells.append(span * wells.term.crossing())
-            for k, term in enumerate(terms):
-                passed[k] += span * term.rates()
-            for share in shares:
-                share.observe(span)
+        def begin(step: Step) -> None:
+            bulk.begin(step)
+            network.begin(step)
 
-        def finish(time: float) -> None:
-            for share in shares:
-                share.finish(time)
-            if any(fluxes := [share.fluxes() for share in shares]):
+        def observe(duration: float) -> None:
+            if wells and isinstance(wells.term, WellMixing):
+                through_wells.append(duration * wells.term.crossing())
+            for k, term in enumerate(terms):
+                passed[k] += duration * term.rates()
+            bulk.observe(duration)
+            network.observe(duration)
+
+        def limit(step: Step) -> None:
+            bulk.limit(step)
+            network.limit(step)
+
+        def finish(step: Step) -> None:
+            bulk.finish(step)
+            network.finish(step)
+            if any(fluxes := [own.fluxes() for own in both]):
                 for term in terms:
                     term.book(fluxes)
-            self._stepped = terms
+            self._gains = _network_gains(terms)
             self.exchanged += total(self.mesh.comm, sum(own.sum() for own in passed)).item()
             self.exchanged += sum(through_wells)
 
-        def judge(dt: float) -> None:
-            self._watch.after_step(terms[0], passed[0], network.leaving, float(self.bulk.time), dt)
+        def check(step: Step) -> None:
+            bulk.check(step)
+            network.check(step)
+            self._watch.after_step(terms[0], passed[0], network.leaving, step)
 
-        insists = any(share.insists for share in shares)
-        couplings, tableau = [*terms, *bulk.couplings, *network.couplings], common_tableau(shares)
         return StepContribution(
-            parts, couplings, tableau, insists, finish, observe, judge, wells=wells
+            parts=parts,
+            couplings=[*terms, *bulk.couplings, *network.couplings],
+            wells=wells,
+            state=[*bulk.state, *network.state, Attributes(self, "_gains", "exchanged")],
+            tableau=common_tableau(both),
+            insists=bulk.insists or network.insists,
+            begin=begin,
+            observe=observe,
+            limit=limit,
+            finish=finish,
+            check=check,
         )
 
     def step(self, dt: float) -> None:
-        """Advance both models. The bulk's `solver_parameters` and `options_prefix` apply."""
-        self._steps.take([self], dt)
+        """Advance both models. The bulk's `solver_parameters` and `options_prefix` apply.
+
+        If the step fails, both states and the time stay as they were.
+        """
+        self._steps.take(clock_of([self]), [self.share_step()], dt)
 
     def run(
         self,
@@ -390,11 +416,17 @@ class Coupled(Model):
         every: int = 1,
         *,
         outlets: OutletPlaces = None,
-    ) -> Breakthrough | dict[Hashable, Breakthrough]:
+    ) -> Breakthrough | dict[Hashable, Breakthrough] | tuple[fd.Function, fd.Function]:
         """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
 
         `outlets` are places as in `CoupledSolution.flux`, but vessels' names prevail over tissue's.
+        Two `TransientDiffusion`s carry no solute, so their run returns the two Functions `u`.
         """
+        if outlets is not None and not any(isinstance(own, Transport) for own in self.in_time):
+            raise NetworkError(
+                "Only a Transport has a breakthrough curve, so leave out outlets=. For the flow at "
+                "a place, call flux() after each step."
+            )
         return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
 
     @contextmanager
@@ -403,7 +435,10 @@ class Coupled(Model):
         models = self.in_time
         self._prepare()
         with self._watch.during_a_run():
-            yield curve_recording(outlets, partial(_joint_outlets, *models), models)
+            if any(isinstance(model, Transport) for model in models):
+                yield curve_recording(outlets, partial(_joint_outlets, *models), models)
+            else:
+                yield Recording(lambda: None, lambda: tuple(model.function for model in models))
 
     def new_series(self, path: Path) -> JointSeries:
         return JointSeries(self._meshes, path)
@@ -428,7 +463,7 @@ class Coupled(Model):
 
     def _snapshots(self) -> CoupledSolution:
         bulk, network = (model.snapshot() for model in self.in_time)
-        return CoupledSolution(bulk, network, self._by_cell(self._stepped))
+        return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, self._gains))
 
     def write(self, path: FilePath) -> None:
         """Write the present state, as `CoupledSolution.write` does."""
@@ -443,6 +478,10 @@ class Coupled(Model):
         return plot_slice(
             *((model.mesh, model.function) for model in self.in_time), wells=self.wells, **options
         )
+
+
+def _network_gains(terms: Sequence[Wall | Carried]) -> np.ndarray:
+    return np.sum([term.gains()[1] for term in terms], axis=0)
 
 
 def _is_vector(coefficient: object) -> bool:

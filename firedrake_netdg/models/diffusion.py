@@ -33,8 +33,7 @@ from ..parallel import anywhere
 from ..results.bounds import FluxBounds
 from ..results.fluxes import Fluxes
 from ..results.solution import Solution
-from ..stepping.step import solve_system
-from ..system.contribution import SteadyContribution
+from ..system.contribution import SteadyContribution, solve_system
 from ..system.form_parts import DiffusionPart
 from ..system.steady import Outcome
 from ..system.wells.model_wells import Wells
@@ -234,10 +233,9 @@ class Diffusion(Model):
             )
         part = self.discretised()
         return SteadyContribution(
-            {part: ""},
-            [],
-            lambda found: self.solution(found.values[part], found.fluxes[part], found),
-            self._wells.of_flow(part, self.bcs),
+            parts={part: ""},
+            wells=self._wells.of_flow(part, self.bcs),
+            result=lambda found: self.solution(found.values[part], found.fluxes[part], found),
         )
 
     def solve(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
 
@@ -25,12 +24,14 @@ from ..results.pictures import plot_function
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..results.wells import WellResult
-from ..stepping.step import Runs, require_step
+from ..stepping.run import Runs
+from ..stepping.step import Clock, Steps
 from ..system.contribution import SteadyContribution, StepContribution, WellContribution
 from ..system.form_parts import FormPart
 from ..system.part import Coupling
 from ..system.steady import Outcome
 from ..system.wells.model_wells import Wells
+from ..transaction import Attributes, Restorable
 from .inputs import Model
 
 if TYPE_CHECKING:
@@ -75,48 +76,46 @@ class Evolution(Model, ABC):
         self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
-        self._runs = Runs()
+        self._steps, self._runs = Steps(), Runs()
         self._wells = Wells()
 
-    def _read_state(self) -> bool:
-        """Take over the Function, if anything but our last step has changed it."""
-        values, state = self.function.dat.data_ro, self._state
-        if not anywhere(self.mesh.comm, not np.array_equal(values, self._published)):  # type: ignore[arg-type]
-            return False
-        if anywhere(self.mesh.comm, not np.isfinite(values).all()):
-            raise NetworkError(
-                f"{self.function.name()} has NaN or infinite values. Check the initial value."
-            )
-        state.level.dat.data_wo[:], state.rest.array, state.version = 0, values, state.version + 1
-        self._published = values.copy()
-        return True
+    def _read_state(self) -> None:
+        """Take over the Function, if the user has changed it."""
+        self._part.refit()
+        values = self.function.dat.data_ro
+        if anywhere(self.mesh.comm, not np.array_equal(values, self._published)):  # type: ignore[arg-type]
+            if anywhere(self.mesh.comm, not np.isfinite(values).all()):
+                raise NetworkError(
+                    f"{self.function.name()} has NaN or infinite values. Check the initial value."
+                )
+            self._published = None
+            self._state.assign(values)
+            self._admit_state()
+            self._published = self.function.dat.data_ro.copy()
 
-    def _publish(self, values: PETSc.Vec) -> None:
-        self._published = values.array_r.copy()
+    @abstractmethod
+    def _admit_state(self) -> None:
+        """Check a state that the user has given, and bring all else into line with it."""
+
+    def _publish(self) -> None:
+        self._published = self._state.values().array_r.copy()
         self.function.dat.data_wo[:] = self._published
+
+    def _own_state(self) -> list[Restorable]:
+        """What a solve or a step changes, other than the part and its couplings."""
+        taped = Attributes(self.function, "block_variable")
+        return [Attributes(self, "_published", "started_empty"), taped, self._wells]
 
     def step(self, dt: float) -> None:
         """Advance by one step. If it fails, the state and the time stay as they were."""
-        start, dt = float(self.time), require_step(dt)
-        self._read_inputs()
-        try:
-            self._advance(start, dt)
-        except NetworkError as error:
-            raise NetworkError(f"At t = {float(self.time):.6g}: {error}") from None
-        finally:
-            self.time.assign(start)
-        self.time.assign(start + dt)
+        self._steps.take(Clock([self]), [self.share_step(alone=True)], dt)
 
     @abstractmethod
-    def _advance(self, start: float, dt: float) -> None:
-        """Bring the state to the end of a step."""
-
-    @abstractmethod
-    def share_step(self) -> StepContribution:
-        """What the model brings to a step that it takes with others."""
+    def share_step(self, *, alone: bool = False) -> StepContribution:
+        """What the model contributes to a step, which it takes `alone` or with other models."""
 
     def share_solve(self) -> SteadyContribution[Solution]:
-        """The same for a steady solve, with the data of the present time. That sets the state."""
+        """What it contributes to a steady solve at the present time, which sets its state."""
         if annotate_tape():
             raise NetworkError(
                 "pyadjoint cannot record this solve. Use stop_annotating() round it."
@@ -128,7 +127,9 @@ class Evolution(Model, ABC):
         part.mean = None
 
         def result(found: Outcome) -> Solution:
-            self.function.dat.data_wo[:], self._published = found.values[part].array_r, None
+            self._state.assign(found.values[part].array_r)
+            self._finish_solve(found)
+            self._publish()
             self.started_empty = False
             u, degrees = self.function.copy(deepcopy=True), np.full(count, self.degree)
             record = degrees, found.iterations, found.description, None
@@ -137,13 +138,23 @@ class Evolution(Model, ABC):
             return solution
 
         count = self.mesh.given.num_domains
-        return SteadyContribution({part: ""}, self._own_couplings(), result, self._share_wells())
+        return SteadyContribution(
+            parts={part: ""},
+            couplings=self._own_couplings(),
+            wells=self._own_wells(),
+            state=self._own_state(),
+            result=result,
+        )
+
+    @abstractmethod
+    def _finish_solve(self, found: Outcome) -> None:
+        """Bring all else into line with the steady state."""
 
     def _own_couplings(self) -> list[Coupling]:
         return []
 
     @abstractmethod
-    def _share_wells(self) -> WellContribution | None: ...
+    def _own_wells(self) -> WellContribution | None: ...
 
     @property
     def wells(self) -> dict[Hashable, WellResult]:

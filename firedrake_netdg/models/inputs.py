@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..caching import Cached
+from ..caching import Cached, Same
 from ..errors import NetworkError, warn
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
@@ -52,7 +52,7 @@ class Model:
         if isinstance(value, np.ndarray):
             return value.shape, value.tolist() if value.dtype == object else value.tobytes()
         if isinstance(value, Well):  # its rate and its value are read at each stage
-            return _Same(value), value.name
+            return Same(value), value.name
         if isinstance(value, Condition):
             where = self.mesh.places.select(value.where) if callable(value.where) else None
             return type(value), self._snapshot([vars(value), where])
@@ -60,17 +60,7 @@ class Model:
             return {key: self._snapshot(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [self._snapshot(item) for item in value]
-        return _Same(value) if isinstance(value, Expr) else value
-
-
-class _Same:
-    """Compares by identity, as == on UFL may build an equation."""
-
-    def __init__(self, item: object) -> None:
-        self.item = item
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.item is self.item
+        return Same(value) if isinstance(value, Expr) else value
 
 
 def require_mesh(mesh: object) -> BaseMesh:

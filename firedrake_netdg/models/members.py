@@ -55,7 +55,9 @@ class _OwnProblem:
             self._residual = Residual(self._residual.problem)
         self._residual.prepare()
         return SteadyContribution(
-            dict.fromkeys(self._residual.parts, ""), [self._residual], self._result
+            parts=dict.fromkeys(self._residual.parts, ""),
+            couplings=[self._residual],
+            result=self._result,
         )
 
     def _result(self, found: Outcome) -> Solution | tuple[Solution, ...]:

@@ -7,7 +7,9 @@ from pyadjoint import annotate_tape
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
 from ..forms.coefficients import is_zero
-from ..stepping.step import OutletPlaces, Runs, Stepped, Steps, solve_system
+from ..stepping.run import InTime, OutletPlaces, Runs, clock_of
+from ..stepping.step import Steps
+from ..system.contribution import solve_system
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import warn_if_cut
@@ -67,13 +69,13 @@ class System:
         "1" and so on, or "0_bulk" and "0_network" for a `Coupled`.
         """
         self._check()
-        shares = [member.share_solve() for member in self._members]
-        return tuple(solve_system(shares, solver_parameters, options_prefix))
+        contributions = [member.share_solve() for member in self._members]
+        return tuple(solve_system(contributions, solver_parameters, options_prefix))
 
-    def _stepped(self) -> list[Stepped]:
+    def _stepped(self) -> list[InTime]:
         if not all(isinstance(model, Evolution | Coupled) for model in self._models):
             raise NetworkError("Some of these problems are steady. Use solve().")
-        return cast(list[Stepped], list(self._models))
+        return cast(list[InTime], list(self._models))
 
     def step(self, dt: float) -> None:
         """Advance all models. The first one's `solver_parameters` and `options_prefix` apply.
@@ -81,7 +83,8 @@ class System:
         If the step fails, every state and the time stay as they were.
         """
         self._check()
-        self._steps.take(self._stepped(), dt)
+        models = self._stepped()
+        self._steps.take(clock_of(models), [model.share_step() for model in models], dt)
 
     def run(
         self,

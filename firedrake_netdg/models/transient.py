@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
-from pyadjoint import annotate_tape, stop_annotating
+from pyadjoint import annotate_tape, no_annotations
 from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
+from ..caching import derived
 from ..errors import NetworkError, warn
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, is_zero, require_positive
@@ -21,20 +20,20 @@ from ..forms.scheme import Continuous, InteriorPenalty
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.wells import split_wells
-from ..parallel import extremes, total
+from ..parallel import total
 from ..results.fluxes import Fluxes
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..solvers.checked import EPSILON, IMBALANCE
 from ..solvers.irksome_stepper import IrksomeStepper
-from ..solvers.linear import LinearSolver
-from ..solvers.stability import longest_step, stable_size
-from ..solvers.tableaux import Tableau, inside_the_step
-from ..stepping.step import OutletPlaces, Recording, Steps
-from ..system.contribution import StepContribution, WellContribution
-from ..system.equations import Equations
+from ..solvers.stability import stable_size
+from ..solvers.tableaux import Tableau, inside_the_step, is_diagonally_implicit, is_stiffly_accurate
+from ..stepping.other_tableaux import IrksomeStages, StabilityLimit
+from ..stepping.run import OutletPlaces, Recording
+from ..system.contribution import Step, StepContribution, WellContribution
 from ..system.form_parts import DiffusionPart
-from ..system.stepper import Stepper
+from ..system.steady import Outcome
+from ..transaction import Attributes, Restorable
 from .diffusion import as_ties
 from .evolution import Evolution
 from .inputs import require_degree, warn_if_cut
@@ -102,7 +101,6 @@ class TransientDiffusion(Evolution):
         self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
         self.storage, self.tableau = storage, tableau
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
-        self._steps = Steps()
         self._read_inputs()
 
     def _terms(self, prepare: Callable[[Expr], Expr]) -> tuple[DiffusionForms, Expr]:
@@ -135,132 +133,95 @@ class TransientDiffusion(Evolution):
         self._tableau = self.tableau or irksome.Alexander()
         _warn_if_inconsistent(self._tableau)
         mirror = Mirror()
-        self._forms, storage = self._terms(mirror)
+        forms, storage = self._terms(mirror)
         self._part = DiffusionPart(
-            self._forms, self._layout, self._state, mirror, self.u, storage, self.time
+            forms, self._layout, self._state, mirror, self.u, storage, self.time
         )
         self._fluxes: Fluxes | None = None
         # Over the last step's stages: what each component lost, and the gross rate of storage.
         self._lost: np.ndarray | None = None
-        self._is_always_stable = stable_size(self._tableau) == np.inf
-        self._longest_step = (-1, np.inf)  # with the version of the matrices that it is for
-        for name in ("_irksome", "_stepper"):
-            vars(self).pop(name, None)
+        self._was_by_irksome = False
+        self._is_diagonal = is_diagonally_implicit(self._tableau)
+        self._ends_on_a_stage = is_stiffly_accurate(self._tableau)
+        is_stable = stable_size(self._tableau) == np.inf
+        self._stability = None if is_stable else StabilityLimit(self._part, self._tableau)
 
-    @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(Equations({self._part: ""}), self.solver_parameters, self.options_prefix)
-
-    @cached_property
-    def _irksome(self) -> IrksomeStepper:
+    @derived(lambda self: self._part)
+    def _irksome(self) -> IrksomeStages:
         forms, storage = self._terms(lambda expression: expression)
 
         def residual(rate: Expr, v: Expr) -> ufl.Form:
             return forms.mass(storage, rate, v) + forms.residual(self.u, v)
 
         options = self.solver_parameters, self.options_prefix
-        kind = self._part.is_symmetric, self._stepper.equations.is_linear
-        return IrksomeStepper(residual, self.u, self.time, self._tableau, *options, *kind)
+        kind = self._part.is_symmetric, not self._part.derivatives(self._part)
+        stepper = IrksomeStepper(residual, self.u, self.time, self._tableau, *options, *kind)
+        return IrksomeStages(self._part, stepper)
 
-    @property
-    def _goes_by_stage(self) -> bool:
-        coefficients = np.asarray(self._tableau.A, dtype=float)
-        return not np.triu(coefficients, 1).any() and bool((coefficients.diagonal() > 0).all())
-
-    def _advance(self, start: float, dt: float) -> None:
-        if not is_zero(self.kappa):
-            warn_if_cut(self.mesh)
-        if self._share_wells():
-            if annotate_tape():
-                raise NetworkError("pyadjoint cannot record wells. Use stop_annotating() round it.")
-            return self._steps.take([self], dt)
-        self._fluxes, times = None, start + dt * inside_the_step(self._tableau.c, start, dt)
-        if not self._is_always_stable:
-            self._require_stable(times, dt)
-        if by_irksome := annotate_tape() or not self._goes_by_stage:
-            self._advance_by_irksome(start, dt, times)
-        else:
-            self._advance_by_stage(start, dt)
-        self._look_at(start + dt * inside_the_step([1], start, dt))
-        if by_irksome and self._loses_mass():
-            warn(
-                f"A step loses over {MOST_LOST:.1%} of the flow, so u is wrong: see `balance`. "
-                "Leave out ksp_rtol and ksp_atol, or take the 'direct' solver."
-            )
-
-    def _require_stable(self, times: np.ndarray, dt: float) -> None:
-        part, equations = self._part, self._stepper.equations
-        with stop_annotating():
-            self._read_state()
-        for time in times:
-            self._look_at([time])
-            if self._longest_step[0] != part.version or not equations.is_linear:
-                solver = LinearSolver(part.unknowns, "direct", "netdg_mass_", True, "direct")
-                jacobian = equations.jacobian(np.inf, equations.derivatives())
-                longest = longest_step(self._tableau, part.mass, jacobian, solver)
-                solver.destroy()
-                self._longest_step = part.version, longest
-            if dt > (longest := self._longest_step[1]):
-                raise NetworkError(
-                    f"A step of {dt:.3g} is unstable with this tableau, on this mesh. Take steps "
-                    f"of at most {0.99 * longest:.3g}, or an implicit tableau, as the default is."
-                )
-
-    @property
-    def _ends_on_a_stage(self) -> bool:
-        last = np.asarray(self._tableau.A, dtype=float)[-1]
-        return np.allclose(last, np.asarray(self._tableau.b, dtype=float), rtol=0, atol=1e-12)
-
-    def _advance_by_stage(self, start: float, dt: float) -> None:
-        self._read_state()
-        part, losses, measures = self._part, [], not self._ends_on_a_stage
-
-        def observe(span: float) -> None:
-            if measures:
-                losses.append(self._loss(part.residual(), part.rate, span / dt))
-
-        self._stepper.advance(self._tableau, start, dt, observe)
-        self._finish_stages()
-        self._lost = np.sum(losses, axis=0) if measures else None
-
-    def _loss(self, supplied: PETSc.Vec, rate: PETSc.Vec, weight: float) -> np.ndarray:
-        """A stage's part in `_lost`."""
-        stored = (self._part.mass @ rate).array_r
-        rows = weight * (supplied.array_r - stored), np.abs(weight * stored)
-        return np.array([self._state.by_component(values) for values in rows])
-
-    def _finish_stages(self) -> None:
-        self._fluxes = None
-        self._publish(self._state.values())
-        if not self._ends_on_a_stage:
-            self._part.rate = None
-            self._lost = np.full((2, 1), np.nan)  # a coupled step does not show its wall's stages
-
-    def _share_wells(self) -> WellContribution | None:
+    def _own_wells(self) -> WellContribution | None:
         return self._wells.of_flow(self._part, self.bcs)
 
-    def share_step(self) -> StepContribution:
-        self._read_inputs()
-        self._read_state()
-        if not (self._goes_by_stage and self._is_always_stable):
+    def _own_state(self) -> list[Restorable]:
+        return [*super()._own_state(), Attributes(self, "_fluxes", "_lost", "_was_by_irksome")]
+
+    def _require_usable_tableau(self, has_wells: bool) -> None:
+        """For a step with other models, or with wells."""
+        if has_wells and annotate_tape():
+            raise NetworkError("pyadjoint cannot record wells. Use stop_annotating() round it.")
+        if not self._is_diagonal or self._stability:
             raise NetworkError(
                 "Coupled steps need a diagonally implicit tableau that is stable for steps of any "
                 "length, as the default is."
             )
-        if (wells := self._share_wells()) and not self._ends_on_a_stage:
+        if has_wells and not self._ends_on_a_stage:
             raise NetworkError(
                 "Wells need a tableau whose last stage ends the step, as the default's does."
             )
+
+    def share_step(self, *, alone: bool = False) -> StepContribution:
+        self._read_inputs()
+        self._read_state()
+        if alone and not is_zero(self.kappa):
+            warn_if_cut(self.mesh)
+        if (wells := self._own_wells()) or not alone:
+            self._require_usable_tableau(bool(wells))
+        by_irksome, part, losses = annotate_tape() or not self._is_diagonal, self._part, []
+        has_final_rate = self._ends_on_a_stage and not by_irksome
+
+        def observe(duration: float) -> None:
+            if alone and not has_final_rate:
+                stored = (part.mass @ part.rate).array_r
+                rows = duration * (part.residual().array_r - stored), np.abs(duration * stored)
+                losses.append([self._state.by_component(values) for values in rows])
+
+        @no_annotations
+        def finish(step: Step) -> None:
+            self._publish()
+            self._fluxes, self._lost, self._was_by_irksome = None, None, by_irksome
+            if not has_final_rate:
+                part.follow(step.start + step.dt * inside_the_step([1], step.start, step.dt)[0])
+                part.rate = None
+                # A coupled step does not show its wall's stages.
+                self._lost = np.sum(losses, axis=0) / step.dt if alone else np.full((2, 1), np.nan)
+
         return StepContribution(
-            {self._part: ""},
-            [],
-            self._tableau,
+            parts={part: ""},
+            wells=wells,
+            state=self._own_state(),
+            tableau=self._tableau,
             insists=self.tableau is not None,
-            finish=lambda time: self._finish_stages(),
+            integrator=self._irksome if by_irksome else None,
+            begin=lambda step: self._stability.require(step) if self._stability else None,
+            observe=observe,
+            finish=finish,
+            check=lambda step: self._warn_if_mass_is_lost(),
             fluxes=self._present_fluxes,
             leaving=lambda: self._present_fluxes().leaving(),
-            wells=wells,
         )
+
+    def _finish_solve(self, found: Outcome) -> None:
+        self._admit_state()
+        self._fluxes = found.fluxes[self._part]
 
     @property
     def mass(self) -> float:
@@ -268,48 +229,6 @@ class TransientDiffusion(Evolution):
         self._read_inputs()
         self._read_state()
         return (self._part.mass @ self._state.values()).sum()
-
-    def _look_at(self, times: Iterable[float]) -> None:
-        with stop_annotating():
-            before = float(self.time)
-            for time in times:
-                self._part.follow(time)
-            self.time.assign(before)
-
-    def _advance_by_irksome(self, start: float, dt: float, times: np.ndarray) -> None:
-        """For stages that are coupled or explicit, and for pyadjoint's tape."""
-        self._look_at(times)  # checks the data
-        part = self._part
-        low, high = extremes(self.mesh.comm, dt * part.stiffness(1 / dt))
-        if high > 1e9 * low:
-            warn(
-                f"The conductances span {high / low:.0e}, so rounding may spoil this step. Only "
-                "diagonally implicit steps that pyadjoint does not record are refined."
-            )
-        with stop_annotating():
-            self._read_state()
-        self._irksome.advance(start, dt, size=high)
-        with stop_annotating():
-            lost = self._lost_by_irksome(dt, times)
-            self._read_state()
-        self._fluxes, part.rate, self._lost = None, None, lost
-
-    def _lost_by_irksome(self, dt: float, times: np.ndarray) -> np.ndarray:
-        """Put its stages into our own equations. The state is still that before the step."""
-        part, rates, end = self._part, self._irksome.rates(), self._part.shown()
-        changes = dt * np.asarray(self._tableau.A, dtype=float) @ rates
-        change, rate, losses = self._layout.unknowns.vector(), self._layout.unknowns.vector(), []
-        weights = np.asarray(self._tableau.b, dtype=float)
-        for stage, time in enumerate(times):
-            part.show(self._state.values().array_r + changes[stage])  # coefficients may hold u
-            try:
-                self._look_at([time])
-            finally:
-                part.show(end)
-            change.array, rate.array = changes[stage], rates[stage]
-            supplied = part.residual() - part.operator @ change
-            losses.append(self._loss(supplied, rate, weights[stage]))
-        return np.sum(losses, axis=0)
 
     def _rounding(self) -> float:
         """What the last digit of u is worth in the fluxes."""
@@ -324,24 +243,25 @@ class TransientDiffusion(Evolution):
         # At rest, all that moves is rounding.
         return float(lost / (max(stored, flow, self._rounding() / IMBALANCE) or 1))
 
-    def _loses_mass(self) -> bool:
-        if self._step_imbalance(0) <= MOST_LOST:  # measuring the flow costs more
-            return False
-        return self._step_imbalance(max(self._part.fluxes().totals())) > MOST_LOST
+    def _warn_if_mass_is_lost(self) -> None:
+        if not self._was_by_irksome or self._step_imbalance(0) <= MOST_LOST:
+            return  # measuring the flow costs more
+        if self._step_imbalance(max(self._part.fluxes().totals())) > MOST_LOST:
+            warn(
+                f"A step loses over {MOST_LOST:.1%} of the flow, so u is wrong: see `balance`. "
+                "Leave out ksp_rtol and ksp_atol, or take the 'direct' solver."
+            )
 
-    def _read_state(self) -> bool:
-        if not super()._read_state():
-            return False
+    def _admit_state(self) -> None:
         self._state.relevel()
         self._fluxes = self._part.rate = self._lost = None
-        return True
 
     def _present_fluxes(self) -> Fluxes:
         self._read_state()
         if self._fluxes is None:
             self._fluxes = self._part.fluxes()
             self._fluxes.wells = self._wells.flows
-            if "_irksome" in vars(self) and self._part.rate is None:
+            if self._was_by_irksome:
                 noise = self._rounding()
                 if noise > IMBALANCE * self._fluxes.through_flow().sum() > 0:
                     warn(

@@ -1,10 +1,8 @@
 """A solute in a solved flow."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, cast
+from math import isclose
 
 import firedrake as fd
 import numpy as np
@@ -20,13 +18,13 @@ from ..caching import derived
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
-from ..forms.coefficients import as_coefficient, as_scalar, require_positive, sample
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive
 from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.matrix import MatrixDiffusion
-from ..parallel import anywhere, extremes, largest, total
+from ..parallel import anywhere, total
 from ..results.balancing import balanced_outflows
 from ..results.breakthrough import Breakthrough
 from ..results.conduits import cross_section, is_nearly_sealed, require_fractures
@@ -34,28 +32,24 @@ from ..results.fluxes import Fluxes, flux_at_corners
 from ..results.solution import Solution
 from ..results.wells import named_wells
 from ..solvers.presets import as_prefix
-from ..solvers.tableaux import BACKWARD_EULER, Tableau
-from ..stepping.flux_correction import Bounds, FluxCorrection
+from ..solvers.tableaux import BACKWARD_EULER, TWO_STAGES, Tableau
+from ..stepping.flux_correction import Bounds
+from ..stepping.limiting import Limiting
 from ..stepping.outlets import Outlet, curve_recording
 from ..stepping.redistribution import Redistribution
-from ..stepping.solute import Ledger, Solute
-from ..stepping.step import OutletPlaces, Recording
-from ..system.contribution import SteadyContribution, StepContribution, WellContribution
+from ..stepping.run import OutletPlaces, Recording
+from ..stepping.solute import Accounts, Ledger, Solute
+from ..system.contribution import Step, StepContribution, WellContribution
 from ..system.equations import require_carried
 from ..system.form_parts import SolutePart
-from ..system.multirate import ImmobileZones, MultirateTransfer
-from ..system.part import Coupling
+from ..system.multirate import MultirateTransfer
+from ..system.part import Coupling, Part
 from ..system.steady import Outcome
 from ..system.wells.model_wells import solute_conditions
 from ..system.wells.solute import Drainage
+from ..transaction import Attributes, Restorable
 from .evolution import Evolution
 from .inputs import require_degree
-
-_GAMMA = 1 - 0.5**0.5
-#: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
-_TWO_STAGES = Tableau([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1])
-#: Backward Euler with the data of the step's middle, which brings in as much as those two stages.
-_SAFE_STEP = Tableau([[1]], [1], [0.5])
 
 
 class Transport(Evolution):
@@ -125,12 +119,12 @@ class Transport(Evolution):
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self.matrix = matrix
-        self._reservoirs: tuple[MatrixDiffusion, ImmobileZones] | None = None
         self.added = self.left = self.decayed = 0.0
         self._shared_volume: float | None = None
         self._outlets: dict[object, Outlet] = {}
-        self._limiter: FluxCorrection | None = None
-        self._has_stepped = False
+        self._redistribution: Redistribution | None = None
+        self._transfer: MultirateTransfer | None = None
+        self._has_stepped = self._is_steady = False
         self._read_inputs()
 
     def _inputs(self) -> list[object]:
@@ -142,7 +136,7 @@ class Transport(Evolution):
 
     @property
     def _tableau(self) -> Tableau:
-        return _TWO_STAGES if self.degree else BACKWARD_EULER
+        return TWO_STAGES if self.degree else BACKWARD_EULER
 
     def share_volume(self, blood: "Transport") -> None:
         """Take the flow in the unit of volume of the vessels that this tissue is coupled to."""
@@ -190,101 +184,130 @@ class Transport(Evolution):
             mirror(as_scalar(mesh, self.source, "source")),
             Boundary(mesh, conditions, mirror),
         )
-        self._bounds = None if self.bounds is None else Bounds(mesh, self.bounds)
-        links = Links(mesh) if self._bounds and self.degree else None
+        bounds = None if self.bounds is None else Bounds(mesh, self.bounds)
+        links = Links(mesh) if bounds and self.degree else None
 
-        def solute(
-            state: Levelled, layout: WholeLayout, options: SolverParameters, prefix: str
-        ) -> Solute:
+        def new_solute(state: Levelled, layout: WholeLayout) -> Solute:
             is_ours = layout is self._layout
             forms = TransportForms(advection, layout.space.ufl_element().degree(), *terms, is_ours)
             c, fluxes = self.c if is_ours else None, self.flow.fluxes
             part = SolutePart(forms, layout, state, mirror, c, storage, self.time)
             part.wall_flow = None if fluxes.gains is None else fluxes.wall or True
-            part.volume = self._volume
-            made = Solute(part, options, prefix, links)
-            if fluxes.wells:
-                made.drainage = Drainage(part, fluxes.wells, in_wells, self._wells.receive)
-            return made
+            part.volume, wells = self._volume, fluxes.wells
+            drainage = Drainage(part, wells, in_wells, self._wells.receive) if wells else None
+            return Solute(
+                part, links, drainage, self._new_transfer(part, terms[2]) if is_ours else None
+            )
 
-        held = self.mass if self._has_stepped else None
-        self._solute = solute(
-            self._state, self._layout, self.solver_parameters, self.options_prefix
-        )
-        self._part, self._limiter, self._safe = self._solute.part, None, self._solute
-        self._add_matrix(storage, terms[2])
-        if self._bounds and links:
+        low_order = solute = new_solute(self._state, self._layout)
+        limiting = None
+        if links:
             layout = WholeLayout(mesh, 0)
-            state = Levelled(mesh, layout.unknowns)
-            self._safe = solute(state, layout, None, as_prefix(self.options_prefix) + "bounds_")
-            self._limiter = FluxCorrection(self._bounds, self._solute, links)
-        if self._bounds:
-            self._entering = [
-                self._safe.layout.repeated_vector(f) for f in self._safe.forms.entries()
-            ]
-        if held is not None:
-            self.added += self.mass - held  # a new storage fills at the concentration there
-        self._published = None
-        self._read_state()
-        for outlet in self._outlets.values():
-            outlet.attach(self._solute)
+            low_order = new_solute(Levelled(mesh, layout.unknowns), layout)
+        if bounds:
+            self._redistribution = self._redistribution or Redistribution(mesh)
+            prefix = as_prefix(self.options_prefix) + "bounds_"
+            limiting = Limiting(bounds, solute, low_order, self._redistribution, prefix)
+        self._adopt(solute, limiting)
 
-    def _add_matrix(self, aperture: Expr, decay: Expr) -> None:
-        matrix, part = self.matrix, self._solute.part
-        if self._has_stepped and matrix != (self._reservoirs and self._reservoirs[0]):
+    def _new_transfer(self, part: SolutePart, decay: Expr) -> MultirateTransfer | None:
+        """The rock keeps what it holds, unless it is another one."""
+        matrix, old = self.matrix, self._transfer
+        is_same = matrix == (old and old.rock)
+        if self._has_stepped and not is_same:
             raise NetworkError(
                 "The matrix holds what earlier steps gave it, so it cannot be replaced."
             )
         if matrix is None:
-            self._reservoirs = None
-            return
+            return None
         require_fractures(self.flow, matrix)
         if self.c in leaves(part.mirror.originals(decay)):
             raise NetworkError("In the matrix, the decay cannot depend on the concentration.")
-        if not self._has_stepped:
-            modes = matrix.modes(*extremes(self.mesh.comm, sample(self.mesh, aperture)))
-            self._reservoirs = matrix, ImmobileZones(*modes, is_endless=matrix.depth is None)
-        self._solute.memory = MultirateTransfer(part, cast(Any, self._reservoirs)[1], decay)
         part.may_stand_alone = is_nearly_sealed(self.flow)
+        transfer = MultirateTransfer(part, matrix, decay)
+        if old and is_same:
+            transfer.zones = old.zones
+        else:
+            transfer.start_at(self.c.dat.data_ro)
+        return transfer
+
+    def _adopt(self, solute: Solute, limiting: Limiting | None) -> None:
+        """Go on with new terms, now that building them can no longer fail."""
+        held = self._held() if self._has_stepped else None
+        self._solute, self._part, self._limiting = solute, solute.part, limiting
+        self._transfer = solute.transfer
+        if held is not None:
+            self.added += self._held() - held  # a new storage fills at the concentration there
+        for outlet in self._outlets.values():
+            outlet.attach(solute)
+        if not solute.drainage:
+            self._wells.flows = None
+        self._read_state()
+        self._apply_bounds()
 
     def _own_couplings(self) -> list[Coupling]:
-        return [self._solute.memory] if self._solute.memory else []
+        return [self._transfer] if self._transfer else []
 
-    def _share_wells(self) -> WellContribution | None:
+    def _own_wells(self) -> WellContribution | None:
         return self._wells.share([self._solute.drainage] if self._solute.drainage else [])
 
-    def _read_state(self) -> bool:
-        if not super()._read_state():
-            return False
-        if self._reservoirs and not self._has_stepped:
-            self._reservoirs[1].start_at(self.c.dat.data_ro)
-        if self._bounds:
-            try:
-                name = "The concentration" if self._has_stepped else "The initial concentration"
-                self._bounds.require_within(self.c.dat.data_ro, name)
-            except NetworkError:
-                self._published = None
-                raise
-            if self._limiter:
-                self._limiter.flatten(self._bounds.clip(self._limiter.means()))
-                self._publish(self._state.rest)
-        return True
+    def _own_state(self) -> list[Restorable]:
+        accounts = Attributes(self, "added", "left", "decayed", "_has_stepped", "_is_steady")
+        state = [*super()._own_state(), accounts, Attributes(self._solute, "capacities")]
+        return [*state, *self._outlets.values(), *filter(None, [self._redistribution])]
+
+    def _admit_state(self) -> None:
+        self._is_steady = False
+        self._apply_bounds()
+
+    def _apply_bounds(self) -> None:
+        if self._limiting:
+            self._limiting.admit(f"The {'' if self._has_stepped else 'initial '}concentration")
+            self._publish()
+        for outlet in self._outlets.values():
+            outlet.update()
+
+    def _read_all(self) -> None:
+        """Before its first step, or with its clock set back, the model starts as a new one does."""
+        self._read_inputs()
+        self._read_state()
+        now = float(self.time)
+        if not self._has_stepped:
+            self._part.follow()
+            self._solute.update_capacities()
+            if self._transfer and not self._is_steady:
+                self._transfer.start_at(self.c.dat.data_ro)
+        elif now >= (last := self._outlets[None].history[-1][0]) or isclose(
+            now, last, rel_tol=1e-12
+        ):
+            return
+        self.started_empty = not anywhere(self.mesh.comm, self.c.dat.data_ro.any())
+        for outlet in self._outlets.values():
+            outlet.restart(now)
+
+    def _held(self) -> float:
+        held = self._solute.capacities @ self.c.dat.data_ro
+        return total(
+            self.mesh.comm, held + (self._transfer.held().sum() if self._transfer else 0)
+        ).item()
 
     @property
     def mass(self) -> float:
         """∫ A c: the solute in the network now, with that `in_matrix`."""
-        own = total(self.mesh.comm, self._solute.capacities @ self.c.dat.data_ro).item()
-        return own + self.in_matrix
+        if not self._has_stepped:
+            self._read_all()
+        return self._held()
 
     @property
     def in_matrix(self) -> float:
         """What the `matrix` holds. If that is endless, what it has gained since the start."""
-        memory = self._solute.memory
-        return total(self.mesh.comm, memory.held().sum()).item() if memory else 0.0
+        if not self._has_stepped:
+            self._read_all()
+        return total(self.mesh.comm, self._transfer.held().sum()).item() if self._transfer else 0.0
 
     @property
     def capacity(self) -> float:
-        return super().capacity + (self._solute.memory.capacity if self._solute.memory else 0)
+        return super().capacity + (self._transfer.capacity if self._transfer else 0)
 
     @property
     def fluxes(self) -> Fluxes:
@@ -300,82 +323,61 @@ class Transport(Evolution):
         """The rate at which solute leaves at a place, with the flow and by diffusion."""
         return self.fluxes.at(where, None)
 
-    def _advance(self, start: float, dt: float) -> None:
-        self._begin_step()
-        try:
-            ledger = self._take_step(start, dt)
-        except BaseException:
-            self._published = None  # so that the state is read again from c, which is unchanged
-            raise
-        if self._solute.mixing:
-            self._solute.mixing.finish({}, dt)
-        self._book(ledger, start + dt)
+    def _finish_solve(self, found: Outcome) -> None:
+        self._solute.update_capacities()
+        self._is_steady = True
+        self._warn_of_reactions(found.reacting)
+        if self._limiting:
+            self._limiting.redistribute(None)
+        for outlet in self._outlets.values():
+            outlet.update()
 
-    def _begin_step(self) -> None:
+    def _warn_of_reactions(self, reacting: Set[Part]) -> None:
+        if self._transfer and self._part in reacting:
+            warn(
+                "Species react with each other in the fractures alone, not in their matrix. A "
+                "daughter then lacks all that its parent makes there."
+            )
+
+    def share_step(self, *, alone: bool = False) -> StepContribution:
         _require_no_tape()
-        self._read_state()
-        if not self._has_stepped:
-            self.outlet(None)
-        for outlet in self._outlets.values():
-            outlet.begin_step()
+        self.outlet(None)
+        solute, limiting, outlets = self._solute, self._limiting, list(self._outlets.values())
+        accounts, has_low_order = Accounts(solute), alone and not self._transfer
 
-    def _watch(self, span: float) -> None:
-        for outlet in self._outlets.values():
-            outlet.observe(span)
+        def begin(step: Step) -> None:
+            for outlet in outlets:
+                outlet.begin_step()
+            if limiting and has_low_order:
+                limiting.predict(step)
 
-    def _leaving(self) -> float:
-        return abs(total(self.mesh.comm, self._solute.rates()[1].sum()).item())
+        def observe(duration: float) -> None:
+            accounts.observe(duration)
+            for outlet in outlets:
+                outlet.observe(duration)
 
-    def share_solve(self) -> SteadyContribution[Solution]:
-        share = super().share_solve()
-
-        def result(found: Outcome) -> Solution:
-            if self._bounds:
-                self._confine(None, self._bounds)
-                found.values[self._part].array = self._state.rest.array_r
-            return share.result(found)
-
-        return replace(share, result=result)
-
-    def _require_entering_within(self, bounds: Bounds) -> None:
-        self._safe.part.follow()
-        fluid, solute = (assemble().array_r.copy() for assemble in self._entering)
-        enters = fluid > 1e-9 * largest(self.mesh.comm, fluid)
-        bounds.require_within(solute[enters] / fluid[enters], "The concentration that enters")
-
-    def _confine(self, ledger: Ledger | None, bounds: Bounds) -> None:
-        """After a step with other unknowns, or a steady solve."""
-        self._require_entering_within(bounds)
-        unlimited = 0 if ledger is None else ledger.left.copy()
-        self._confinement.confine(bounds, self._solute, self._limiter, ledger)
-        if ledger is not None:
-            for outlet in self._outlets.values():
-                outlet.correct(ledger.left - unlimited)
-
-    @cached_property
-    def _confinement(self) -> Redistribution:
-        return Redistribution(self.mesh)
-
-    def share_step(self) -> StepContribution:
-        self._read_inputs()
-        self._begin_step()
-        observe, close = self._solute.open_ledger(self._watch)
-
-        def finish(time: float) -> None:
-            ledger = close()
-            if self._bounds:
-                self._confine(ledger, self._bounds)
-            self._book(ledger, time)
+        def limit(step: Step) -> None:
+            if limiting:
+                ledger = accounts.ledger
+                unlimited = ledger.left.copy()
+                limiting.correct(ledger) if has_low_order else limiting.redistribute(ledger)
+                if self.degree or not has_low_order:
+                    for outlet in outlets:
+                        outlet.correct(ledger.left - unlimited)
 
         return StepContribution(
-            {self._part: ""},
-            self._own_couplings(),
-            self._tableau,
+            parts={solute.part: ""},
+            couplings=self._own_couplings(),
+            wells=self._own_wells(),
+            state=self._own_state(),
+            tableau=self._tableau,
             insists=True,
-            finish=finish,
+            begin=begin,
             observe=observe,
-            leaving=self._leaving,
-            wells=self._share_wells(),
+            limit=limit,
+            finish=lambda step: self._book(accounts.ledger, step.end),
+            check=lambda step: self._warn_of_reactions(step.reacting),
+            leaving=lambda: abs(total(self.mesh.comm, solute.rates()[1].sum()).item()),
         )
 
     def residual(self, v: Expr) -> ufl.Form:
@@ -387,7 +389,7 @@ class Transport(Evolution):
         self._read_inputs()
         part, forms = self._part, self._solute.forms
         require_carried([part], [])
-        if self._solute.drainage or self._solute.memory:
+        if self._solute.drainage or self._transfer:
             raise NetworkError(
                 "Wells and the matrix are no UFL. Solve the model itself, in a System."
             )
@@ -396,7 +398,7 @@ class Transport(Evolution):
         return part.mirror.originals(forms.operator(self.c, v) - forms.load(v))
 
     def _book(self, ledger: Ledger, time: float) -> None:
-        self._publish(self._state.rest)
+        self._publish()
         sums = [part.sum() for part in (ledger.added, ledger.left, ledger.decayed)]
         added, left, decayed = total(self.mesh.comm, np.array(sums)).tolist()
         self.added += added
@@ -406,36 +408,9 @@ class Transport(Evolution):
         for outlet in self._outlets.values():
             outlet.end_step(time, self._tableau, added)
 
-    def _take_step(self, start: float, dt: float) -> Ledger:
-        tableau, limiter = self._tableau, self._limiter
-        if not self._bounds:
-            return self._solute.advance(tableau, start, dt, self._watch)
-        if self._solute.memory:
-            ledger = self._solute.advance(tableau, start, dt, self._watch)
-            self._confine(ledger, self._bounds)
-            return ledger
-        means = self._safe.state.rest
-        if limiter:
-            means.array = limiter.means()
-            safe_ledger = self._safe.advance(_SAFE_STEP, start, dt)
-        else:
-            safe_ledger = self._safe.advance(tableau, start, dt, self._watch)
-        self._require_entering_within(self._bounds)
-        self._bounds.require_kept(means.array_r)
-        means.array = self._bounds.clip(means.array_r)
-        if not limiter:
-            return safe_ledger
-        ledger = self._solute.advance(tableau, start, dt, self._watch)
-        unlimited = ledger.left.copy()
-        limiter.correct(ledger, means.array_r, safe_ledger)
-        for outlet in self._outlets.values():
-            outlet.correct(ledger.left - unlimited)
-        return ledger
-
     def outlet(self, facets: np.ndarray | None, wells: Sequence[int] = ()) -> Outlet:
         """Once asked for, some fine facets and wells are recorded at every later step."""
-        self._read_inputs()
-        self._read_state()
+        self._read_all()
         key = None if facets is None else (np.unique(facets).tobytes(), *wells)
         if key not in self._outlets:
             is_whole = not self._has_stepped

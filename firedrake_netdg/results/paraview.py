@@ -60,6 +60,9 @@ class ParaViewSeries:
     def write(
         self, function: fd.Function, name: str, time: float, **at_corners: np.ndarray
     ) -> None:
+        """Add a time. If the clock was set back, it replaces all entries from that time on."""
+        self.files = {t: file for t, file in self.files.items() if t < time}
+        self.well_files = {t: file for t, file in self.well_files.items() if t < time}
         mesh, path = self._mesh, self._path
         is_lone = path.suffix.lower() == ".vtu"
         in_parts = mesh.comm.size > 1 and mesh.refinements > 0 and not is_lone

@@ -86,10 +86,8 @@ class IrksomeStepper:
         for function, value in values:
             if float(function) != value:
                 function.assign(float(value))
-        before = self._u.dat.data_ro.copy()
         self._stepper.advance()
         if anywhere(self._u.comm, not np.isfinite(self._u.dat.data_ro).all()):
-            self._u.dat.data_wo[:] = before
             raise fd.ConvergenceError(
                 f"u is NaN or infinite after t = {start:g}. Check the data at that time."
             )

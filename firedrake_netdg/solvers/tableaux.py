@@ -16,6 +16,20 @@ class Tableau:
 
 
 BACKWARD_EULER = Tableau([[1]], [1], [1])
+_GAMMA = 1 - 0.5**0.5
+#: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
+TWO_STAGES = Tableau([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1])
+
+
+def is_diagonally_implicit(tableau: Tableau) -> bool:
+    coefficients = np.asarray(tableau.A, dtype=float)
+    return not np.triu(coefficients, 1).any() and bool((coefficients.diagonal() > 0).all())
+
+
+def is_stiffly_accurate(tableau: Tableau) -> bool:
+    """Whether the last stage is the end of the step."""
+    last = np.asarray(tableau.A, dtype=float)[-1]
+    return np.allclose(last, np.asarray(tableau.b, dtype=float), rtol=0, atol=1e-12)
 
 
 def inside_the_step(fractions: ArrayLike, start: float, dt: float) -> np.ndarray:

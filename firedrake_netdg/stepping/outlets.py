@@ -4,14 +4,17 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..aliases import Where
+from ..caching import derived
 from ..errors import NetworkError
 from ..parallel import total
 from ..results.breakthrough import Breakthrough, Holdings, Record
 from ..solvers.tableaux import Tableau
+from .run import OutletPlaces, Recording
 from .solute import Solute
-from .step import Clocked, OutletPlaces, Recording
+from .step import Clocked
 
 
 class Outlet:
@@ -39,11 +42,29 @@ class Outlet:
         is_whole: bool,
         time: float,
     ) -> None:
-        self._wells = wells
-        self._facets, self.is_whole, self.is_exact = facets, is_whole, True
+        self._wells, self._facets = wells, facets
         self.attach(solute)
-        self.history = [(time, self.flow, self._rate(), 0.0, 0.0, 0.0, 0.0)]
-        self.begin_step()
+        self.restart(time)
+        self.is_whole = is_whole
+
+    def restart(self, time: float) -> None:
+        """Forget all steps, as the model starts here."""
+        self.is_whole = self.is_exact = True
+        self.history: list[tuple[float, ...]] = [
+            (time, self.flow, self._rate(), 0.0, 0.0, 0.0, 0.0)
+        ]
+
+    def update(self) -> None:
+        """Let the last entry show the present state, which something other than a step changed."""
+        time, _, _, *sums = self.history[-1]
+        self.history[-1] = (time, self.flow, self._rate(), *sums)
+
+    def saved(self) -> tuple[int, bool]:
+        return len(self.history), self.is_exact
+
+    def restore(self, saved: tuple[int, bool]) -> None:
+        count, self.is_exact = saved
+        del self.history[count:]
 
     def attach(self, solute: Solute) -> None:
         """Go on with a model that has been built again."""
@@ -59,19 +80,20 @@ class Outlet:
             if solute.drainage:
                 self._sinks.array = solute.drainage.leaving(self._wells)
                 own += self._sinks
-        self._solute, self._version = solute, -1
+        self._solute = solute
         self._exits = layout.repeated_vector(lambda c: forms.exits(c, here))
         self._bypass = layout.repeated_vector(lambda v: forms.bypass(here * v))
         self.flow, self.whole_flow = own.sum(), whole.sum()
         ours, all_of_it = (solute.by_cell(flow.array_r) for flow in (own, whole))
         self._share_of_cell = ours / np.where(all_of_it, all_of_it, 1)
 
+    @derived(lambda self: (self._solute, self._solute.part.version))
+    def _weights(self) -> PETSc.Vec:
+        return self._exits() + self._sinks
+
     def _rate(self) -> float:
         """The solute that leaves for each unit of time."""
-        solute = self._solute
-        if self._version != solute.part.version:
-            self._weights, self._version = self._exits() + self._sinks, solute.part.version
-        return self._weights.dot(solute.state.rest) + self._bypass().sum()
+        return self._weights.dot(self._solute.state.rest) + self._bypass().sum()
 
     def begin_step(self) -> None:
         self._stages: list[float] = []
@@ -125,8 +147,6 @@ def curve_recording(
 def _curve(outlets: Sequence[Outlet], held: Holdings) -> Breakthrough:
     """The flow-weighted concentration at one place of some models, at the times of `held`."""
     run = slice(-len(held.times), None)
-    if not outlets:
-        return Breakthrough(held.times.copy(), np.zeros(len(held.times)))
     count = min(len(outlet.history) for outlet in outlets)
     histories = np.array([outlet.history[-count:] for outlet in outlets])
     t, (flows, rates, passed, moments, given, early) = histories[0, :, 0], histories.sum(0).T[1:]

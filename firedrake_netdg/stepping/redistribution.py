@@ -26,6 +26,12 @@ class Redistribution:
         self._amounts = np.zeros(3)
         self._has_warned = False
 
+    def saved(self) -> tuple[np.ndarray, bool]:
+        return self._amounts.copy(), self._has_warned
+
+    def restore(self, saved: tuple[np.ndarray, bool]) -> None:
+        self._amounts, self._has_warned = saved
+
     def confine(
         self, bounds: Bounds, solute: Solute, slopes: FluxCorrection | None, ledger: Ledger | None
     ) -> None:

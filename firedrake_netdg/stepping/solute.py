@@ -1,26 +1,95 @@
-"""One discretisation of a solute's transport: its steps, and where they move its mass."""
+"""The mass accounts of a solute: what a step adds, lets out, decays and passes between cells."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
-from ..aliases import SolverParameters
 from ..assembly.links import Links
-from ..solvers.tableaux import Tableau
-from ..system.equations import Equations
+from ..caching import derived
 from ..system.form_parts import SolutePart
 from ..system.multirate import MultirateTransfer
-from ..system.part import Coupling, Part
-from ..system.stepper import Stepper
-from ..system.wells.solute import Drainage, WellMixing
+from ..system.wells.solute import Drainage
 
-#: Called at each stage of a step, with the time that the stage stands for.
-Observer: TypeAlias = Callable[[float], None]
+
+class _Weights(NamedTuple):
+    """By owned row, for a concentration of 1: the mass held, and the rates at which it is lost."""
+
+    capacities: np.ndarray
+    losses: Sequence[np.ndarray]
+
+
+class Solute:
+    """One discretisation of a solute, with the flow's wells and the rock behind its fractures.
+
+    Attributes
+    ----------
+    capacities
+        The mass that each owned unknown stands for at a concentration of 1. It follows the
+        storage only in `update_capacities`, so that the accounts see every change.
+    """
+
+    def __init__(
+        self,
+        part: SolutePart,
+        links: Links | None,
+        drainage: Drainage | None,
+        transfer: MultirateTransfer | None = None,
+    ) -> None:
+        self.part, self.links, self.drainage, self.transfer = part, links, drainage, transfer
+        self.forms, self.layout, self.state = forms, layout, _ = part.forms, part.layout, part.state
+        self._bypass = layout.repeated_vector(forms.bypass)
+        self._assemble_losses = [
+            layout.repeated_vector(form)
+            for form in (
+                lambda c: forms.at_open_facets(c, 1),
+                lambda c: forms.exits(c, 1),
+                lambda c: forms.advection.sinks(c, 1, forms.degree),
+                forms.decay,
+            )
+        ]
+        self.update_capacities()
+
+    @derived(lambda self: self.part.version)
+    def _weights(self) -> _Weights:
+        losses = [assemble().array_r.copy() for assemble in self._assemble_losses]
+        return _Weights(self.part.mass.getRowSum().array_r.copy(), losses)
+
+    def update_capacities(self) -> None:
+        self.capacities = self._weights.capacities
+
+    def by_cell(self, row_values: np.ndarray) -> np.ndarray:
+        unknowns = self.layout.unknowns
+        # On a rank with no cells, bincount gives integers.
+        return np.bincount(unknowns.cell_of_row, row_values, unknowns.owned_cells).astype(float)
+
+    def rates(self) -> np.ndarray:
+        """By row, the solute that is being added, leaves and decays."""
+        c = self.state.rest.array_r
+        lost, exits, sinks, decay = (weights * c for weights in self._weights.losses)
+        exits += self._bypass().array_r
+        added = self.part.load.array_r - lost + exits
+        if self.drainage:
+            added += self.drainage.entering()
+            sinks += self.drainage.leaving() * c
+        if self.transfer:
+            decay += self.transfer.decaying()
+        return np.array([added, exits + sinks, decay])
+
+    @derived(lambda self: self.part.version)
+    def _flux_matrix(self) -> csr_array:
+        assert self.links
+        return self.links.flux_matrix(self.part.operator, self.layout.unknowns)
+
+    def along_links(self) -> np.ndarray:
+        """The rate at which solute passes from cell to cell."""
+        function = fd.Function(self.part.space)
+        function.dat.data_wo[:] = self.state.rest.array_r
+        return self._flux_matrix @ function.dat.data_ro_with_halos
 
 
 @dataclass
@@ -33,103 +102,30 @@ class Ledger:
     passed: np.ndarray
 
 
-class Solute:
-    def __init__(
-        self, part: SolutePart, parameters: SolverParameters, prefix: str, links: Links | None
-    ) -> None:
-        self.part, self._options, self._links = part, (parameters, prefix), links
-        self.forms, self.layout, self.state = forms, layout, _ = part.forms, part.layout, part.state
-        self._bypass = layout.repeated_vector(forms.bypass)
-        # The rates at which solute is lost, each as a vector to multiply c with.
-        self._assemble_rates = [
-            layout.repeated_vector(form)
-            for form in (
-                lambda c: forms.at_open_facets(c, 1),
-                lambda c: forms.exits(c, 1),
-                lambda c: forms.advection.sinks(c, 1, forms.degree),
-                forms.decay,
-            )
-        ]
-        self._version = -1
-        #: The flow's wells, and the rock behind the fractures.
-        self.drainage: Drainage | None = None
-        self.memory: MultirateTransfer | None = None
-        self._follow_matrices()
+class Accounts:
+    """Adds up the stages of one step. Make it before the step."""
+
+    def __init__(self, solute: Solute) -> None:
+        self._solute, c = solute, solute.state.rest.array_r
+        self._moved, self._stored = np.zeros((3, len(c))), np.zeros(len(c))
+        self._passed = np.zeros(solute.links.count if solute.links else 0)
+        self._capacities, self._held = solute.capacities, solute.capacities * c
+
+    def observe(self, duration: float) -> None:
+        solute = self._solute
+        solute.update_capacities()
+        self._moved += duration * solute.rates()
+        self._stored += duration * solute.capacities * solute.part.rate.array_r
+        if solute.links:
+            self._passed += duration * solute.along_links()
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        parts: dict[Part, str] = {self.part: ""}
-        couplings: list[Coupling] = [self.memory] if self.memory else []
-        if self.mixing:
-            parts = {self.part: "0", self.mixing.bore: "wells"}
-            couplings.append(self.mixing)
-        return Stepper(Equations(parts, couplings), *self._options)
-
-    @cached_property
-    def mixing(self) -> WellMixing | None:
-        """For the steps that it takes alone."""
-        return WellMixing([self.drainage]) if self.drainage else None
-
-    def _follow_matrices(self) -> None:
-        part = self.part
-        if self._version != part.version:
-            self._rates = [assemble().array_r.copy() for assemble in self._assemble_rates]
-            ones = part.mass.createVecRight()
-            ones.set(1)
-            #: The mass that each owned unknown stands for at a concentration of 1.
-            self.capacities = (part.mass @ ones).array_r.copy()
-            if self._links:
-                self._fluxes = self._links.flux_matrix(part.operator, self.layout.unknowns)
-            self._version = part.version
-
-    def by_cell(self, row_values: np.ndarray) -> np.ndarray:
-        unknowns = self.layout.unknowns
-        # On a rank with no cells, bincount gives integers.
-        return np.bincount(unknowns.cell_of_row, row_values, unknowns.owned_cells).astype(float)
-
-    def rates(self) -> np.ndarray:
-        """By row, the solute that is being added, leaves and decays."""
-        self._follow_matrices()
-        lost, exits, sinks, decay = (rate * self.state.rest.array_r for rate in self._rates)
-        exits += self._bypass().array_r
-        added = self.part.load.array_r - lost + exits
-        if self.drainage:
-            added += self.drainage.entering()
-            sinks += self.drainage.leaving() * self.state.rest.array_r
-        return np.array(
-            [added, exits + sinks, decay + (self.memory.decaying() if self.memory else 0)]
-        )
-
-    def advance(
-        self, tableau: Tableau, start: float, dt: float, watch: Observer = lambda duration: None
-    ) -> Ledger:
-        observe, close = self.open_ledger(watch)
-        self._stepper.advance(tableau, start, dt, observe)
-        return close()
-
-    def open_ledger(self, watch: Observer) -> tuple[Observer, Callable[[], Ledger]]:
-        """What to call at each stage of a step, which calls `watch` too, and what after it."""
-        c, part = self.state.rest, self.part
-        moved = np.zeros((3, c.local_size))
-        passed = np.zeros(self._links.count if self._links else 0)
-        version, held, stored = part.version, self.capacities * c.array_r, np.zeros(c.local_size)
-
-        def observe(duration: float) -> None:
-            watch(duration)
-            moved[:] += duration * self.rates()
-            stored[:] += duration * self.capacities * part.rate.array_r
-            if self._links:
-                passed[:] += duration * (self._fluxes @ self._with_halo(self.state.rest))
-
-        def close() -> Ledger:
-            if part.version != version:  # a storage that grows fills at the concentration there
-                moved[0] += self.capacities * self.state.rest.array_r - held - stored
-            added, left, decayed = map(self.by_cell, moved)
-            return Ledger(added, left, decayed, passed)
-
-        return observe, close
-
-    def _with_halo(self, vector: PETSc.Vec) -> np.ndarray:
-        function = fd.Function(self.part.space)
-        function.dat.data_wo[:] = vector.array_r
-        return function.dat.data_ro_with_halos
+    def ledger(self) -> Ledger:
+        """Ask for it after the last stage. A limiter may then change it."""
+        solute, (added, left, decayed) = self._solute, self._moved
+        if solute.capacities is not self._capacities:
+            # A storage that grows fills at the concentration there.
+            held = solute.capacities * solute.state.rest.array_r
+            added = added + (held - self._held - self._stored)
+        added, left, decayed = map(solute.by_cell, (added, left, decayed))
+        return Ledger(added, left, decayed, self._passed)

@@ -1,7 +1,6 @@
 """Any number of parts and couplings, as one system M u' + A u = b."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -27,6 +26,8 @@ class Equations:
         Whether no coefficient depends on the unknown of any of the parts.
     main_mesh
         That of the highest dimension, whose cells set the cost of a solve.
+    reacting
+        The parts whose coefficients hold another part's unknown, or the other way round.
     held
         The owned rows whose values are given.
     """
@@ -41,8 +42,7 @@ class Equations:
         self._derivatives = [d for t in self._terms for part in parts for d in t.derivatives(part)]
         self.is_linear = not self._derivatives
         pairs = [{*d.rows, *d.columns} for d in self._derivatives if len(d.rows) == 1]
-        for part in parts:
-            part.reacts_with_others = any(part in pair and len(pair) > 1 for pair in pairs)
+        self.reacting = {part for pair in pairs if len(pair) > 1 for part in pair}
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
         self.only_diffuses = all(part.only_diffuses for part in parts)
         self.main_mesh = max((part.mesh for part in parts), key=lambda mesh: mesh.given.dimension)
@@ -157,11 +157,11 @@ class Equations:
             part.give_up_operator(is_copied=not self._is_lone)
         return self.with_couplings(matrix)
 
-    def derivatives(self) -> list[Block]:
-        """What A lacks of the Jacobian, at the present state."""
+    def derivatives(self, is_near: bool = True) -> list[Block]:
+        """What A lacks of the Jacobian. Unless the solution `is_near`, safer matrices stand in."""
         return [
-            Block(matrix(), self._positions(rows), self._positions(columns))
-            for rows, columns, matrix in self._derivatives
+            Block((exact if is_near else picard or exact)(), *map(self._positions, (rows, columns)))
+            for rows, columns, exact, picard in self._derivatives
         ]
 
     def jacobian(self, stage_step: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
@@ -192,23 +192,6 @@ class Equations:
             rates = self.unknowns.vectors(rate.array_r.copy())
         for part, own in zip(self.parts, rates, strict=True):
             part.rate = own
-
-    @contextmanager
-    def undone_on_error(self) -> Iterator[None]:
-        """Leaves the state, and the Functions that show it, as they were if the block fails."""
-        self.state.gather()
-        saved = [(part, part.state.saved(), part.rate, part.shown()) for part in self.parts]
-        of_couplings = [(term, term.saved()) for term in self.couplings]
-        try:
-            yield
-        except BaseException:
-            for term, own in of_couplings:
-                term.restore(own)
-            for part, state, rate, shown in saved:
-                part.state.restore(state)
-                part.rate = rate
-                part.show(shown)
-            raise
 
 
 def require_carried(parts: Sequence[Part], couplings: Sequence[Coupling]) -> None:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -93,6 +94,14 @@ class FormPart(Part):
         self.data_version = self.mirror.version()
         self._fitted.get(self.mirror.version(self._in_matrices), fit)
 
+    def saved(self) -> Any:
+        return super().saved(), self.mirror.saved()
+
+    def restore(self, saved: Any) -> None:
+        """The data go back too. That does not communicate, so `refit` must follow before use."""
+        super().restore(saved[0])
+        self.mirror.restore(saved[1])
+
     @property
     def operator(self) -> PETSc.Mat:
         return self._operator.get(self.version, self._assemble_operator)
@@ -168,9 +177,10 @@ class FormPart(Part):
             if form is None:
                 return []
             reaction = self._reactions[source] = Reaction(form, self.from_space, source.from_space)
-        return [Derivative([self], [source], partial(self._derivative, reaction))]
+        matrices = (partial(self._derivative, reaction, is_exact) for is_exact in (True, False))
+        return [Derivative([self], [source], *matrices)]
 
-    def _derivative(self, reaction: Reaction) -> PETSc.Mat:
+    def _derivative(self, reaction: Reaction, is_exact: bool) -> PETSc.Mat:
         u, rate = self._frozen
         self.unknowns.function(self.state.values(), into=u)
         self.unknowns.function(self.rate or 0 * self.state.rest, into=rate)
@@ -199,9 +209,9 @@ class DiffusionPart(FormPart):
             return whole
         return whole - self._is_far * forms.conduction(self._frozen[0], fd.TestFunction(self.space))
 
-    def _derivative(self, reaction: Reaction) -> PETSc.Mat:
-        self._is_far.assign(float(not self.is_near))
-        return super()._derivative(reaction)
+    def _derivative(self, reaction: Reaction, is_exact: bool) -> PETSc.Mat:
+        self._is_far.assign(float(not is_exact))
+        return super()._derivative(reaction, is_exact)
 
     @cached_property
     def _loads(self) -> Callable[[bool], Callable[[], PETSc.Vec]]:

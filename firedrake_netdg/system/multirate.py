@@ -1,6 +1,14 @@
-"""ImmobileZones behind each of a part's unknowns, which every stage eliminates."""
+"""Matrix diffusion as a multirate mass transfer between a fracture and immobile zones.
 
-from functools import cached_property
+Each of the part's unknowns c has a set of zones behind it. Zone j has the concentration mⱼ, with
+
+    mⱼ′ = λⱼ (c − mⱼ) − decay mⱼ,
+
+and holds bⱼ mⱼ for each unit of the fracture's area. `MatrixDiffusion.modes` chooses the rates λⱼ
+and the capacities bⱼ. The zones are linear, so each stage eliminates them and adds no unknown.
+"""
+
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -8,116 +16,143 @@ from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..assembly.matrices import scaled, times
-from ..errors import warn
-from ..forms.coefficients import at_centres
+from ..caching import Cached, Same, derived
+from ..forms.coefficients import at_centres, sample
+from ..network.matrix import MatrixDiffusion
+from ..parallel import extremes
 from .form_parts import SolutePart
 from .part import Coupling
 
 
-class ImmobileZones:
-    """Each fills as m' = λ (c - m) - decay m, and holds its capacity times m for each area.
+class ImmobileZones(NamedTuple):
+    """The state of the rock.
 
-    `contents` has a row for each, and last the *background*: what all would hold if nothing were
-    exchanged. The others are differences from that, as endless rock holds an endless amount.
+    Attributes
+    ----------
+    rates, capacities
+        λ and b of each zone.
+    contents
+        A row for each zone, and last the *background*: what all would hold if nothing were
+        exchanged. The other rows are differences from it, as endless rock holds an endless amount.
     """
 
-    def __init__(self, rates: np.ndarray, capacities: np.ndarray, is_endless: bool) -> None:
-        self.rates, self.capacities = rates[:, None], capacities
-        #: The capacity of each row of `contents` that counts in the accounts.
-        self.counted = np.append(capacities, 0 if is_endless else capacities.sum())
-        self.contents = np.zeros((0, 0))
+    rates: np.ndarray
+    capacities: np.ndarray
+    contents: np.ndarray
 
-    def start_at(self, values: np.ndarray) -> None:
-        self.contents = np.zeros((len(self.counted), len(values)))
-        self.contents[-1] = values
+
+class _Elimination(NamedTuple):
+    """By zone and row: 1 / (1 / step + decay + λ), and that times b λ.
+
+    By row: what the rock takes up for each unit of c, and the fraction of the background kept.
+    """
+
+    inverses: np.ndarray
+    weights: np.ndarray
+    uptake: np.ndarray
+    kept: np.ndarray
 
 
 class MultirateTransfer(Coupling):
-    def __init__(self, part: SolutePart, reservoirs: ImmobileZones, decay: Expr) -> None:
-        self.parts, self._part, self._reservoirs, self._decay = [part], part, reservoirs, decay
-        self._areas = part.layout.matrix(lambda u, v: u * v * fd.dx)
-        #: The area that each owned unknown stands for.
-        self.areas = self._areas.getRowSum().array_r.copy()
-        self._inverse_step, self._seen, self._read_for = 0.0, (-1, -1.0), -1
-        self._changes: list[tuple[float, np.ndarray, np.ndarray]] = []
-        self._decays = np.zeros(1)
+    """Its `zones` must be given or started before it is used."""
+
+    zones: ImmobileZones
+
+    def __init__(self, part: SolutePart, rock: MatrixDiffusion, decay: Expr) -> None:
+        self.parts, self._part, self.rock, self._decay = [part], part, rock, decay
+        self._area_matrix = part.layout.matrix(lambda u, v: u * v * fd.dx)
+        self._areas = self._area_matrix.getRowSum().array_r.copy()
+        self._inverse_step = 0.0
+        self._modes = Cached[tuple[np.ndarray, np.ndarray]]()
+        self._eliminations = Cached[_Elimination]()
+        # For each stage of this step: the inverse of its step, and the contents after and before.
+        self._stages: list[tuple[float, np.ndarray, np.ndarray]] = []
+
+    def start_at(self, values: np.ndarray) -> None:
+        """Bring all of the rock to these values, with zones that suit the present apertures."""
+        mesh = self._part.mesh
+        apertures = extremes(mesh.comm, sample(mesh, self._part.storage))
+        rates, capacities = self._modes.get(apertures, lambda: self.rock.modes(*apertures))
+        contents = np.zeros((len(rates) + 1, len(values)))
+        contents[-1] = values
+        self.zones = ImmobileZones(rates, capacities, contents)
 
     def begin_stage(self, stage_step: float) -> None:
         self._inverse_step = 1 / stage_step
-        vars(self).pop("_history", None)
+        if not self._inverse_step:  # a steady state does not depend on the contents
+            self.start_at(np.zeros(len(self._areas)))
+            self._stages = []
 
     def follow(self, inverse_step: float) -> None:
-        if not inverse_step:
-            self.begin_stage(np.inf)
-        part, reservoirs = self._part, self._reservoirs
-        if self._read_for != part.version:
-            if part.reacts_with_others:
-                warn(
-                    "Species react with each other in the fractures alone, not in their matrix. A "
-                    "daughter then lacks all that its parent makes there."
-                )
-            own = part.unknowns.by_row(at_centres(part.mesh, self._decay + fd.Constant(0)))
-            self._decays = own[:1] if own.size and not np.ptp(own) else own
-            self._read_for = part.version
-        if self._seen != (now := (part.version, self._inverse_step)):
-            fading = self._inverse_step + self._decays
-            self._slowness = 1 / (fading + reservoirs.rates)
-            self._pulls = reservoirs.capacities[:, None] * reservoirs.rates * self._slowness
-            self._uptake = fading * self._pulls.sum(axis=0) + 0 * self.areas
-            self._kept = self._inverse_step / np.where(fading, fading, 1)
-            for name in ("matrix", "_history"):
-                vars(self).pop(name, None)
-            self._seen, self.version = now, self.version + 1
+        versions = self._part.version, self._inverse_step, self.zones.rates.tobytes()
+        self._elimination = self._eliminations.get(versions, self._eliminate)
+        self.version = self._eliminations.version
 
-    @cached_property
+    @derived(lambda self: self._part.version)
+    def _decays(self) -> np.ndarray:
+        """By row, or one value if all rows have it."""
+        part = self._part
+        own = part.unknowns.by_row(at_centres(part.mesh, self._decay + fd.Constant(0)))
+        return own[:1] if own.size and not np.ptp(own) else own
+
+    def _eliminate(self) -> _Elimination:
+        rates, capacities = self.zones.rates[:, None], self.zones.capacities[:, None]
+        fading = self._inverse_step + self._decays
+        inverses = 1 / (fading + rates)
+        weights = capacities * rates * inverses
+        uptake = np.broadcast_to(fading * weights.sum(axis=0), self._areas.shape)
+        kept = self._inverse_step / np.where(fading, fading, 1)
+        return _Elimination(inverses, weights, uptake, kept)
+
+    @derived(lambda self: self.version)
     def matrix(self) -> PETSc.Mat:  # type: ignore[override]
-        return scaled(self._areas, self._uptake)
+        return scaled(self._area_matrix, self._elimination.uptake)
 
-    @cached_property
-    def _history(self) -> np.ndarray:
-        """What the reservoirs give back in this stage, for each area."""
-        contents, pulls = self._reservoirs.contents, self._pulls
-        held = (
-            pulls[:, 0] @ contents[:-1] if pulls.shape[1] == 1 else (pulls * contents[:-1]).sum(0)
-        )
-        return self._inverse_step * held + self._uptake * self._kept * contents[-1]
+    @derived(lambda self: (self.version, Same(self.zones)))
+    def _release(self) -> np.ndarray:
+        """What the zones give back in this stage, for each unit of area."""
+        contents, (_, weights, uptake, kept) = self.zones.contents, self._elimination
+        is_uniform = weights.shape[1] == 1
+        held = weights[:, 0] @ contents[:-1] if is_uniform else (weights * contents[:-1]).sum(0)
+        return self._inverse_step * held + uptake * kept * contents[-1]
 
     def losses(self, with_rest: bool = True) -> np.ndarray:
-        return times(self._areas, with_rest * self._uptake * self.rests() - self._history)
+        taken = with_rest * self._elimination.uptake * self.rests()
+        return times(self._area_matrix, taken - self._release)
 
     def end_stage(self) -> None:
-        reservoirs, old = self._reservoirs, self._reservoirs.contents
+        (rates, _, old), (inverses, _, _, kept) = self.zones, self._elimination
         new = np.empty_like(old)
-        new[-1] = self._kept * old[-1]
+        new[-1] = kept * old[-1]
         if not self._inverse_step:  # with no decay, all of the rock comes to the fracture's value
             new[-1] = self.rests() * (self._decays == 0)
-        np.multiply(reservoirs.rates * self._slowness, self.rests() - new[-1], out=new[:-1])
-        new[:-1] += self._inverse_step * self._slowness * old[:-1]
-        self._changes.append((self._inverse_step, new, old))
-        reservoirs.contents = new
+        np.multiply(rates[:, None] * inverses, self.rests() - new[-1], out=new[:-1])
+        new[:-1] += self._inverse_step * inverses * old[:-1]
+        self._stages.append((self._inverse_step, new, old))
+        self.zones = self.zones._replace(contents=new)
 
     def extrapolate(self, weights: np.ndarray) -> None:
-        """By these times the rates of this step's stages."""
-        stages = self._changes = self._changes[-len(weights) :]
-        for weight, (inverse_step, new, old) in zip(weights, stages, strict=True):
+        self._stages, contents = self._stages[-len(weights) :], self.zones.contents
+        for weight, (inverse_step, new, old) in zip(weights, self._stages, strict=True):
             if weight:
-                self._reservoirs.contents = self._reservoirs.contents + weight * inverse_step * (
-                    new - old
-                )
+                contents = contents + weight * inverse_step * (new - old)
+        self.zones = self.zones._replace(contents=contents)
 
-    def saved(self) -> np.ndarray:
-        return self._reservoirs.contents
+    def saved(self) -> ImmobileZones:
+        return self.zones
 
-    def restore(self, saved: np.ndarray) -> None:
-        self._reservoirs.contents = saved
+    def restore(self, saved: ImmobileZones) -> None:
+        self.zones = saved
 
     def held(self) -> np.ndarray:
-        """By owned row."""
-        return self.areas * (self._reservoirs.counted @ self._reservoirs.contents)
+        """The solute in the rock, by owned row. The background of endless rock does not count."""
+        _, capacities, contents = self.zones
+        background = 0 if self.rock.depth is None else capacities.sum()
+        return self._areas * (np.append(capacities, background) @ contents)
 
     def decaying(self) -> np.ndarray | float:
         return self._decays * self.held() if self._decays.any() else 0.0
 
     @property
     def capacity(self) -> float:
-        return self._areas.getRowSum().sum() * self._reservoirs.capacities.sum()
+        return self._area_matrix.getRowSum().sum() * self.zones.capacities.sum()

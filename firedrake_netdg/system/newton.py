@@ -204,7 +204,7 @@ class Newton:
     def _set_jacobian(self) -> None:
         """Factors serve for as long as their matrix, as with reactions of the first order."""
         equations = self._equations
-        self._derivatives = equations.derivatives()
+        self._derivatives = equations.derivatives(self._is_near)
         now = [(block.matrix, block.matrix.stateGet()) for block in self._derivatives]
         now.append(((equations.version, self._brake), self._stage_step))
         if any(equations.unknowns.comm.allgather(now != self._factored_for)):
@@ -307,8 +307,7 @@ class Newton:
         return has_fallen and self._imbalance(with_rounding=False) <= SETTLED / 100
 
     def _come(self, near: bool) -> None:
-        for part in self._equations.parts:
-            part.is_near = near
+        self._is_near = near
 
     def _extremes(self, step: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each part's largest step, and its highest and its lowest value."""

@@ -22,11 +22,13 @@ class Derivative(NamedTuple):
     """How the losses in the rows of some parts change with the unknowns of others.
 
     `matrix` gives it at the present state: the same object, untouched, if it has not changed.
+    `picard`, if there is one, gives a safer matrix for use far from the solution.
     """
 
     rows: Sequence[Part]
     columns: Sequence[Part]
     matrix: Callable[[], PETSc.Mat]
+    picard: Callable[[], PETSc.Mat] | None = None
 
 
 class Part(ABC):
@@ -57,10 +59,6 @@ class Part(ABC):
     shortens_steps = False
     #: Whether so little fluid passes its wall that a solute needs no model beyond it.
     may_stand_alone = False
-    #: Whether Newton's method is near the solution. Before, a safer Jacobian may serve.
-    is_near = True
-    #: Whether another part's coefficients hold its unknown, or its own hold another's.
-    reacts_with_others = False
 
     def __init__(self, state: Levelled, function: fd.Function | None) -> None:
         self.state, self.function = state, function
@@ -134,13 +132,19 @@ class Part(ABC):
         else:
             self.unknowns.function(self.state.values(), into=self.function)
 
-    def shown(self) -> np.ndarray | None:
-        """The values that users see now, to `show` again after a failure."""
-        return None if self.function is None else self.function.dat.data_ro.copy()
-
-    def show(self, values: np.ndarray | None) -> None:
+    def show(self, values: np.ndarray) -> None:
+        """Put these values into the `function`."""
         if self.function is not None:
             self.function.dat.data_wo[:] = values
+
+    def saved(self) -> Any:
+        shown = None if self.function is None else self.function.dat.data_ro.copy()
+        return self.state.saved(), self.rate, shown
+
+    def restore(self, saved: Any) -> None:
+        state, self.rate, shown = saved
+        self.state.restore(state)
+        self.show(shown)
 
     def shortened(self, falls: np.ndarray) -> np.ndarray:
         """How far its rows may go of a step of Newton's."""
@@ -209,7 +213,10 @@ class Coupling(ABC):
         return np.abs(self.losses())
 
     def begin_stage(self, stage_step: float) -> None:  # noqa: B027
-        """For a term with a state of its own, as are the next four. It comes before `follow`."""
+        """Start a stage whose step is aᵢᵢ Δt, or infinite if steady. It comes before `follow`.
+
+        This and the next four methods are for a term with a state of its own.
+        """
 
     def end_stage(self) -> None:  # noqa: B027
         """The parts now have the stage's values, or the steady ones."""

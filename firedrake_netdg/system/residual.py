@@ -66,7 +66,7 @@ class Component(Part):
         super().publish()
         self.of(self._field)[:] = self.function.dat.data_ro
 
-    def show(self, values: np.ndarray | None) -> None:
+    def show(self, values: np.ndarray) -> None:
         super().show(values)
         self.of(self._field)[:] = values
 

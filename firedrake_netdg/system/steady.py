@@ -1,6 +1,6 @@
 """The steady state of a system."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -25,12 +25,13 @@ from .part import Part
 
 @dataclass(frozen=True)
 class Outcome:
-    """Each part's unknowns and fluxes, and how they were found."""
+    """Each part's unknowns and fluxes, how they were found, and `Equations.reacting`."""
 
     values: dict[Part, PETSc.Vec]
     fluxes: dict[Part, Fluxes | None]
     iterations: int
     description: str
+    reacting: Set[Part]
 
 
 def solve_steady(
@@ -47,21 +48,20 @@ def solve_steady(
         default = general_solver(mesh, unknowns.global_size, has_splits, unknowns.lowest_degree)
     solver = equations.new_solver(without_snes(parameters), prefix, default, split_by)
     try:
-        with equations.undone_on_error():
-            equations.note_rate(None)
-            equations.follow_couplings(0)
-            equations.regroup()
-            problem = _Steady(equations, solver)
-            if equations.is_linear:
-                values = problem.solve(by_riesz_map=parameters == "riesz")
-                method: LinearSolver | Newton = solver
-            else:
-                method = Newton(equations, solver, parameters, prefix)
-                values = problem.solve_by(method)
-            for term in equations.couplings:
-                term.end_stage()
-            for part, fluxes in zip(equations.parts, problem.fluxes(), strict=True):
-                part.judge(fluxes)
+        equations.note_rate(None)
+        for term in equations.couplings:
+            term.begin_stage(np.inf)
+        equations.follow_couplings(0)
+        equations.regroup()
+        problem = _Steady(equations, solver)
+        if equations.is_linear:
+            values = problem.solve(by_riesz_map=parameters == "riesz")
+            method: LinearSolver | Newton = solver
+        else:
+            method = Newton(equations, solver, parameters, prefix)
+            values = problem.solve_by(method)
+        for term in equations.couplings:
+            term.end_stage()
     finally:
         solver.destroy()
     parts = equations.parts
@@ -70,6 +70,7 @@ def solve_steady(
         dict(zip(parts, problem.fluxes(), strict=True)),
         method.iterations,
         method.description,
+        equations.reacting,
     )
 
 

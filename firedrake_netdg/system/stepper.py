@@ -1,4 +1,9 @@
-"""The time stepper of every model: a diagonally implicit Runge-Kutta method."""
+"""The stages of a diagonally implicit Runge–Kutta method, for M u′ + A u = b.
+
+Stage i solves M (uᵢ − wᵢ) / (aᵢᵢ Δt) + A uᵢ = b at the time t + cᵢ Δt. Here wᵢ = u + Δt Σ aᵢⱼ kⱼ is
+known from the rates kⱼ of the earlier stages, and the stage's own rate is (uᵢ − wᵢ) / (aᵢᵢ Δt).
+The step ends at u + Δt Σ bⱼ kⱼ.
+"""
 
 from collections.abc import Callable
 from math import isclose
@@ -61,9 +66,9 @@ class Stepper:
         tableau: Tableau,
         start: float,
         dt: float,
-        observe: Callable[[float], None] = lambda stage_step: None,
+        observe: Callable[[float], None] = lambda duration: None,
     ) -> None:
-        """Take a step. `observe` is called at each stage, with the time that it stands for."""
+        """Take all stages. `observe` is called at each, with the duration bᵢ Δt that it covers."""
         equations = self.equations
         # Steps that differ by the rounding of the clock share their factors.
         dt = self._dt = self._dt if isclose(self._dt, dt, rel_tol=1e-12) else dt
@@ -71,28 +76,26 @@ class Stepper:
         rows = np.vstack([tableau.A, tableau.b]).astype(float)
         times, rates = start + dt * inside_the_step(tableau.c, start, dt), []
         back, data_version = None, -1
-        with equations.undone_on_error():
-            for stage, time in enumerate(times):
-                diagonal = rows[stage, stage]
-                for term in equations.couplings:
-                    term.begin_stage(diagonal * dt)
-                equations.follow(time, inverse_step)
-                if data_version != equations.data_version:
-                    data_version, self.recent_flow = equations.data_version, 0.0
-                rates.append(self._solve_stage(diagonal, dt, inverse_step, back) / (diagonal * dt))
-                equations.note_rate(rates[-1])
-                for term in equations.couplings:
-                    term.end_stage()
-                observe(rows[-1, stage] * dt)
-                weights = dt * (rows[stage + 1] - rows[stage])[: stage + 1]
-                equations.state.rest.maxpy(weights, rates)
-                for term in equations.couplings:
-                    term.extrapolate(weights)
-                if not equations.is_linear:  # this stage is a safer start than that extrapolation
-                    back = equations.unknowns.vector()
-                    back.maxpy(-weights, rates)
-            for part in equations.parts:
-                part.judge(None)
+        equations.state.gather()
+        for stage, time in enumerate(times):
+            diagonal = rows[stage, stage]
+            for term in equations.couplings:
+                term.begin_stage(diagonal * dt)
+            equations.follow(time, inverse_step)
+            if data_version != equations.data_version:
+                data_version, self.recent_flow = equations.data_version, 0.0
+            rates.append(self._solve_stage(diagonal, dt, inverse_step, back) / (diagonal * dt))
+            equations.note_rate(rates[-1])
+            for term in equations.couplings:
+                term.end_stage()
+            observe(rows[-1, stage] * dt)
+            weights = dt * (rows[stage + 1] - rows[stage])[: stage + 1]
+            equations.state.rest.maxpy(weights, rates)
+            for term in equations.couplings:
+                term.extrapolate(weights)
+            if not equations.is_linear:  # this stage is a safer start than that extrapolation
+                back = equations.unknowns.vector()
+                back.maxpy(-weights, rates)
 
 
 class _Stage(Equation):

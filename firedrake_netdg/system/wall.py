@@ -76,9 +76,8 @@ class Wall(Coupling):
 
     def follow(self, inverse_step: float) -> None:
         self._mirror.update(self.unknowns.comm)
-        states = [
-            part.state.values().array_r.tobytes() for part in self.parts * self._follows_state
-        ]
+        parts = self.parts if self._follows_state else ()
+        states = [part.state.values().array_r.tobytes() for part in parts]
         versions = self._mirror.version(), self.bulk, self.bulk.version, inverse_step, states
         self._followed.get(versions, lambda: self._follow_data(inverse_step))
 

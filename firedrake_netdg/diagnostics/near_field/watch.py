@@ -1,6 +1,6 @@
 """When to judge the near field, and on what. All of this is collective."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,9 @@ from ...mesh.partition import cell_means
 from ...parallel import anywhere, on_root, total
 from ...results.fluxes import WallFlow
 from ...results.solution import Solution
+from ...system.contribution import Step
 from ...system.form_parts import SolutePart
+from ...system.part import Part
 from ...system.vessel_wall import VesselWall
 from .estimate import NearField
 from .tissue import Passing, read_tissue
@@ -52,7 +54,9 @@ class NearFieldWatch:
         #: The part by which the cells likely spoiled what was last judged.
         self.error = 0.0
 
-    def after_solve(self, wall: VesselWall, results: Sequence[Solution]) -> None:
+    def after_solve(
+        self, wall: VesselWall, results: Sequence[Solution], reacting: Set[Part]
+    ) -> None:
         self._said.clear()
         self.error = 0.0
         self._judge(wall, [result.u for result in results])
@@ -72,11 +76,10 @@ class NearFieldWatch:
         wall: VesselWall,
         passed: np.ndarray,
         leaving: Callable[[], float],
-        time: float,
-        dt: float,
+        step: Step,
     ) -> None:
         """It takes the arguments of `DepthWatch.after_step`, and needs the present rates alone."""
-        rates, comm = wall.rates(), wall.unknowns.comm
+        rates, comm, time, dt = wall.rates(), wall.unknowns.comm, step.end, step.dt
         if self._rates is None or anywhere(comm, len(rates) != len(self._rates)):
             # A start from a steady state is no jump: the tissue then stores nothing.
             stored = np.abs((wall.bulk.mass @ wall.bulk.rate).array_r).sum()

@@ -181,9 +181,8 @@ class _Tissue:
     def share_solve(self) -> SteadyContribution[Solution]:
         part = TissuePart(self.model.discretised(), self.demand, self._half)
         return SteadyContribution(
-            {part: ""},
-            [],
-            lambda found: self.model.solution(found.values[part], found.fluxes[part], found),
+            parts={part: ""},
+            result=lambda found: self.model.solution(found.values[part], found.fluxes[part], found),
         )
 
 
@@ -197,7 +196,7 @@ class _Blood:
             record = degrees, found.iterations, found.description, None
             return Solution(self.mesh, self.part.result(), found.fluxes[self.part], *record)
 
-        return SteadyContribution({self.part: ""}, [], result)
+        return SteadyContribution(parts={self.part: ""}, result=result)
 
 
 def _cut_to_tissue(vessels: NetworkMesh, tissue: BulkMesh) -> NetworkMesh:

@@ -112,7 +112,7 @@ class WellWall(WellTerm):
         points = [site.contacts.points for site in self._sites]
         return self._links([(own[p.rows], p.cells) for own, p in zip(owners, points, strict=True)])
 
-    def finish(self, fluxes: Mapping[Part, Fluxes | None], elapsed: float) -> None:
+    def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         bore, rates = self.bore, self._rates()
         values = bore.scalars.levels + bore.scalars.by_component(bore.state.rest.array_r)
         values, entries = np.where(self._is_held, bore.held_at, values), []
@@ -131,5 +131,8 @@ class WellWall(WellTerm):
             site.receive(flows)
             if own_fluxes := fluxes.get(site.part):
                 own_fluxes.wells = flows
-        given = np.where(self._is_held, bore.held_at, bore.given)
-        self._watch.judge(rates, self._conductances.sum(axis=1), given, elapsed)
+        self._last_rates = rates
+
+    def judge(self, elapsed: float) -> None:
+        given = np.where(self._is_held, self.bore.held_at, self.bore.given)
+        self._watch.judge(self._last_rates, self._conductances.sum(axis=1), given, elapsed)

@@ -11,8 +11,8 @@ from ...results.wells import WellFlows, WellResult, named_wells
 from ..contribution import WellContribution
 from ..form_parts import DiffusionPart
 from .contacts import Contacts
-from .flow import Piercing, WellWall
-from .solute import WellMixing
+from .flow import Piercing
+from .solute import Drainage
 
 
 class Wells:
@@ -21,6 +21,12 @@ class Wells:
     def __init__(self) -> None:
         self.flows: WellFlows | None = None
         self._contacts, self._share = Cached[Contacts](), Cached[WellContribution]()
+
+    def saved(self) -> WellFlows | None:
+        return self.flows
+
+    def restore(self, saved: WellFlows | None) -> None:
+        self.flows = saved
 
     @property
     def results(self) -> dict[Hashable, WellResult]:
@@ -50,13 +56,8 @@ class Wells:
         """One well in several models is one unknown."""
         return self.share([site for share in shares if share for site in share.sites])
 
-    def share(self, sites: Sequence[Any]) -> WellContribution | None:
-        if not sites:
-            return None
-        if len({type(site) for site in sites}) > 1:
-            raise NetworkError("A well cannot join a flow to a solute. Give it to one of the two.")
-        make = WellWall if isinstance(sites[0], Piercing) else WellMixing
-        return self._share.get(sites, lambda: WellContribution(sites, make))
+    def share(self, sites: Sequence[Piercing | Drainage]) -> WellContribution | None:
+        return self._share.get(sites, lambda: WellContribution(sites)) if sites else None
 
 
 def solute_conditions(

@@ -141,7 +141,7 @@ class WellMixing(WellTerm):
         gained = site.fed @ mixed - site.entering() - c * (site.drawn.sum(axis=1) - site.leaving())
         return total(site.part.mesh.comm, gained.sum()).item()
 
-    def finish(self, fluxes: Mapping[Part, Fluxes | None], elapsed: float) -> None:
+    def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         first, mixed, entries, beside = self._sites[0], self._mixed(), [], []
         for site in self._sites:
             part, (_, wells, cells, fluid) = site.part, site.flows
