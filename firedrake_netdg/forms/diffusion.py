@@ -88,9 +88,9 @@ class DiffusionForms:
         at_facets = [data.inflow_value, data.robin_coefficient, self.junction_source]
         return [self.source, self.reaction, *at_facets]
 
-    def update(self, slack: float = 0.0) -> None:
+    def update(self) -> None:
         """Follow a change in κ and in the junctions' exchange."""
-        self.penalties.update(slack)
+        self.penalties.update()
         if self.ties:
             self.ties.update()
 

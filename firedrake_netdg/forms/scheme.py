@@ -15,7 +15,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.functions import fill
 from ..mesh.partition import cell_values
 from ..network import geometry
-from ..parallel import anywhere, extremes, largest
+from ..parallel import extremes, largest
 from .coefficients import at_centres, require_in_cells, sample
 from .mirror import leaves
 
@@ -110,7 +110,6 @@ class Penalties:
         self._uniform = ufl.replace(kappa, {unknown: self._level}) if self.follows_unknown else None
         self._mesh, self._scheme, self._kappa, self._degree = mesh, scheme, kappa, degree
         self._role, self._numbers = role, []
-        self._fitted: list[np.ndarray] = []
         if scheme.penalty is not None:
             self.check()
             penalty = facet_sizes(mesh)
@@ -132,18 +131,12 @@ class Penalties:
     def check(self) -> tuple[np.ndarray, np.ndarray]:
         return _size_and_variation(self._mesh, self._kappa, self._role)
 
-    def update(self, slack: float = 0.0) -> None:
-        """Check κ as it is now, and fit the weights to it unless they are within the `slack`."""
+    def update(self) -> None:
+        """Check κ as it is now, and fit the weights to it."""
         if not self._numbers:
             self.check()
             return
-        numbers = self._weighted_numbers()
-        if slack and np.all(self._degree):  # at degree 0 they are the flux itself
-            pairs = zip(numbers[:2], self._fitted, strict=True)
-            if not anywhere(self._mesh.comm, not all(np.allclose(*p, slack, 0) for p in pairs)):
-                return
-        self._fitted = numbers[:2]
-        for old, new in zip(self._numbers, numbers, strict=True):
+        for old, new in zip(self._numbers, self._weighted_numbers(), strict=True):
             fill(old, new)
 
     def _weighted_numbers(self) -> list[np.ndarray]:

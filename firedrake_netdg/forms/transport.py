@@ -59,9 +59,9 @@ class TransportForms:
         self.in_operator, self.in_sources = self._diffusion.in_operator, self._diffusion.in_sources
         self.open_facets = np.flatnonzero(self.open.chosen)
 
-    def update(self, slack: float = 0.0) -> None:
+    def update(self) -> None:
         """Follow a change in the coefficients."""
-        self._diffusion.update(slack)
+        self._diffusion.update()
         for name, values in self._numbers().items():
             side = self._sides[name]
             side.dat.data_wo_with_halos[side.function_space().cell_node_list] = values

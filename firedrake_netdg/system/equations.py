@@ -75,10 +75,10 @@ class Equations:
     def data_version(self) -> int:
         return self.version + sum(part.data_version for part in self.parts)
 
-    def follow(self, time: float | None, inverse_step: float, slack: float = 0.0) -> None:
+    def follow(self, time: float | None, inverse_step: float) -> None:
         """Read all data, as `Part.follow` and `Coupling.follow` do."""
         for part in self.parts:
-            part.follow(time, slack)
+            part.follow(time)
         self.follow_couplings(inverse_step)
 
     def follow_couplings(self, inverse_step: float) -> None:

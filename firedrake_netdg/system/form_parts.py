@@ -76,19 +76,19 @@ class FormPart(Part):
     @abstractmethod
     def _assemble_load(self) -> PETSc.Vec: ...
 
-    def follow(self, time: float | None = None, slack: float = 0.0) -> None:
+    def follow(self, time: float | None = None) -> None:
         if time is not None and self._time is not None:
             self._time.assign(time)
         self.mirror.update(self.mesh.comm)
-        self.refit(slack)
+        self.refit()
 
-    def refit(self, slack: float = 0.0) -> None:
+    def refit(self) -> None:
         """Check the mirror's data, and fit the scheme's weights to them."""
 
         def fit() -> None:
             if self.storage is not None:
                 require_positive(self.mesh, self.storage, "storage")
-            self.forms.update(slack)
+            self.forms.update()
             self.version += 1
 
         self.data_version = self.mirror.version()

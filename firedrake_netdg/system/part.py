@@ -90,8 +90,8 @@ class Part(ABC):
         residual.aypx(-1, self.load)
         return residual
 
-    def follow(self, time: float | None = None, slack: float = 0.0) -> None:  # noqa: B027
-        """Read the data, at a new `time` if one is given. Penalties may lag by the `slack`."""
+    def follow(self, time: float | None = None) -> None:  # noqa: B027
+        """Read the data, at a new `time` if one is given."""
 
     def give_up_operator(self, is_copied: bool) -> None:  # noqa: B027
         """A solver now has A, or a copy of it, and may change it."""

@@ -19,7 +19,8 @@ from ..solvers.linear import LinearSolver
 from .anchoring import FixedMean, describe_component, remedy_on, unanchored
 from .equations import Equations
 from .form_parts import DiffusionPart, FormPart
-from .newton import Newton, without_snes
+from .newton.method import Newton
+from .newton.snes import without_snes
 from .part import Part
 
 
@@ -93,7 +94,10 @@ class _Steady(Equation):
     def solve_by(self, newton: Newton) -> PETSc.Vec:
         for part in self._parts:
             part.read_function()
-        newton.solve()
+        try:
+            newton.solve()
+        finally:
+            newton.destroy()
         return self.state.values()
 
     def solve(self, by_riesz_map: bool) -> PETSc.Vec:

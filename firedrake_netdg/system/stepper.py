@@ -18,7 +18,8 @@ from ..solvers.defaults import stepping_solver
 from ..solvers.linear import LinearSolver
 from ..solvers.tableaux import Tableau, inside_the_step
 from .equations import Equations
-from .newton import Newton, without_snes
+from .newton.method import Newton
+from .newton.snes import without_snes
 
 
 class Stepper:

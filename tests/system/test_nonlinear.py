@@ -11,7 +11,7 @@ from test_tissue import CG, ENDS, meshes, residuals
 from tissue_cases import on_coarse_cells
 
 import firedrake_netdg as nd
-from firedrake_netdg.system.newton import Newton
+from firedrake_netdg.system.newton.problem import Jacobian
 
 TEE = nd.Network([[0, 0], [1, 0], [3, 0], [1, 0.5]], [[0, 1], [1, 2], [1, 3]])
 TIPS = np.array([2.0, 0.0, 0.5])
@@ -28,8 +28,8 @@ def kirchhoff(mesh=None, unit=1.0, level=0.0, **options):
 @pytest.fixture
 def steps(monkeypatch):
     """The size of each of Newton's steps."""
-    sizes, invert = [], Newton.invert
-    monkeypatch.setattr(Newton, "invert", lambda *a: invert(*a) or sizes.append(a[2].norm(3)))
+    sizes, apply = [], Jacobian.apply
+    monkeypatch.setattr(Jacobian, "apply", lambda *a: apply(*a) or sizes.append(a[3].norm(3)))
     return sizes
 
 
@@ -122,6 +122,63 @@ def test_snes_options_apply_and_never_hide_a_wrong_answer(petsc_options, capfd):
     flow = model.solve(options_prefix="gas")
     assert flow.solver == "newtonls, gmres with hypre" and "SNES Function" in capfd.readouterr().out
     assert flow.flux([0]) == approx(kirchhoff(layout="whole").solve().flux([0]), rel=1e-5)
+
+
+def warm_rod(h, **options):
+    """With κ = 1 + u², u + u³ / 3 is linear where there is no source."""
+    mesh = nd.NetworkMesh(nd.Network([(0, 0), (1, 0)], [(0, 1)]), h=h)
+    model = nd.Diffusion(mesh, bcs=[nd.Dirichlet(2, "xmin"), nd.Dirichlet(0, "xmax")], **options)
+    model.kappa = 1 + model.u**2
+    return model
+
+
+def test_the_solution_does_not_depend_on_the_first_guess():
+    found = []
+    for guess in (0, 0.7, 2, 3):
+        model = warm_rod(0.2, source=3)
+        model.u.assign(guess)
+        found.append(model.solve().u.dat.data_ro)
+    assert np.ptp(found, axis=0).max() / 2 < 1e-9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_type": "newtontr"},
+        {"snes_type": "qn"},
+        {"snes_linesearch_type": "nleqerr"},
+        {"snes_lag_preconditioner": 3},
+        {"snes_lag_jacobian": 3},
+        {"snes_fd": None},
+        {"snes_mf_operator": None},
+        {"snes_ksp_ew": None, "pc_type": "hypre"},
+        {"snes_convergence_test": "skip", "snes_max_it": 12},
+    ],
+    ids=str,
+)
+def test_an_option_of_snes_takes_effect_and_gives_the_same_answer(options, steps):
+    warm_rod(0.05).solve({"pc_type": options.get("pc_type", "lu")})
+    usual = steps.copy()
+    steps.clear()
+    assert warm_rod(0.05).solve(options).flux("xmax") == approx(2 + 8 / 3, rel=1e-6)
+    assert steps != usual
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"snes_max_funcs": 2}, fd.ConvergenceError, "DIVERGED_FUNCTION_COUNT"),
+        ({"snes_type": "ngmres", "snes_max_it": 50}, fd.ConvergenceError, "Leave out snes_type"),
+        ({"snes_max_it": 1, "snes_error_if_not_converged": None}, fd.ConvergenceError, "MAX_IT"),
+        ({"snes_type": "vinewtonrsls"}, nd.NetworkError, "snes_type vinewtonrsls is not supported"),
+        ({"snes_linesearch_type": "none such"}, nd.NetworkError, "options snes_linesearch_type"),
+        ({"snes_convergence_test": "skip", "snes_max_it": 2}, nd.NetworkWarning, "balances only"),
+        ({"snes_maxit": 2}, nd.NetworkWarning, "did not use snes_maxit"),
+    ],
+)
+def test_an_option_of_snes_that_prevents_an_answer_is_named(options, error, words):
+    with pytest.raises(error, match=words):
+        warm_rod(0.05).solve(options)
 
 
 def cooling(tableau=None):
