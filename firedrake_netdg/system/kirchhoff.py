@@ -9,11 +9,16 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py.MPI import Comm
 
+from ..caching import Cached
 from ..parallel import extremes
 
 #: κ is tabulated at values of u between which its logarithm changes by at most this.
 STEP = 0.1
-MOST_LEVELS = 1500
+#: The range of u is first cut into between half as many intervals and this many. It is not round,
+#: so that a round range does not lie where the spacing changes.
+FIRST_INTERVALS = 47.3
+#: κ may jump, so the halving of intervals must end.
+MOST_HALVINGS, MOST_LEVELS = 20, 1500
 
 
 class Kirchhoff:
@@ -22,19 +27,28 @@ class Kirchhoff:
     def __init__(self, kappa_at: Callable[[float], np.ndarray], comm: Comm) -> None:
         self._kappa_at, self._comm = kappa_at, comm
         self._columns: dict[float, np.ndarray] = {}
-        self._levels = np.array([np.inf, -np.inf])
+        self._table = Cached[None]()
+
+    def _cover(self, low: float, high: float) -> None:
+        """Tabulate κ on a dyadic grid, so that the table does not depend on earlier iterates."""
+        width = high - low + 1e-5 * (max(abs(low), abs(high)) or 1)
+        spacing = 2.0 ** np.ceil(np.log2(width / FIRST_INTERVALS))
+        ends = np.floor(low / spacing - 0.25), np.ceil(high / spacing + 0.25)
+        grid = spacing * np.arange(ends[0], ends[1] + 1)
+        self._table.get(grid.tobytes(), lambda: self._tabulate(grid))
 
     def _tabulate(self, new: np.ndarray) -> None:
-        """Add these levels, and as many between as κ needs."""
-        for _ in range(20):
+        """Take these levels, and as many between them as κ needs."""
+        known, self._columns = self._columns, {}
+        for _ in range(MOST_HALVINGS):
             for level in new:
-                kappas = np.nan_to_num(self._kappa_at(level), posinf=1e100)
-                self._columns[level] = kappas.clip(min=1e-100)
+                if level not in known:
+                    known[level] = np.nan_to_num(self._kappa_at(level), posinf=1e100).clip(1e-100)
+                self._columns[level] = known[level]
             self._levels = levels = np.array(sorted(self._columns))
             self._kappas = kappas = np.column_stack([self._columns[level] for level in levels])
             steps = np.abs(np.diff(np.log(kappas), axis=1)).max(axis=0, initial=0)
             wide = np.flatnonzero(np.max(self._comm.allgather(steps), axis=0) > STEP)
-            wide = wide[np.diff(levels)[wide] > 1e-7 * np.ptp(levels)]  # κ may jump
             if not 0 < len(wide) <= MOST_LEVELS - len(levels):
                 break
             new = (levels[wide] + levels[wide + 1]) / 2
@@ -53,11 +67,7 @@ class Kirchhoff:
         self, rings: np.ndarray, inside: np.ndarray, pulls: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """κ at the ring, at the wall and on average between, for T u, û and β ρ."""
-        low, high = extremes(self._comm, np.r_[rings, inside])
-        if low < self._levels[0] or high > self._levels[-1]:
-            margin = (high - low) / 50 + 1e-6 * (max(abs(low), abs(high)) or 1)
-            new = np.linspace(low - margin, high + margin, 33)
-            self._tabulate(new[(new < self._levels[0]) | (new > self._levels[-1])])
+        self._cover(*extremes(self._comm, np.r_[rings, inside]))
         level, potential, kappa, slope = self._interval(np.searchsorted(self._levels, rings) - 1)
         at_ring = kappa + slope * (rings - level)
         of_ring = potential + (kappa + at_ring) / 2 * (rings - level)

@@ -212,9 +212,7 @@ class Wall(Coupling):
     def _spaces(self, degree: int, broken: Sequence[bool]) -> list[Unknowns]:
         return [
             Unknowns(
-                fd.FunctionSpace(
-                    part.mesh.whole, "DG" if is_dg else "CG", degree, variant="gll"
-                )
+                fd.FunctionSpace(part.mesh.whole, "DG" if is_dg else "CG", degree, variant="gll")
             )
             for part, is_dg in zip(self.parts, broken, strict=True)
         ]

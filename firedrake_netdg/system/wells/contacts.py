@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array
 
 from ...assembly.rings import Rings, across, rings
+from ...caching import Cached
 from ...errors import NetworkError, NetworkWarning
 from ...forms.coefficients import sample
 from ...mesh.base import BaseMesh
@@ -106,8 +107,7 @@ class _Across(Contacts):
         self.logarithms = np.log(self.flat / self._radii).clip(min=0) * (mesh.given.dimension == 2)
         self._anisotropy = np.ones(points.count)
         self._axes = np.concatenate([axes for _, axes in found])
-        self._patches: Patches | None = None
-        self._last: tuple[np.ndarray, csr_array] | None = None
+        self._solved = Cached[tuple[np.ndarray, csr_array]]()
         self._held = part.forms.boundary.dirichlet.chosen
 
     def _own_kappas(self, kappa: np.ndarray) -> np.ndarray:
@@ -126,33 +126,31 @@ class _Across(Contacts):
         self.kappas = self._own_kappas(_kappa(mesh, sampled, self.points.cells))
         if not self.points.count:
             return csr_array((0, 0))
-
-        def cells() -> np.ndarray:
-            if self._patches is None:
-                self._patches = Patches(mesh.fine, self._held, self.points, self._axes, self._radii)
-            return self._patches.cells
-
-        kappa = _kappa(mesh, sampled, on_root(mesh.comm, cells))
+        kappa = _kappa(mesh, sampled, on_root(mesh.comm, lambda: self._patches.cells))
         if kappa.shape[1:] == (2, 2):
             kappa = np.pad(kappa, [(0, 0), (0, 1), (0, 1)])
-        if self._last is not None and forms.scheme.penalty is None:
-            ratio = np.abs(kappa).max() / np.abs(self._last[0]).max()
-            if np.allclose(kappa, ratio * self._last[0], rtol=1e-3, atol=0):
-                return ratio * self._last[1]
         # On a trace, a skin lengthens the way to either side by that many radii.
-        skins = (
-            self._skins
-            / self.kappas
-            * (0.5 / np.pi if mesh.given.dimension == 2 else self._radii / 2)
+        lengths = 0.5 / np.pi if mesh.given.dimension == 2 else self._radii / 2
+        skins = self._skins / self.kappas * lengths
+
+        def solve() -> tuple[np.ndarray, csr_array]:
+            terms = kappa, skins, forms.degree, forms.scheme
+            return kappa, on_root(mesh.comm, lambda: self._patches.conductances(*terms))
+
+        solved_for, conductances = self._solved.get(None, solve)
+        # With the weighted penalty they are proportional to κ, which spares the local solves.
+        ratio = (
+            np.abs(kappa).max() / np.abs(solved_for).max() if forms.scheme.penalty is None else 1
         )
-        patches = cast(Patches, self._patches)
-        self._last = (
-            kappa,
-            on_root(
-                mesh.comm, lambda: patches.conductances(kappa, skins, forms.degree, forms.scheme)
-            ),
-        )
-        return self._last[1]
+        if np.allclose(kappa, ratio * solved_for, rtol=geometry.ROUND_OFF, atol=0):
+            return ratio * conductances
+        self._solved.forget()
+        return self._solved.get(None, solve)[1]
+
+    @cached_property
+    def _patches(self) -> Patches:
+        """Only rank 0 needs them."""
+        return Patches(self._mesh.fine, self._held, self.points, self._axes, self._radii)
 
     def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
         beside = _beside_fractures(self._mesh, self.points) & (self.logarithms > 0.2)
