@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import coo_array, csr_array, diags_array
 
+from ..errors import NetworkError
 from ..mesh.elements import lattice
 from .numbering import Numbering
 from .polynomials import at_points, lagrange, projection
@@ -182,7 +183,6 @@ def _factored(
     pc.setFactorSetUpSolverType()
     pc.getFactorMatrix().setMumpsIcntl(7, 3 if is_solid else 2)  # nested dissection, or least fill
     pc.setFromOptions()
-    pc.setUp()
 
     def solve(loads: np.ndarray) -> np.ndarray:
         change, own = np.zeros_like(loads), np.asfortranarray(scale[:, None] * loads[is_free])
@@ -192,6 +192,13 @@ def _factored(
         return change
 
     try:
+        pc.setUp()
+        if pc.getFailedReason():
+            raise NetworkError(
+                "The matrix of the bounds could not be factored: MUMPS gives the error "
+                f"{pc.getFactorMatrix().getMumpsInfog(1)}. Either memory has run out, or the "
+                "conductances span too much. Take fewer cells, or raise the smallest kappa."
+            )
         yield solve
     finally:
         pc.destroy()

@@ -111,6 +111,10 @@ class DiffusionForms:
     def _stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         return self._in_cells(ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v)), self.kappa)
 
+    def dissipation(self, u: Expr, weight: Expr) -> ufl.Form:
+        """∫ κ ∇u·∇u, times a weight."""
+        return self._in_cells(ufl.inner(self.kappa * ufl.grad(u), ufl.grad(u)) * weight, self.kappa)
+
     def cells(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ κ ∇u·∇v + r u v."""
         return self._stiffness(u, v) + self.reactions(u, v)

@@ -39,6 +39,10 @@ class Equation(ABC):
     def flow(self, enough: np.ndarray) -> np.ndarray:
         """What passes through each component, or a lower bound of it that is `enough`."""
 
+    @abstractmethod
+    def least_flow(self) -> np.ndarray:
+        """A costlier lower bound of it, which also sees flow that returns through one facet."""
+
 
 def solve_checked(equation: Equation, solver: LinearSolver) -> PETSc.Vec:
     """Bring the equation's state to its solution. Returns the change."""
@@ -58,7 +62,9 @@ def solve_checked(equation: Equation, solver: LinearSolver) -> PETSc.Vec:
     return change
 
 
-def _imbalance(equation: Equation, solver: LinearSolver, lost: np.ndarray) -> float:
+def _imbalance(
+    equation: Equation, solver: LinearSolver, lost: np.ndarray, is_thorough: bool = False
+) -> float:
     """What is `lost` in each component, and what rounding may hide, over the flow through it."""
     state = equation.state
     rest, level = (np.abs(part) for part in (state.rest.array_r, state.level_by_row()))
@@ -67,6 +73,8 @@ def _imbalance(equation: Equation, solver: LinearSolver, lost: np.ndarray) -> fl
     if not (lost > 0).any():
         return 0.0
     flow = equation.flow(enough=lost * 1000 / IMBALANCE)
+    if is_thorough and (lost > IMBALANCE * flow).any():
+        flow = np.fmax(flow, equation.least_flow())
     return float((lost / np.fmax(np.fmax(flow, lost), 1e-300)).max())
 
 
@@ -114,7 +122,7 @@ def _refine(equation: Equation, solver: LinearSolver, change: PETSc.Vec, imbalan
         state.rest.axpy(1, correction)
         change.axpy(1, correction)
         residual = exact_residual()
-        imbalance = _imbalance(equation, solver, _gross(equation, residual))
+        imbalance = _imbalance(equation, solver, _gross(equation, residual), moved <= SETTLED)
         if imbalance <= IMBALANCE and moved <= SETTLED:
             return
         best, stalls = (step, 0) if step < 0.7 * best else (best, stalls + 1)

@@ -1,23 +1,28 @@
 """PETSc's KSP on a scaled matrix. It returns a converged answer or raises."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
+from petsctools import OptionsManager, flatten_parameters
 
 from ..aliases import SolverParameters
 from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
-from ..parallel import extremes
+from ..parallel import anywhere, extremes
 from .presets import TOLERANCE, as_prefix, solver_options
 from .scaling import largest_entry, safe_scale
 from .splits import describe_splits, for_each_split, set_splits
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_Reason = PETSc.KSP.ConvergedReason
+_REASONS = {code: name for name, code in vars(_Reason).items() if name.isupper()}
+#: A failed solve changes none of these options if the user has set it.
+_DECISIVE = ("pc_type", "ksp_type", "ksp_max_it", "mat_mumps_icntl_14")
+#: The most workspace that MUMPS gets beyond its own estimate, in per cent.
+MOST_ROOM = 5000
 
 
 class LinearSolver:
@@ -45,10 +50,10 @@ class LinearSolver:
         options = for_each_split(options, unknowns, self._prefix)
         if split_by is not None:
             options["netdg_split_by"] = split_by
-        given = PETSc.Options(self._prefix)
-        self._is_our_choice = parameters is None and not any(
-            given.hasName(name) for name in ("pc_type", "ksp_type", "ksp_max_it")
-        )
+        typed = PETSc.Options(self._prefix)
+        own = flatten_parameters(dict(parameters)) if isinstance(parameters, Mapping) else {}
+        self._given = {name for name in _DECISIVE if name in own or typed.hasName(name)}
+        self._is_our_choice = parameters is None and not self._given - {"mat_mumps_icntl_14"}
         self._create(options)
         self.iterations = 0
 
@@ -104,7 +109,7 @@ class LinearSolver:
         """As `set_matrix`. If it has the last one's pattern, the analysis of that serves again."""
         if self._has_failed:  # MUMPS does not recover
             self._create(dict(self._options.parameters))
-        if self._ksp.getType() and _entries(old := self._ksp.getOperators()[0]) == _entries(matrix):
+        if self._ksp.getType() and _have_one_pattern(old := self._ksp.getOperators()[0], matrix):
             matrix.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             matrix.destroy()
             matrix, self._is_reused = old, True
@@ -120,6 +125,25 @@ class LinearSolver:
                     set_splits(self._ksp.pc, self._unknowns, self._prefix)
             self._ksp.setUp()
             describe_splits(self._ksp.pc, self._unknowns)
+
+    def _recover(self, reason: int) -> bool:
+        """After a failed solve, set up a way that may succeed. Returns whether there is one."""
+        options = dict(self._options.parameters)
+        room = int(options.get("mat_mumps_icntl_14", 20))  # per cent more than MUMPS's estimate
+        if self._lacks_workspace() and room < MOST_ROOM and "mat_mumps_icntl_14" not in self._given:
+            options["mat_mumps_icntl_14"] = 4 * room
+        elif reason == _Reason.DIVERGED_INDEFINITE_PC and "ksp_type" not in self._given:
+            # Incomplete factors of a positive definite matrix need not be definite.
+            options = {"ksp_gmres_restart": 100} | options | {"ksp_type": "gmres"}
+        elif not (self._is_reused and self.is_factored):  # another matrix's pivots may not suit
+            return self.strengthen()
+        self._start_again(options)
+        return True
+
+    def _lacks_workspace(self) -> bool:
+        """MUMPS delays small pivots, as a stiff wall makes them, and may outgrow its estimate."""
+        is_mumps = self.is_factored and self._ksp.pc.getFactorSolverType() == "mumps"
+        return is_mumps and self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 
     def strengthen(self) -> bool:
         """Change to the direct solver, unless the user chose this one. Returns whether it did."""
@@ -170,15 +194,12 @@ class LinearSolver:
             ksp.solve(load * self._scale, x)
         ksp.rtol, reason, self._count = tolerance, ksp.getConvergedReason(), ksp.its
         self.iterations += self._count
-        self._tests_convergence = reason != PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        self._tests_convergence = reason != _Reason.CONVERGED_ITS
         self._reached = 0.0
-        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL and ksp.norm:
+        if reason == _Reason.CONVERGED_ATOL and ksp.norm:
             self._reached = ksp.norm / ksp.getConvergenceHistory()[0]
         if reason < 0 or not np.isfinite(largest_entry(x)):
-            if self._is_reused and self.is_factored:  # another matrix's pivots may not suit
-                self._start_again(dict(self._options.parameters))
-                return self.solve(load)
-            if self.strengthen():
+            if self._recover(reason):
                 return self.solve(load)
             self._has_failed = True
             cause = _REASONS[reason] if reason < 0 else "NaN or infinite values"
@@ -207,5 +228,6 @@ class LinearSolver:
         self._ksp.destroy()
 
 
-def _entries(matrix: PETSc.Mat) -> float:
-    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+def _have_one_pattern(first: PETSc.Mat, second: PETSc.Mat) -> bool:
+    pairs = zip(first.getValuesCSR()[:2], second.getValuesCSR()[:2], strict=True)
+    return not anywhere(first.comm.tompi4py(), not all(np.array_equal(*pair) for pair in pairs))

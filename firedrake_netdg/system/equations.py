@@ -128,6 +128,15 @@ class Equations:
         zeros = [np.zeros(size) for size in self.unknowns.sizes]
         return self._by_row(zeros, [term.turnover() for term in self.couplings]).array_r
 
+    def least_flow(self) -> np.ndarray:
+        """For each component, a lower bound of the flow through it: dissipation over u's range."""
+        state = self.state
+        ends, values = np.full((state.count, 2), -np.inf), state.values().array_r
+        np.maximum.at(ends, state.component_of_row, np.column_stack([values, -values]))
+        ranges = np.max(state.comm.allgather(ends), axis=0).sum(axis=1)
+        dissipation = state.joined([part.dissipation() for part in self.parts])
+        return dissipation / np.where(ranges > 0, ranges, np.inf)
+
     def with_couplings(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Add their matrices to a joint one."""
         for coupling in self.couplings:

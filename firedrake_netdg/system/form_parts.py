@@ -25,7 +25,7 @@ from ..forms.transport import TransportForms
 from ..mesh.partition import cell_values
 from ..parallel import largest, total
 from ..results.fluxes import Fluxes, FluxMeter
-from .anchoring import anchored_components
+from .anchoring import anchored_components, by_component
 from .part import Derivative, Part
 from .reaction import Reaction, derivative_by
 
@@ -230,6 +230,12 @@ class DiffusionPart(FormPart):
 
     def through_flow(self, stage_step: float) -> np.ndarray:
         return self._meter().through_flow()
+
+    @no_annotations
+    def dissipation(self) -> np.ndarray:
+        rest = self.unknowns.function(self.state.rest, into=self._frozen[0])
+        v = fd.TestFunction(self.mesh.functions.space("DG", 0))
+        return by_component(self.mesh, fd.assemble(self.forms.dissipation(rest, v)).dat.data_ro)
 
     def judge(self, steady: Fluxes | None) -> None:
         steepness, mesh = self.forms.penalties.steepness, self.mesh

@@ -115,6 +115,10 @@ class Part(ABC):
         """What enters and leaves each component, in a stage that lasts `stage_step`."""
         return np.zeros(self.state.count)
 
+    def dissipation(self) -> np.ndarray:
+        """∫ κ ∇u·∇u over each component, if the part only diffuses."""
+        return np.zeros(self.state.count)
+
     def given_levels(self) -> np.ndarray:
         """For each component, a value that its conditions give, or infinity."""
         return np.full(self.state.count, np.inf)

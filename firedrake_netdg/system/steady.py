@@ -141,6 +141,9 @@ class _Steady(Equation):
         flows = [own.through_flow() if own else part.through_flow(np.inf) for part, own in pairs]
         return self._equations.state.joined(flows)
 
+    def least_flow(self) -> np.ndarray:
+        return self._equations.least_flow()
+
 
 def _riesz_map(parts: Sequence[Part]) -> PETSc.Mat:
     maps = [p.layout.matrix(p.forms.inner_product) for p in parts if isinstance(p, DiffusionPart)]

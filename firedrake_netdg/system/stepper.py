@@ -128,3 +128,6 @@ class _Stage(Equation):
         own = [part.through_flow(self._stage_step) for part in self._equations.parts]
         self._stepper.recent_flow = self._equations.state.joined(own)
         return flow + self._stepper.recent_flow
+
+    def least_flow(self) -> np.ndarray:
+        return self._equations.least_flow()

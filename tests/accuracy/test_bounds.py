@@ -93,6 +93,14 @@ def test_that_fails_without_the_balance_at_junctions(monkeypatch):
         test_stars_and_sheets_with_every_condition.hypothesis.inner_test(2, 0, 0, 1, 2)
 
 
+def test_a_failed_factorisation_is_an_error(petsc_options):
+    """MUMPS gets no room for its factors."""
+    petsc_options(bounds_mat_mumps_icntl_14=-99)
+    bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+    with pytest.raises(nd.NetworkError, match="could not be factored: MUMPS gives the error -"):
+        nd.Diffusion(nd.NetworkMesh(nd.cube_network(4)), bcs=bcs).flux_bounds("xmax")
+
+
 @settings(max_examples=12)
 @given(SEEDS, OFFSETS, CONTRASTS, st.integers(2, 3))
 def test_rock_with_fractures_in_series_and_in_parallel(seed, offset, decades, dimension):
