@@ -179,6 +179,9 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--diffusivity", type=_positive, metavar="K", help="Krogh's coefficient (0.06 in µm)")
     add("--p50", type=_positive, metavar="P", help="of Hill's curve (38)")
     add("--hill", type=_positive, metavar="N", help="its exponent (3)")
+    add("--capacity", type=_positive, metavar="C", help="the oxygen in saturated red cells (0.5)")
+    add("--solubility", type=_positive, metavar="A", help="of oxygen in blood (3.1e-5)")
+    add("--flow-factor", type=_positive, metavar="F", help="multiplies the file's flows (1)")
     add = parser.add_argument_group("solver and output").add_argument
     add(
         "--accuracy",

@@ -22,7 +22,7 @@ from ..network.selection import SIDES, Side, on_side
 from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
-from .oxygen import require_usable, solve_oxygen, takes_given_flows
+from .oxygen import require_usable, scale_given_flows, solve_oxygen, takes_given_flows
 from .rock import Named, Summary, solve_in_rock, warn_of_findings, without_wells
 
 
@@ -144,6 +144,9 @@ def _solve_oxygen(arguments: Namespace) -> tuple["nd.CoupledSolution", Summary]:
     from firedrake import COMM_WORLD
 
     network, _, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
+    scale_given_flows(network, arguments.flow_factor, are_given="flows" in notes)
+    if arguments.flow_factor:
+        notes["factor"] = f"The flows are multiplied by {arguments.flow_factor:g}."
     with stage("Solving (a first run compiles kernels)", COMM_WORLD.rank == 0):
         blood: nd.NetworkMesh | nd.BloodFlow = (mesh := nd.NetworkMesh(network))
         if "flows" not in notes:

@@ -15,7 +15,15 @@ if TYPE_CHECKING:  # netdg check must not import Firedrake
 
 #: The default number of the tissue's cells along the network's diagonal.
 CELLS = 30
-_OPTIONS = ("consumption", "half_consumption", "diffusivity", "p50", "hill")
+_OPTIONS = (
+    "consumption",
+    "half_consumption",
+    "diffusivity",
+    "p50",
+    "hill",
+    "capacity",
+    "solubility",
+)
 
 
 def require_usable(arguments: Namespace) -> None:
@@ -25,7 +33,9 @@ def require_usable(arguments: Namespace) -> None:
         ]
     else:
         given = [
-            name for name in (*_OPTIONS, "po2", "margin") if getattr(arguments, name) is not None
+            name
+            for name in (*_OPTIONS, "po2", "margin", "flow_factor")
+            if getattr(arguments, name) is not None
         ]
     if given:
         options = listing([f"--{name.replace('_', '-')}" for name in given])
@@ -39,6 +49,17 @@ def takes_given_flows(network: Network, arguments: Namespace) -> bool:
     if arguments.blood or any(own) or arguments.haematocrit is not None:
         return False
     return "hematocrit" in network.cell_data and bool(np.any(network.cell_data.get("flow", 0)))
+
+
+def scale_given_flows(network: Network, factor: float | None, are_given: bool) -> None:
+    if factor is None:
+        return
+    if not are_given:
+        raise NetworkError(
+            "--flow-factor multiplies the file's own flows, but these flows are solved for. "
+            "Leave it out, and scale the pressures or the inflows of the conditions."
+        )
+    network.cell_data["flow"] = factor * network.cell_data["flow"]
 
 
 def solve_oxygen(

@@ -257,12 +257,22 @@ def test_oxygen_is_that_of_the_model(netdg):
     assert (result["mean"], result["extraction"]) == approx((found.mean, found.extraction))
 
 
+def test_the_flow_factor_scales_the_oxygen_that_enters(netdg, data):
+    """Oxygen enters in proportion to the flow and to what the blood holds."""
+    path, options = data / "benchmarks/oxygen/greens_brain_network.dat", "--oxygen --h 30"
+    scaled = "--flow-factor 1.333 --capacity 1 --solubility 6.2e-5"
+    results = [solved(netdg, path, f"{options} {more}") for more in ("", scaled)]
+    usual, more = (result["exchange"] / result["extraction"] for result in results)
+    assert more / usual == approx(2 * 1.333)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ("--po2 40", "--oxygen must go with --po2"),
         ("--oxygen --rock 1", "--oxygen excludes --rock"),
         ("--oxygen --degree 2", "--oxygen takes no --kappa"),
+        ("--oxygen --flow-factor 2", "these flows are solved for"),
     ],
 )
 def test_options_that_do_not_go_with_oxygen(netdg, options, message):

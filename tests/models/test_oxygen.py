@@ -165,6 +165,18 @@ def test_what_is_refused(options, message):
         nd.Oxygen(*capillary(25), **{"inlet": 50} | options).solve()
 
 
+def test_the_capacity_and_the_solubility_set_the_content():
+    model = nd.Oxygen(*capillary(6.25), 60, consumption=1e-4, capacity=0.45, solubility=1e-3)
+    found = model.solve()
+
+    def own_content(p):
+        return 0.45 * 0.4 * p**3 / (p**3 + 38**3) + 1e-3 * p
+
+    ends = own_content(found.network.node_values)
+    assert found.network.balance["inflow"] == approx(2e4 * own_content(60))
+    assert 2e4 * (ends[0] - ends[1]) == approx(found.exchange)
+
+
 def test_likely_mistakes_warn():
     with pytest.raises(nd.NetworkWarning, match="Krogh's Dα"):
         nd.Oxygen(*capillary(25), 50, diffusivity=2000).solve()

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: The volume of oxygen in a volume of saturated red cells, and dissolved in blood for each mmHg.
-CAPACITY, SOLUBILITY = 0.5, 3.1e-5
 #: Below this part of P50, Hill's curve is its chord. So it has a slope at 0, and goes on below.
 CHORD = 0.1
 #: Those of Secomb's Greens: diameters in µm, and the resistances within them in mmHg s / µm².
@@ -21,8 +19,12 @@ def wall_resistances(diameters: np.ndarray) -> np.ndarray:
 
 
 class Hill(NamedTuple):
+    """Blood holds capacity H Pⁿ / (Pⁿ + P50ⁿ) + solubility P of oxygen, at the haematocrit H."""
+
     p50: float
     exponent: float
+    capacity: float = 0.5
+    solubility: float = 3.1e-5
 
     def carried(
         self, p: np.ndarray, blood: np.ndarray, cells: np.ndarray
@@ -31,8 +33,8 @@ class Hill(NamedTuple):
         level = np.maximum(p, CHORD * self.p50)
         saturation = 1 / (1 + (self.p50 / level) ** self.exponent)
         slope = saturation / level * np.where(p < level, 1, self.exponent * (1 - saturation))
-        held = CAPACITY * cells * saturation * p / level + SOLUBILITY * blood * p
-        return held, CAPACITY * cells * slope + SOLUBILITY * blood
+        held = self.capacity * cells * saturation * p / level + self.solubility * blood * p
+        return held, self.capacity * cells * slope + self.solubility * blood
 
     def pressure(
         self,

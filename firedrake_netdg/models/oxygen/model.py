@@ -63,6 +63,10 @@ class Oxygen(Model):
     wall_resistance
         The drop from the blood to the wall over what a length loses: a number, or one for each
         segment. By default it goes by the diameter.
+    capacity
+        The volume of oxygen that a volume of saturated red cells holds.
+    solubility
+        The volume of oxygen that dissolves in a volume of blood, for each mmHg.
     """
 
     FIXED = dict.fromkeys(["mesh", "tissue"], "Make a new Oxygen.")
@@ -79,6 +83,8 @@ class Oxygen(Model):
         p50: float = 38.0,
         hill: float = 3.0,
         wall_resistance: Coefficient | None = None,
+        capacity: float = 0.5,
+        solubility: float = 3.1e-5,
     ) -> None:
         super().__init__(mesh_of(blood))
         if not isinstance(tissue, BulkMesh) or tissue.given.dimension != 3:
@@ -86,7 +92,7 @@ class Oxygen(Model):
         self.blood, self.tissue, self.inlet = blood, tissue, inlet
         self.diffusivity, self.consumption = diffusivity, consumption
         self.half_consumption, self.p50, self.hill = half_consumption, p50, hill
-        self.wall_resistance = wall_resistance
+        self.wall_resistance, self.capacity, self.solubility = wall_resistance, capacity, solubility
         self._start: fd.Function | None = None
 
     def solve(
@@ -111,7 +117,7 @@ class Oxygen(Model):
     def _solve(
         self, parameters: SolverParameters, prefix: str | None, accuracy: float | None
     ) -> OxygenSolution:
-        for name in ("half_consumption", "p50", "hill"):
+        for name in ("half_consumption", "p50", "hill", "capacity", "solubility"):
             if (
                 not isinstance(value := getattr(self, name), Real | fd.Constant)
                 or not 0 < float(value) < np.inf
@@ -137,7 +143,7 @@ class Oxygen(Model):
             float(self.half_consumption),
         )
         _require_plausible(cells.model, micron)
-        hill = Hill(float(self.p50), float(self.hill))
+        hill = Hill(*map(float, (self.p50, self.hill, self.capacity, self.solubility)))
         blood = _Blood(
             BloodPart(_cut_to_tissue(self._perfusion.mesh, tissue), self._perfusion, inlets, hill)
         )

@@ -19,7 +19,7 @@ from ...parallel import gathered
 from ...results.fluxes import Fluxes
 from ...system.form_parts import DiffusionPart
 from ...system.part import Derivative, Part
-from .laws import SOLUBILITY, Hill
+from .laws import Hill
 from .perfusion import Perfusion
 
 
@@ -104,7 +104,7 @@ class BloodPart(Part):
         self._mixing = np.where(self._is_reached, volumes, 1), cells
         self._open = fine.topology.find(np.flatnonzero(blood.is_open)[:, None])
         # So that blood which neither flows nor meets the tissue has a value.
-        self._leak = 1e-14 * SOLUBILITY * self._blood.max()
+        self._leak = 1e-14 * hill.solubility * self._blood.max()
 
     @cached_property
     def operator(self) -> PETSc.Mat:  # type: ignore[override]
