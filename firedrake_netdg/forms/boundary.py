@@ -56,6 +56,9 @@ class Boundary:
     dirichlet_value, inflow_value, robin_value, robin_coefficient : UFL expressions
     dirichlet_parts
         Each Dirichlet condition's facets, with its numbers or its expression.
+    formulas
+        For each datum that is an expression: its condition's name, the expression, its facets, and
+        whether it is a value of u.
     """
 
     def __init__(
@@ -65,6 +68,7 @@ class Boundary:
         prepare: Callable[[Expr], Expr] = lambda expression: expression,
     ) -> None:
         self.mesh, self._prepare = mesh, prepare
+        self.formulas: list[tuple[str, Expr, np.ndarray, bool]] = []
         self._count = mesh.places.count
         self.conditions = conditions = as_conditions(bcs)
         placed = list(zip(conditions, mesh.places.of_conditions(conditions), strict=True))
@@ -106,7 +110,12 @@ class Boundary:
     def _value(self, value: Coefficient, facets: np.ndarray, bc: Condition) -> Values:
         name = f"The {type(bc).__name__} condition's value"
         if isinstance(value, ufl.classes.Expr | Mapping | str):
-            return self._prepare(as_scalar(self.mesh, value, name))
+            expression = self._prepare(as_scalar(self.mesh, value, name))
+            is_value = value is bc.value and not isinstance(bc, Inflow)
+            self.formulas.append(
+                (f"the {type(bc).__name__} condition", expression, facets, is_value)
+            )
+            return expression
         numbers = as_numbers(value, name)
         if numbers.shape not in [(), facets.shape]:
             raise NetworkError(

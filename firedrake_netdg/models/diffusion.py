@@ -19,6 +19,7 @@ from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..caching import Cached
+from ..diagnostics.formulas import FormulaCheck
 from ..errors import NetworkError
 from ..forms.boundary import Boundary, as_conditions
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
@@ -213,14 +214,16 @@ class Diffusion(Model):
         layout = self._layouts.get((name, degrees.tolist(), forms.is_continuous), new_layout)
         matrix = old.matrix if old and old.layout is layout else None
         state = Levelled(mesh, layout.unknowns)
-        self._layout = layout
-        return DiffusionPart(forms, layout, state, self._window, None, matrix=matrix)
+        part = DiffusionPart(forms, layout, state, self._window, None, matrix=matrix)
+        self._layout, self._formulas = layout, FormulaCheck(part)
+        return part
 
     def solution(self, values: PETSc.Vec, fluxes: Fluxes | None, solver: Outcome) -> Solution:
         """The result for these values of the part's unknowns."""
         u, penalty = self._layout.unknowns.function(values), self._forms.scheme.penalty
         if self._unknown is not None:
             self.u.dat.data_wo[:] = u.dat.data_ro
+        self._formulas.after_solve(u)
         record = self._degrees, solver.iterations, solver.description, penalty
         return Solution(self.mesh, u, fluxes, *record)
 

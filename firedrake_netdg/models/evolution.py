@@ -13,6 +13,8 @@ from pyadjoint import annotate_tape
 from ..aliases import Coefficient, FilePath, SolverParameters
 from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
+from ..caching import derived
+from ..diagnostics.formulas import FormulaCheck, check_initial_value
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
 from ..mesh.base import BaseMesh
@@ -72,7 +74,8 @@ class Evolution(Model, ABC):
         mesh.refresh()
         self._layout = WholeLayout(mesh, degree, continuous=continuous)
         self.function = fd.Function(self._layout.space, name=name)
-        self.function.interpolate(as_scalar(mesh, initial, "initial"))
+        self.function.interpolate(formula := as_scalar(mesh, initial, "initial"))
+        check_initial_value(mesh, formula, self.function)
         self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
@@ -130,6 +133,7 @@ class Evolution(Model, ABC):
             self._state.assign(found.values[part].array_r)
             self._finish_solve(found)
             self._publish()
+            self._formulas.after_solve(self.function)
             self.started_empty = False
             u, degrees = self.function.copy(deepcopy=True), np.full(count, self.degree)
             record = degrees, found.iterations, found.description, None
@@ -149,6 +153,10 @@ class Evolution(Model, ABC):
     @abstractmethod
     def _finish_solve(self, found: Outcome) -> None:
         """Bring all else into line with the steady state."""
+
+    @derived(lambda self: self._part)
+    def _formulas(self) -> FormulaCheck:
+        return FormulaCheck(self._part)
 
     def _own_couplings(self) -> list[Coupling]:
         return []

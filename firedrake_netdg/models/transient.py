@@ -204,6 +204,10 @@ class TransientDiffusion(Evolution):
                 # A coupled step does not show its wall's stages.
                 self._lost = np.sum(losses, axis=0) / step.dt if alone else np.full((2, 1), np.nan)
 
+        def check(step: Step) -> None:
+            self._formulas.after_step(self.u)
+            self._warn_if_mass_is_lost()
+
         return StepContribution(
             parts={part: ""},
             wells=wells,
@@ -214,7 +218,7 @@ class TransientDiffusion(Evolution):
             begin=lambda step: self._stability.require(step) if self._stability else None,
             observe=observe,
             finish=finish,
-            check=lambda step: self._warn_if_mass_is_lost(),
+            check=check,
             fluxes=self._present_fluxes,
             leaving=lambda: self._present_fluxes().leaving(),
         )

@@ -365,6 +365,10 @@ class Transport(Evolution):
                     for outlet in outlets:
                         outlet.correct(ledger.left - unlimited)
 
+        def check(step: Step) -> None:
+            self._formulas.after_step(self.c)
+            self._warn_of_reactions(step.reacting)
+
         return StepContribution(
             parts={solute.part: ""},
             couplings=self._own_couplings(),
@@ -376,7 +380,7 @@ class Transport(Evolution):
             observe=observe,
             limit=limit,
             finish=lambda step: self._book(accounts.ledger, step.end),
-            check=lambda step: self._warn_of_reactions(step.reacting),
+            check=check,
             leaving=lambda: abs(total(self.mesh.comm, solute.rates()[1].sum()).item()),
         )
 

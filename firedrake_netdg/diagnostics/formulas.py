@@ -1,0 +1,232 @@
+"""Whether the cells resolve the formulas of the coordinates that a problem holds.
+
+A solve sees a formula only at its quadrature points, and so may miss a narrow feature altogether.
+Interval arithmetic bounds the formula's true integral over each cell or facet. The pieces with the
+widest bounds are split until the bounds are close. What lies between the quadrature and the bounds
+is certainly missed, and a warning is given if that is over `TOLERATED` of the whole.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT import create_quadrature, ufc_simplex
+from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
+
+from ..caching import Cached
+from ..errors import warn
+from ..forms.diffusion import DiffusionForms, quadrature_degree
+from ..forms.mirror import Window
+from ..mesh.base import BaseMesh
+from ..mesh.partition import cell_means
+from ..network import geometry
+from ..network.topology import FACET_CORNERS
+from ..parallel import anywhere, gathered, total
+from ..system.form_parts import FormPart
+from .intervals import Enclosure, Unsupported
+
+#: The fraction of a formula's integral that may be missed without a warning.
+TOLERATED = 0.1
+#: Bounds and quadrature may differ by this fraction through the rounding of map coordinates.
+ROUNDING = 1e-9
+#: The work is limited to so many rounds. Each splits so many pieces, and one more for each 200.
+MOST_ROUNDS, MOST_SPLIT = 8, 100
+_NOT_POLYNOMIAL = (
+    *(ufl.classes.Condition, ufl.classes.MathFunction, ufl.classes.Abs, ufl.classes.Division),
+    *(ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Power),
+)
+
+
+class Formula(NamedTuple):
+    """A coefficient in all cells, or a condition's data on some `facets`.
+
+    A formula that `is_value` has the unit of u, and is judged against the variation of u.
+    """
+
+    name: str
+    expression: Expr
+    facets: np.ndarray | None = None
+    is_value: bool = False
+
+    @property
+    def may_hide_features(self) -> bool:
+        kinds = ufl.classes.SpatialCoordinate, _NOT_POLYNOMIAL
+        return all(extract_type(self.expression, kind) for kind in kinds)
+
+
+class FormulaCheck:
+    """Checks the formulas of one part: after each solve, and after its steps 1, 2, 4 and so on."""
+
+    def __init__(self, part: FormPart) -> None:
+        self._mesh, forms, self._window = part.mesh, part.forms, Window()
+        formulas = [Formula(*each) for each in forms.boundary.formulas]
+        for name, own in (("the source", forms.source), ("the reaction", forms.reaction)):
+            formulas.append(Formula(name, own))
+        if isinstance(forms, DiffusionForms):
+            junctions = np.flatnonzero(forms.fed_junctions.chosen)
+            formulas.append(Formula("the junction source", forms.junction_source, junctions))
+        if part.storage is not None:
+            formulas.append(Formula("the storage", part.storage))
+        kappa = ufl.tr(forms.kappa) if forms.kappa.ufl_shape else forms.kappa
+        if Formula("", kappa).may_hide_features:  # a thin barrier shows in the reciprocal
+            formulas += [Formula("kappa", kappa), Formula("1 / kappa", 1 / kappa)]
+        self._formulas = [
+            (formula, Enclosure(self._window(formula.expression)))
+            for formula in formulas
+            if formula.may_hide_features
+        ]
+        self._degree, self._steps, self._has_warned = forms.degree, 0, False
+        self._findings = Cached[list[str]]()
+
+    def after_solve(self, u: fd.Function) -> None:
+        if self._formulas:
+            self._window.update(self._mesh.comm)
+            for finding in self._findings.get(self._window.version(), lambda: self._find(u)):
+                self._has_warned = True
+                warn(finding)
+
+    def after_step(self, u: fd.Function) -> None:
+        self._steps += 1
+        if self._steps.bit_count() == 1 and not self._has_warned:
+            self.after_solve(u)
+
+    def _find(self, u: fd.Function) -> list[str]:
+        found = (_finding(self._mesh, *each, u, self._degree) for each in self._formulas)
+        return [finding for finding in found if finding]
+
+
+def check_initial_value(mesh: BaseMesh, expression: Expr, u: fd.Function) -> None:
+    """`u` is the interpolant of the `expression`."""
+    formula = Formula("the initial value", expression, is_value=True)
+    if formula.may_hide_features and (found := _finding(mesh, formula, Enclosure(expression), u)):
+        warn(found)
+
+
+def _finding(
+    mesh: BaseMesh,
+    formula: Formula,
+    enclosure: Enclosure,
+    u: fd.Function,
+    degree: int | None = None,
+) -> str | None:
+    """The warning, if one is due. With no `degree` of a scheme, the model takes the means of u."""
+    cells, corners = _simplices(mesh, formula.facets)
+    if corners.shape[1] == 1:
+        return None
+
+    def summed(values: np.ndarray) -> float:
+        return total(mesh.comm, np.abs(values).sum()).item()
+
+    with suppress(Unsupported), np.errstate(invalid="ignore", over="ignore"):
+        sizes = geometry.measures(corners)
+        low, high = sizes * np.array(enclosure(cells, corners.min(axis=1), corners.max(axis=1)))
+        integrals = np.clip(0, low, high)
+        of_u = _variation(mesh, u) * summed(sizes) if formula.is_value else None
+
+        def whole() -> float:
+            return summed(integrals) if of_u is None else of_u
+
+        if summed(high - low) <= TOLERATED * whole():
+            return None
+        count = MOST_SPLIT + len(cells) // 200
+        some = np.argsort(low - high)[: 4 * count]
+        cells, corners = cells[some], corners[some]
+        if degree is None:
+            means = cell_means(u)[cells]
+        else:
+            order = quadrature_degree(2 * degree, formula.expression)
+            means = _by_quadrature(enclosure, cells, corners, order)
+        integrals[some] = taken = sizes[some] * means
+        low, high = _close_bounds(mesh, enclosure, cells, corners, whole(), count)
+        certain = np.clip(taken, low, high)
+        integrals[some] = np.maximum(np.abs(certain), np.abs(taken))
+        missed = (np.abs(certain - taken) - ROUNDING * np.abs(taken)).clip(min=0)
+        if summed(missed) > TOLERATED * whole():
+            return _in_words(mesh, formula, missed, cells, taken, low, high)
+    return None
+
+
+def _simplices(mesh: BaseMesh, facets: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The owned cells, or their sides on some facets: the local cell and the corners of each."""
+    partition = mesh.partition
+    corners = partition.corners()[: partition.owned]
+    if facets is None:
+        return np.arange(partition.owned), corners
+    cells, sides = np.nonzero(partition.at_sides(mesh.places.mask(facets))[: partition.owned])
+    return cells, corners[cells[:, None], FACET_CORNERS[corners.shape[1]][sides]]
+
+
+def _variation(mesh: BaseMesh, u: fd.Function) -> float:
+    """The mean distance of u from its mean."""
+    sizes = mesh.partition.measures[: mesh.partition.owned]
+    means, shares = cell_means(u)[: len(sizes)], sizes / total(mesh.comm, sizes.sum())
+    return total(mesh.comm, shares @ np.abs(means - total(mesh.comm, shares @ means)))[0]
+
+
+def _by_quadrature(
+    enclosure: Enclosure, cells: np.ndarray, corners: np.ndarray, degree: int
+) -> np.ndarray:
+    """The mean over each simplex, by the rule that Firedrake takes."""
+    rule = create_quadrature(ufc_simplex(corners.shape[1] - 1), degree)
+    weights = rule.get_weights() / rule.get_weights().sum()
+    points = corners[:, :1] + rule.get_points() @ (corners[:, 1:] - corners[:, :1])
+    points = points.reshape(-1, corners.shape[2])
+    values = enclosure(cells.repeat(len(weights)), points, points)[0]
+    return values.reshape(-1, len(weights)) @ weights
+
+
+def _close_bounds(
+    mesh: BaseMesh,
+    enclosure: Enclosure,
+    cells: np.ndarray,
+    corners: np.ndarray,
+    whole: float,
+    count: int,
+) -> np.ndarray:
+    """The lowest and the highest integral over each simplex."""
+
+    def integrals(owners: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        bounds = enclosure(cells[owners], pieces.min(axis=1), pieces.max(axis=1))
+        return np.column_stack(bounds) * geometry.measures(pieces)[:, None]
+
+    owners = np.arange(len(cells))
+    bounds = integrals(owners, corners)
+    for _ in range(MOST_ROUNDS):
+        gaps = bounds[:, 1] - bounds[:, 0]
+        gap, least = total(mesh.comm, np.array([gaps.sum(), np.abs(np.clip(0, *bounds.T)).sum()]))
+        if not anywhere(mesh.comm, gap > TOLERATED * (whole or least)):
+            break
+        widest, others = np.split(np.argsort(-gaps), [count])
+        pieces = _split(corners[widest])
+        new = np.tile(owners[widest], len(pieces) // max(len(widest), 1))
+        owners, corners = np.r_[owners[others], new], np.r_[corners[others], pieces]
+        bounds = np.r_[bounds[others], integrals(new, pieces)]
+    return np.array([np.bincount(owners, own, len(cells)) for own in bounds.T])
+
+
+def _split(corners: np.ndarray) -> np.ndarray:
+    """Bisect simplices into 8 or 16 each, in an order that halves all of their edges."""
+    dimension = corners.shape[1] - 1
+    for k in list(range(dimension, 0, -1)) * (4 - dimension):
+        middle = (corners[:, :1] + corners[:, k : k + 1]) / 2
+        halves = corners[:, :k], corners[:, 1 : k + 1]
+        corners = np.concatenate([np.hstack([own, middle, corners[:, k + 1 :]]) for own in halves])
+    return corners
+
+
+def _in_words(
+    mesh: BaseMesh, formula: Formula, missed: np.ndarray, cells: np.ndarray, *integrals: np.ndarray
+) -> str:
+    facts = np.column_stack([missed, mesh.partition.parents[cells], *integrals])
+    facts = gathered(mesh.comm, facts[np.argsort(-missed)[:1]])
+    _, cell, taken, low, high = facts[facts[:, 0].argmax()]
+    place = "in" if formula.facets is None else "on a side of"
+    place += " " + mesh.given.describe_cells(np.array([int(cell)]))
+    return (
+        f"The cells do not resolve the formula of {formula.name}. Its integral {place} is between "
+        f"{low:.3g} and {high:.3g}, but the model takes {taken:.3g}. Take a smaller h, or refine "
+        "the cells there with refine(cells=)."
+    )
