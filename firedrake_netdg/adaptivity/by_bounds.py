@@ -16,8 +16,8 @@ from ..network.selection import holds_at
 from ..progress import stage
 from ..results.coupled import CoupledSolution
 from ..results.solution import Solution
-from .linear_problem import Posed
-from .transfer import Follower, Halving, is_named
+from .linear_problem import LinearProblem
+from .transfer import MeshRefinement, Transfer, is_named
 
 #: Each round halves the cells that hold this part of the gap.
 MARKED = 0.9
@@ -31,8 +31,8 @@ LEAST_DEGREE = 2
 
 
 class Refinable(Protocol):
-    def posed(self) -> Posed: ...
-    def followed(self, followers: Sequence[Follower], least_degree: int) -> Self: ...
+    def linear_problem(self) -> LinearProblem: ...
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self: ...
 
 
 Model = TypeVar("Model", bound=Refinable)
@@ -68,7 +68,7 @@ def require_accuracy_for(**options: object) -> None:
         raise NetworkError(f"{given[0]} needs accuracy=, such as 0.01 for 1 %.")
 
 
-class Refiner:
+class BoundsEstimator:
     """A model on ever finer meshes.
 
     Attributes
@@ -82,7 +82,7 @@ class Refiner:
     def __init__(self, model: Refinable, goal: Where, target: Target) -> None:
         self.model: Any = model
         self.goal, self.target, self.obstacle = goal, target, ""
-        self.posed = first = model.posed()
+        self.linear_problem = first = model.linear_problem()
         self._history: list[tuple[int, float]] = []
         for forms in first.parts:
             for bc in forms.boundary.conditions:
@@ -93,20 +93,20 @@ class Refiner:
         if len(first.parts) > 1 and not is_kept:
             raise NetworkError("In rock, name the goal by a tag, a side or a predicate.")
         if min(forms.degree for forms in first.parts) < LEAST_DEGREE:
-            self._adopt([Follower.staying(mesh) for mesh in first.meshes])
+            self._adopt([Transfer.staying(mesh) for mesh in first.meshes])
         self.measure()
 
-    def _adopt(self, followers: Sequence[Follower]) -> None:
-        self.model = self.model.followed(followers, LEAST_DEGREE)
-        self.posed = self.model.posed()
+    def _adopt(self, transfers: Sequence[Transfer]) -> None:
+        self.model = self.model.transferred(transfers, LEAST_DEGREE)
+        self.linear_problem = self.model.linear_problem()
 
     @property
     def cells(self) -> int:
-        return self.posed.meshes[0].num_cells
+        return self.linear_problem.meshes[0].num_cells
 
     def measure(self) -> None:
-        shares = None if self.goal is None else self.posed.shares(self.goal)
-        self.found = self.posed.bracket(shares)
+        shares = None if self.goal is None else self.linear_problem.shares(self.goal)
+        self.found = self.linear_problem.goal_bounds(shares)
 
     def error(self, flux: float | None = None) -> float:
         """The most that a flux, by default the best one, can be off, as a part of the true one."""
@@ -125,23 +125,23 @@ class Refiner:
 
     def refine(self, excess: float) -> None:
         """One round, to lower the gap by about this factor if one can."""
-        meshes = self.posed.meshes
+        meshes = self.linear_problem.meshes
         note = f"Refining {self.cells:,} cells, which are right to {100 * self.error():.2g} %"
         with stage(note, meshes[0].comm.rank == 0):
             goal = [self.goal] * (len(meshes) == 1)
-            followers = [
-                Follower(forms.mesh, [*(bc.where for bc in forms.boundary.conditions), *goal])
-                for forms in self.posed.parts
+            transfers = [
+                Transfer(forms.mesh, [*(bc.where for bc in forms.boundary.conditions), *goal])
+                for forms in self.linear_problem.parts
             ]
             chosen = _marked(meshes, self.found.gaps, min(MARKED, 2.2 * (1 - 1 / excess) + 0.1))
             if self._has_stalled() or not any(own.any() for own in chosen):
                 self.obstacle = "refinement no longer helps, as at a singular place or by rounding"
-            elif (halving := Halving(followers, chosen)).count > self.target.cells:
+            elif (refinement := MeshRefinement(transfers, chosen)).count > self.target.cells:
                 self.obstacle = self.target.at_limit
             else:
-                halving.mesh()
-                self.goal = followers[0].where(self.goal)
-                self._adopt(followers)
+                refinement.mesh()
+                self.goal = transfers[0].where(self.goal)
+                self._adopt(transfers)
                 self.measure()
 
     def _has_stalled(self) -> bool:
@@ -198,45 +198,51 @@ def default_goal(bcs: Sequence[Condition]) -> Where:
     return held[-1] if len(held) > 1 else None
 
 
-def solve_to(
+def solve_by_bounds(
     model: Refinable,
     solve: Callable[[Any], Result],
     accuracy: float,
     goal: Where,
     max_cells: object,
 ) -> Result:
-    posed = model.posed()
-    target = Target.checked(accuracy, max_cells, MOST_CELLS[posed.meshes[0].given.dimension])
-    place = default_goal(posed.parts[0].boundary.conditions) if goal is None else goal
-    refiner = Refiner(model, place, target)
+    linear_problem = model.linear_problem()
+    target = Target.checked(
+        accuracy, max_cells, MOST_CELLS[linear_problem.meshes[0].given.dimension]
+    )
+    place = default_goal(linear_problem.parts[0].boundary.conditions) if goal is None else goal
+    estimator = BoundsEstimator(model, place, target)
     # A flux that the conditions fix, or a default that has no bounds, is no guide.
     if place is not None and (
-        refiner.found.is_given or (goal is None and refiner.found.is_singular)
+        estimator.found.is_given or (goal is None and estimator.found.is_singular)
     ):
-        refiner.goal = None
-        refiner.measure()
+        estimator.goal = None
+        estimator.measure()
     agrees = True
-    wanted = accuracy * (1 if refiner.goal is None else 0.8)
+    wanted = accuracy * (1 if estimator.goal is None else 0.8)
     while True:
-        refiner.close_in(wanted)
-        result = solve(refiner.model)
-        reached = refiner.error(None if refiner.goal is None else result.flux(refiner.goal))
-        if reached <= accuracy or refiner.obstacle:
+        estimator.close_in(wanted)
+        result = solve(estimator.model)
+        reached = estimator.error(None if estimator.goal is None else result.flux(estimator.goal))
+        if reached <= accuracy or estimator.obstacle:
             break
-        wanted = refiner.error() * min(0.8, 0.9 * accuracy / reached)
-        if refiner.error() < 1e-3 * accuracy:
-            agrees, refiner.obstacle = (
+        wanted = estimator.error() * min(0.8, 0.9 * accuracy / reached)
+        if estimator.error() < 1e-3 * accuracy:
+            agrees, estimator.obstacle = (
                 False,
                 "the scheme's own flux does not come between its bounds",
             )
-    posed, found = refiner.posed, refiner.found
-    gaps = posed.by_given_cell(found)
-    bounds = None if refiner.goal is None else posed.as_bounds(found)
-    if bounds is None and goal is not None and (callable(goal) or is_named(posed.meshes[0], goal)):
-        bounds = posed.as_bounds(posed.bracket(posed.shares(goal)))
+    linear_problem, found = estimator.linear_problem, estimator.found
+    gaps = linear_problem.by_given_cell(found)
+    bounds = None if estimator.goal is None else linear_problem.as_bounds(found)
+    if (
+        bounds is None
+        and goal is not None
+        and (callable(goal) or is_named(linear_problem.meshes[0], goal))
+    ):
+        bounds = linear_problem.as_bounds(linear_problem.goal_bounds(linear_problem.shares(goal)))
     result.note_error(reached, bounds if agrees and bounds and bounds.is_guaranteed else None, gaps)
     if reached > accuracy:
-        target.warn_of_miss(reached, refiner.cells, refiner.obstacle)
+        target.warn_of_miss(reached, estimator.cells, estimator.obstacle)
     if found.caveat:
         warn(f"The accuracy is an estimate, and the result has no bounds: {found.caveat}.")
     return result

@@ -1,4 +1,4 @@
-"""Refining tissue round its vessels until the results settle. That is an estimate, not a bound."""
+"""Refining tissue round its vessels until the results solve_by_two_meshes. That is an estimate, not a bound."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from ..progress import stage
 from ..results.coupled import CoupledSolution
 from ..results.fluxes import WallFlow
 from .by_bounds import Target
-from .transfer import Follower, Halving
+from .transfer import MeshRefinement, Transfer
 
 #: The default limit of cells.
 MOST_CELLS = 1_000_000
@@ -38,10 +38,10 @@ FLAT = 1.45
 class Perfused(Protocol):
     """A model of tissue and vessels."""
 
-    def followers(self) -> list[Follower]:
+    def transfers(self) -> list[Transfer]:
         """One for the tissue, and one for the vessels if their model can follow."""
 
-    def followed(self, followers: Sequence[Follower], least_degree: int) -> Self: ...
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self: ...
 
     def after_solve(self) -> tuple[Expr, float]:
         """The tissue's κ, and the likely error of the near field."""
@@ -80,7 +80,7 @@ def _means_and_measures(mesh: BaseMesh, u: fd.Function) -> tuple[np.ndarray, np.
     return cell_means(u)[:owned], mesh.partition.measures[:owned]
 
 
-def settle(
+def solve_by_two_meshes(
     model: Perfused, solve: Callable[[Any], CoupledSolution], accuracy: float, max_cells: object
 ) -> CoupledSolution:
     target, before = Target.checked(accuracy, max_cells, MOST_CELLS), None
@@ -103,15 +103,15 @@ def settle(
             and (reached := max(reached, _unseen(result, kappa, near))) <= accuracy
         ):
             break
-        followers, chosen = model.followers(), near | _roughest(result, kappa, ~near)
-        if (halving := Halving(followers[:1], [chosen])).count > target.cells:
+        transfers, chosen = model.transfers(), near | _roughest(result, kappa, ~near)
+        if (refinement := MeshRefinement(transfers[:1], [chosen])).count > target.cells:
             break
-        halving.mesh()
+        refinement.mesh()
         width = widths(fine.points[fine.cells[chosen]]).min()
-        for inside in followers[1:]:
+        for inside in transfers[1:]:
             fine = inside.old.fine
-            Halving([inside], [geometry.measures(fine.points[fine.cells]) > width]).mesh()
-        model, note = model.followed(followers, 1), f"Solving on {halving.count:,} cells"
+            MeshRefinement([inside], [geometry.measures(fine.points[fine.cells]) > width]).mesh()
+        model, note = model.transferred(transfers, 1), f"Solving on {refinement.count:,} cells"
     for each in caught:
         warnings.warn(each.message, stacklevel=4)
     result.note_error(reached, None, [])

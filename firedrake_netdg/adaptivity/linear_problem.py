@@ -6,7 +6,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..aliases import Where
-from ..bounds.bracket import Bracket, bracket
+from ..bounds.goal_oriented import GoalBounds, goal_bounds
 from ..errors import NetworkError, warn
 from ..forms.diffusion import DiffusionForms
 from ..mesh.base import BaseMesh
@@ -25,7 +25,7 @@ NONLINEAR = (
 
 
 @dataclass(frozen=True)
-class Posed:
+class LinearProblem:
     """The forms of one mesh, or those of rock and its fractures with the exchange between them."""
 
     parts: list[DiffusionForms]
@@ -52,22 +52,22 @@ class Posed:
             )
         return [first.places.mask(place.in_bulk).astype(float), place.shares]
 
-    def bracket(self, shares: list[np.ndarray] | None) -> Bracket:
+    def goal_bounds(self, shares: list[np.ndarray] | None) -> GoalBounds:
         problem = as_arrays(self.parts, self.exchange, shares)
         degree = min(max(forms.degree for forms in self.parts), HIGHEST_DEGREE)
-        return on_root(self.meshes[0].comm, lambda: bracket(problem, degree))
+        return on_root(self.meshes[0].comm, lambda: goal_bounds(problem, degree))
 
-    def by_given_cell(self, found: Bracket) -> list[np.ndarray]:
+    def by_given_cell(self, found: GoalBounds) -> list[np.ndarray]:
         return [
             np.bincount(mesh.fine.parent, own, len(mesh.given.cells))
             for mesh, own in zip(self.meshes, found.gaps, strict=True)
         ]
 
-    def as_bounds(self, found: Bracket) -> FluxBounds:
+    def as_bounds(self, found: GoalBounds) -> FluxBounds:
         return FluxBounds.of(np.array(found[:2]), self.by_given_cell(found), not found.caveat)
 
     def flux_bounds(self, where: Where) -> FluxBounds:
-        found = self.bracket(self.shares(where))
+        found = self.goal_bounds(self.shares(where))
         if found.caveat:
             warn(f"These bounds are an estimate, and not guaranteed: {found.caveat}.")
         return self.as_bounds(found)

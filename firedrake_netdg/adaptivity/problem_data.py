@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ..assembly.traces import Sides
 from ..bounds.polynomials import at_points, lagrange, rule, side_nodes
-from ..bounds.problem import DATA_DEGREE, Body, Data, Given, Link, Problem, Site
+from ..bounds.problem import DATA_DEGREE, Data, Given, Link, Problem, Site, Subdomain
 from ..errors import NetworkError
 from ..forms.boundary import Region
 from ..forms.coefficients import is_zero, one_sided, sample
@@ -76,7 +76,7 @@ class Sampler(Ordering):
         if not inverse:
             return _probed(data, mean, d)
         # An interpolant that overshoots a jump gives way to the cell's mean.
-        is_wild, shape = data.doubt > 0.05 * mean, expression.ufl_shape
+        is_wild, shape = data.data_error > 0.05 * mean, expression.ufl_shape
         unit = np.eye(shape[0]) / shape[0] if shape else np.ones(())
         data.values[is_wild] = np.multiply.outer(mean[is_wild, None], unit)
         return _probed(data, mean, d, reciprocal[0])
@@ -107,7 +107,7 @@ class Sampler(Ordering):
         data = _compared(values, traces("gll"), d - 1)
         if d == 1 or not _may_hide_features(expression):
             return data
-        chosen = mesh.places.mask(site.body.facets[site.cells, site.sides])
+        chosen = mesh.places.mask(site.subdomain.facets[site.cells, site.sides])
         integrand = one_sided(mesh, expression) * fd.TestFunction(mesh.functions.side_space)
         form = Region(mesh, chosen).integrate(
             integrand, self._dense_rule(d - 1)["degree"], "canonical"
@@ -142,7 +142,7 @@ def _may_hide_features(expression: Expr) -> bool:
 def _probed(
     data: Data, means: np.ndarray, dimension: int, reciprocals: np.ndarray | None = None
 ) -> Data:
-    """With the doubt that the true means of the data, and of their reciprocals, add."""
+    """With the error that the true means of the data, and of their reciprocals, add."""
     points, fractions = rule(dimension, 2 * DATA_DEGREE)
     own = at_points(data, points)
     own = np.trace(own, axis1=2, axis2=3) if own.ndim > 2 else own
@@ -151,7 +151,7 @@ def _probed(
         missed += np.abs(reciprocals / (1 / own @ fractions) - 1) * means
     # A singular formula may have no mean, and an offset rounds it.
     noise = 1e-14 * np.abs(means)
-    return Data(data.values, data.doubt + np.nan_to_num(missed - noise, posinf=0).clip(min=0))
+    return Data(data.values, data.data_error + np.nan_to_num(missed - noise, posinf=0).clip(min=0))
 
 
 def _compared(
@@ -165,15 +165,15 @@ def _compared(
     differences = np.einsum(
         "qn,cn...->cq...", basis, np.where(np.isfinite(others), others, 0) - values
     )
-    doubt = np.abs(differences).reshape(len(values), len(points), -1).max(axis=2) @ fractions
+    data_error = np.abs(differences).reshape(len(values), len(points), -1).max(axis=2) @ fractions
     if inverse and values.ndim == 2:
         with np.errstate(divide="ignore", invalid="ignore"):
             misfit = np.abs((values @ basis.T) * (1 / values @ basis.T) - 1) @ fractions
-        doubt += np.nan_to_num(misfit, nan=1).clip(max=1) * np.abs(values).mean(axis=1)
-    return Data(values, doubt)
+        data_error += np.nan_to_num(misfit, nan=1).clip(max=1) * np.abs(values).mean(axis=1)
+    return Data(values, data_error)
 
 
-def add_body(problem: Problem, forms: DiffusionForms, sampler: Sampler) -> Body:
+def add_subdomain(problem: Problem, forms: DiffusionForms, sampler: Sampler) -> Subdomain:
     """With all of its own terms."""
     mesh, boundary, facets = forms.mesh, forms.boundary, sampler.facets
     ties = np.zeros(facets.shape)
@@ -181,12 +181,12 @@ def add_body(problem: Problem, forms: DiffusionForms, sampler: Sampler) -> Body:
         ties = sampler.by_side(cell_values(forms.ties.conductance))
     is_joined = ~boundary.dirichlet.chosen[facets] & (ties == 0)
     kappa = sampler.in_cells(forms.kappa, inverse=True)
-    body = Body(mesh.fine.points[sampler.cells], facets, is_joined, kappa)
-    cells = Site(body, np.arange(len(facets)))
-    problem.bodies.append(body)
+    subdomain = Subdomain(mesh.fine.points[sampler.cells], facets, is_joined, kappa)
+    cells = Site(subdomain, np.arange(len(facets)))
+    problem.subdomains.append(subdomain)
 
     def given(region: Region, expression: Expr) -> Given:
-        site = Site.of_sides(body, region.chosen[facets])
+        site = Site.of_sides(subdomain, region.chosen[facets])
         return Given(site, sampler.on_sides(expression, site))
 
     if boundary.dirichlet:
@@ -202,9 +202,9 @@ def add_body(problem: Problem, forms: DiffusionForms, sampler: Sampler) -> Body:
         nothing = Data.constant(np.zeros(len(facets)))
         problem.links.append(Link(cells, sampler.in_cells(forms.reaction), nothing))
     if ties.any():
-        tied = Site.of_sides(body, ties > 0)
+        tied = Site.of_sides(subdomain, ties > 0)
         problem.links.append(Link(tied, Data.constant(ties[ties > 0]), tied._replace(is_hub=True)))
-    return body
+    return subdomain
 
 
 def as_arrays(
@@ -213,22 +213,27 @@ def as_arrays(
     """Of one mesh, or of rock and its fractures. `goal` has the share of each fine facet."""
     meshes, problem = [forms.mesh for forms in parts], Problem()
     samplers = Sampler.of(meshes)
-    bodies = [add_body(problem, *each) for each in zip(parts, samplers, strict=True)]
+    subdomains = [add_subdomain(problem, *each) for each in zip(parts, samplers, strict=True)]
     if exchange is not None and not is_zero(exchange):
         sides = Sides(*meshes).facets
         fractures, walls = np.nonzero(sides >= 0)[0], sides[sides >= 0]
         cells = meshes[0].fine.topology.facet_cell[walls]
-        near = Site(bodies[0], cells, (bodies[0].facets[cells] == walls[:, None]).argmax(axis=1))
+        near = Site(
+            subdomains[0], cells, (subdomains[0].facets[cells] == walls[:, None]).argmax(axis=1)
+        )
         beta = samplers[1].in_cells(exchange).take(fractures)
-        problem.links.append(Link(near, beta, Site(bodies[1], fractures)))
+        problem.links.append(Link(near, beta, Site(subdomains[1], fractures)))
     for near, conductance, _ in problem.links:
-        noise = 2 * conductance.doubt + 1e-12 * conductance.values.max(axis=1)
+        noise = 2 * conductance.data_error + 1e-12 * conductance.values.max(axis=1)
         if (cells := near.cells[conductance.values.min(axis=1) < -noise]).size:
-            mesh = meshes[bodies.index(near.body)]
+            mesh = meshes[subdomains.index(near.subdomain)]
             raise NetworkError(
                 "Bounds need a reaction, a Robin coefficient and an exchange that are not "
                 f"negative, but one is in {mesh.given.describe_cells(mesh.fine.parent[cells])}."
             )
     if goal is not None:
-        problem.goal = {body: own[body.facets] for body, own in zip(bodies, goal, strict=True)}
+        problem.goal = {
+            subdomain: own[subdomain.facets]
+            for subdomain, own in zip(subdomains, goal, strict=True)
+        }
     return problem

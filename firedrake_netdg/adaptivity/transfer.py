@@ -48,7 +48,7 @@ def is_named(mesh: BaseMesh, where: Where) -> bool:
     )
 
 
-class Follower:
+class Transfer:
     """From a mesh to a finer one, which `adopt` gives it.
 
     Attributes
@@ -70,11 +70,11 @@ class Follower:
         self.functions: dict[fd.Function, fd.Function] = {}
 
     @classmethod
-    def staying(cls, mesh: BaseMesh) -> "Follower":
+    def staying(cls, mesh: BaseMesh) -> "Transfer":
         """To the same mesh, on which nothing needs to change."""
-        follower = cls(mesh)
-        follower.new = mesh
-        return follower
+        transfer = cls(mesh)
+        transfer.new = mesh
+        return transfer
 
     def adopt(self, new: BaseMesh, parent: np.ndarray) -> None:
         """`parent` is the old fine cell of each new one."""
@@ -92,7 +92,7 @@ class Follower:
         return self._tags.get(id(where), where)
 
     def conditions(self, bcs: Iterable[Condition]) -> list[Condition]:
-        followed = []
+        transferred = []
         for bc in as_conditions(bcs):
             data = {"value": bc.value} | (
                 {"coefficient": bc.coefficient} if isinstance(bc, Robin) else {}
@@ -102,9 +102,9 @@ class Follower:
                 if isinstance(value, Expr | Mapping):
                     data[key] = self.coefficient(value, name)
                 elif np.ndim(value) and self.old.given.dimension > 1 and self.new is not self.old:
-                    raise _cannot_follow(name, "it has a number for each facet")
-            followed.append(replace(bc, where=self.where(bc.where), **data))
-        return followed
+                    raise _cannot_transfer(name, "it has a number for each facet")
+            transferred.append(replace(bc, where=self.where(bc.where), **data))
+        return transferred
 
     def coefficient(self, value: Any, name: str) -> Any:
         if self.new is self.old:
@@ -120,7 +120,7 @@ class Follower:
         stand_ins = {}
         for quantity in extract_type(expression, ufl.classes.GeometricQuantity):
             if not isinstance(quantity, _KEPT_BY_REFINEMENT):
-                raise _cannot_follow(name, f"it holds the mesh's {type(quantity).__name__}")
+                raise _cannot_transfer(name, f"it holds the mesh's {type(quantity).__name__}")
             stand_ins[quantity] = type(quantity)(self.new.whole)
         for function in extract_coefficients(expression):
             if function not in self.functions:
@@ -138,7 +138,7 @@ class Follower:
             return same
         is_by_side = space == self.old.functions.side_space
         if not is_by_side and element.family() not in ("Lagrange", "Discontinuous Lagrange"):
-            raise _cannot_follow(name, f"it holds a Function of the family {element.family()}")
+            raise _cannot_transfer(name, f"it holds a Function of the family {element.family()}")
         values = self._of_parents(cell_values(function))
         if is_by_side:  # sides within the old cells tie nothing
             sides = FACET_CORNERS[values.shape[1]]
@@ -165,14 +165,14 @@ class Follower:
         return np.dstack([2 - halves.sum(axis=2), halves]) / 2
 
 
-def _cannot_follow(name: str, cause: str) -> NetworkError:
+def _cannot_transfer(name: str, cause: str) -> NetworkError:
     return NetworkError(
         f"{name} cannot follow to a finer mesh, as {cause}. Give it as cell or point data, as an "
         "expression of the coordinates, or as a CG or DG Function."
     )
 
 
-class Halving:
+class MeshRefinement:
     """All edges of some fine cells of one mesh, or of rock and its fractures.
 
     Attributes
@@ -181,29 +181,29 @@ class Halving:
         Of the cells that this gives.
     """
 
-    def __init__(self, followers: Sequence[Follower], chosen: Sequence[np.ndarray]) -> None:
-        self._followers, given = followers, followers[0].given
+    def __init__(self, transfers: Sequence[Transfer], chosen: Sequence[np.ndarray]) -> None:
+        self._followers, given = transfers, transfers[0].given
         self._finer: Draft | Refinement
         if isinstance(given, Bulk):
-            network = cast(Network, followers[1].given) if len(followers) > 1 else given.network
+            network = cast(Network, transfers[1].given) if len(transfers) > 1 else given.network
             self._finer = Draft(given, network)
             has_vessels = network is not None and not given.is_cut
             self._finer.narrow(chosen[0]) if has_vessels else self._finer.halve(*chosen)
         else:
             is_line = given.dimension == 1
-            fine = followers[0].old.fine if is_line else Refinement.identity(given)
+            fine = transfers[0].old.fine if is_line else Refinement.identity(given)
             self._finer, self._pieces = fine.halved(chosen[0]), 1 + chosen[0]
         self.count = len(self._finer.cells)
 
     def mesh(self) -> None:
-        """Give each follower its new mesh."""
+        """Give each transfer its new mesh."""
         first, finer, comm = self._followers[0], self._finer, self._followers[0].old.comm
         if isinstance(finer, Draft):
             bulk = cast(Bulk, finer.finished())
             first.adopt(BulkMesh(bulk, comm), finer.parent)
-            for follower in self._followers[1:]:
+            for transfer in self._followers[1:]:
                 parent = cast(Refinement, finer.fractures).parent
-                follower.adopt(NetworkMesh(bulk.network, comm=comm), parent)
+                transfer.adopt(NetworkMesh(bulk.network, comm=comm), parent)
         elif first.given.dimension == 1:  # results still go by the network's own edges
             parent = np.repeat(np.arange(len(self._pieces)), self._pieces)
             first.adopt(NetworkMesh.of_cells(first.given, finer, comm), parent)

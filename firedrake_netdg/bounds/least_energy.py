@@ -45,16 +45,16 @@ class LeastEnergy:
         self.terms = [part.term(numbering) for part in parts]
         self._width, self._size = 1 + bool(problem.goal), numbering.unknowns.max() + 1
         self._component = np.zeros(self._size, dtype=int)
-        for body in problem.bodies:
-            own = components[problem.cells(Site(body, np.arange(len(body.corners))))]
-            self._component[numbering.unknowns[numbering.of_cells(body)]] = 1 + own[:, None]
+        for subdomain in problem.subdomains:
+            own = components[problem.cells(Site(subdomain, np.arange(len(subdomain.corners))))]
+            self._component[numbering.unknowns[numbering.of_cells(subdomain)]] = 1 + own[:, None]
         self.loads = self._supplied()
         is_free = self._start()
         self.fields = [term.field(self.values - self.levels) for term in self.terms]
         for part, term, field in zip(parts, self.terms, self.fields, strict=True):
             if isinstance(part, Exchange) and isinstance(part.link.far, Data):
                 field += part.roots[..., None] * self._above_given(part, term)
-        is_solid = problem.bodies[0].dimension == 3
+        is_solid = problem.subdomains[0].dimension == 3
         with _factored(self._matrix(is_free), is_free, is_solid) as solve:
             self.is_settled = self._refine(solve)
 

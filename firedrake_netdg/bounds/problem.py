@@ -17,10 +17,10 @@ DATA_DEGREE = 4
 
 
 class Data(NamedTuple):
-    """For each simplex: one value or those on its lattice, and how far off they are on average."""
+    """For each simplex: one value or those on its lattice, and their mean error."""
 
     values: np.ndarray
-    doubt: np.ndarray
+    data_error: np.ndarray
 
     @classmethod
     def constant(cls, values: np.ndarray) -> "Data":
@@ -31,11 +31,11 @@ class Data(NamedTuple):
         return self.values.shape[1] > 1
 
     def take(self, rows: np.ndarray) -> "Data":
-        return Data(self.values[rows], self.doubt[rows])
+        return Data(self.values[rows], self.data_error[rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Body:
+class Subdomain:
     """One mesh. For each side it has the facet, and whether u is continuous to that."""
 
     corners: np.ndarray
@@ -53,29 +53,29 @@ class Body:
 
 
 class Site(NamedTuple):
-    """Some cells of a body, or one side of each, or the middle of the junction there."""
+    """Some cells of a subdomain, or one side of each, or the middle of the junction there."""
 
-    body: Body
+    subdomain: Subdomain
     cells: np.ndarray
     sides: np.ndarray | None = None
     is_hub: bool = False
 
     @classmethod
-    def of_sides(cls, body: Body, chosen: np.ndarray) -> "Site":
+    def of_sides(cls, subdomain: Subdomain, chosen: np.ndarray) -> "Site":
         cells, sides = np.nonzero(chosen)
-        return cls(body, cells, sides)
+        return cls(subdomain, cells, sides)
 
     @property
     def dimension(self) -> int:
-        return self.body.dimension - (self.sides is not None)
+        return self.subdomain.dimension - (self.sides is not None)
 
     @property
     def measures(self) -> np.ndarray:
         if self.sides is None:
-            return self.body.measures[self.cells]
-        corners = np.arange(self.body.dimension)
+            return self.subdomain.measures[self.cells]
+        corners = np.arange(self.subdomain.dimension)
         corners = corners + (corners >= self.sides[:, None])
-        return geometry.measures(self.body.corners[self.cells[:, None], corners])
+        return geometry.measures(self.subdomain.corners[self.cells[:, None], corners])
 
     def take(self, rows: np.ndarray) -> "Site":
         sides = None if self.sides is None else self.sides[rows]
@@ -104,26 +104,26 @@ class Link(NamedTuple):
 class Problem:
     """`held` are the Dirichlet values, and `supplies` what enters for each area.
 
-    `goal` has the share of each side of each body in the flux that is asked for.
+    `goal` has the share of each side of each subdomain in the flux that is asked for.
     """
 
-    bodies: list[Body] = field(default_factory=list)
+    subdomains: list[Subdomain] = field(default_factory=list)
     links: list[Link] = field(default_factory=list)
     held: list[Given] = field(default_factory=list)
     supplies: list[Given] = field(default_factory=list)
-    goal: dict[Body, np.ndarray] = field(default_factory=dict)
+    goal: dict[Subdomain, np.ndarray] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
-        return sum(len(body.corners) for body in self.bodies)
+        return sum(len(subdomain.corners) for subdomain in self.subdomains)
 
     def cells(self, site: Site) -> np.ndarray:
-        """Their numbers among those of all bodies."""
-        before = self.bodies[: self.bodies.index(site.body)]
-        return site.cells + sum(len(body.corners) for body in before)
+        """Their numbers among those of all subdomains."""
+        before = self.subdomains[: self.subdomains.index(site.subdomain)]
+        return site.cells + sum(len(subdomain.corners) for subdomain in before)
 
     def shares(self, site: Site) -> np.ndarray:
         """In the goal."""
         if site.sides is None or not self.goal:
             return np.zeros(len(site.cells))
-        return self.goal[site.body][site.cells, site.sides]
+        return self.goal[site.subdomain][site.cells, site.sides]

@@ -13,7 +13,7 @@ from ..errors import NetworkError
 from ..network import geometry
 from .numbering import Numbering
 from .polynomials import at_points, gradients, lagrange, raviart_thomas, rule, weak_gradient
-from .problem import DATA_DEGREE, Body, Data, Link, Site
+from .problem import DATA_DEGREE, Data, Link, Site, Subdomain
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,21 @@ def rule_for(dimension: int, degree: int, *data: Site | Data) -> tuple[np.ndarra
 
 
 class Conduction:
-    """∫ κ ∇u·∇u in some cells of a body, as ‖Lᵀ ∇u‖² in the reference cell."""
+    """∫ κ ∇u·∇u in some cells of a subdomain, as ‖Lᵀ ∇u‖² in the reference cell."""
 
-    def __init__(self, body: Body, degree: int, cells: np.ndarray | slice = slice(None)) -> None:
-        self._body, self._cells = body, cells
-        self._points, fractions = rule_for(body.dimension, degree, body.kappa)
-        self._roots, corners = np.sqrt(fractions), body.corners[cells]
+    def __init__(
+        self, subdomain: Subdomain, degree: int, cells: np.ndarray | slice = slice(None)
+    ) -> None:
+        self._body, self._cells = subdomain, cells
+        self._points, fractions = rule_for(subdomain.dimension, degree, subdomain.kappa)
+        self._roots, corners = np.sqrt(fractions), subdomain.corners[cells]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
-        unit = np.eye(body.dimension)[:, None].repeat(len(corners), axis=1)
+        unit = np.eye(subdomain.dimension)[:, None].repeat(len(corners), axis=1)
         tangents, inverse = (a.swapaxes(0, 1) for a in _orthonormal(edges, unit))
-        kappa = at_points(Data(body.kappa.values[cells], body.kappa.doubt), self._points)
-        size = np.sqrt(body.measures[cells])[:, None, None, None]
+        kappa = at_points(
+            Data(subdomain.kappa.values[cells], subdomain.kappa.data_error), self._points
+        )
+        size = np.sqrt(subdomain.measures[cells])[:, None, None, None]
         if kappa.ndim == 2:
             self.least = kappa.min(axis=1)
             self._require_positive()
@@ -95,13 +99,15 @@ class Conduction:
 
     def poincare(self, site: Site) -> np.ndarray:
         """The most that u differs from its mean at a site, for a unit of its cell's field."""
-        body, cells = self._body, site.cells
+        subdomain, cells = self._body, site.cells
         squares = np.full(len(cells), np.pi**-2)  # Payne and Weinberger
         if site.sides is not None:
             squares = (
-                (squares + 2 / (np.pi * body.dimension)) * site.measures / body.measures[cells]
+                (squares + 2 / (np.pi * subdomain.dimension))
+                * site.measures
+                / subdomain.measures[cells]
             )
-        widths = geometry.edge_lengths(body.corners[cells]).max(axis=1)
+        widths = geometry.edge_lengths(subdomain.corners[cells]).max(axis=1)
         return widths * np.sqrt(squares / self.least[cells])
 
 

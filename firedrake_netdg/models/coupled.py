@@ -13,10 +13,10 @@ import numpy as np
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
-from ..adaptivity.by_bounds import require_accuracy_for, solve_to
-from ..adaptivity.by_two_meshes import settle
-from ..adaptivity.linear_problem import NONLINEAR, Posed
-from ..adaptivity.transfer import Follower
+from ..adaptivity.by_bounds import require_accuracy_for, solve_by_bounds
+from ..adaptivity.by_two_meshes import solve_by_two_meshes
+from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
+from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..diagnostics.near_field.watch import NearFieldWatch
 from ..diagnostics.rock_depth import DepthWatch
@@ -53,7 +53,7 @@ from ..system.wells.solute import WellMixing
 from ..transaction import Attributes
 from .diffusion import Diffusion
 from .evolution import Evolution
-from .inputs import Model
+from .inputs import Adaptive
 from .members import Problem, as_member
 from .rock import StandardModel
 from .transport import Transport
@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Coupled(Model):
+class Coupled(Adaptive):
     """Two problems, and the wall between them, through which β (û − u) passes for each area.
 
     Parameters
@@ -291,27 +291,29 @@ class Coupled(Model):
             require_accuracy_for(goal=goal, max_cells=max_cells)
             return solve(self)
         if self._has_fractures:
-            return solve_to(self, solve, accuracy, goal, max_cells)
+            return solve_by_bounds(self, solve, accuracy, goal, max_cells)
         if goal is not None or not isinstance(self.bulk, Diffusion):
             raise NetworkError(
                 "With vessels, accuracy= needs a Diffusion in the tissue, and takes no goal: it is "
                 "for the exchange and the tissue's mean. Or grade the mesh, with h_vessels=."
             )
-        return settle(self, solve, accuracy, max_cells)
+        return solve_by_two_meshes(self, solve, accuracy, max_cells)
 
-    def followers(self) -> list[Follower]:
+    def transfers(self) -> list[Transfer]:
         """For each part that is a Diffusion."""
         models = [model for model in (self.bulk, self.network) if isinstance(model, Diffusion)]
-        return [Follower(m.mesh, [bc.where for bc in as_conditions(m.bcs)]) for m in models]
+        return [Transfer(m.mesh, [bc.where for bc in as_conditions(m.bcs)]) for m in models]
 
-    def followed(self, followers: Sequence[Follower], least_degree: int) -> Coupled:
-        """The same problem on the followers' new meshes. A network without one stays."""
-        bulk, network = self.bulk.followed(followers[:1], least_degree), self.network
-        inside = followers[1] if len(followers) > 1 else Follower.staying(self.mesh)
-        if len(followers) > 1:
-            network = network.followed([inside], least_degree)
+    followers = transfers  # its released name
+
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Coupled:
+        """The same problem on the new meshes. A network without a transfer stays as it is."""
+        bulk, network = self.bulk.transferred(transfers[:1], least_degree), self.network
+        inside = transfers[1] if len(transfers) > 1 else Transfer.staying(self.mesh)
+        if len(transfers) > 1:
+            network = network.transferred([inside], least_degree)
         exchange = inside.coefficient(self.exchange, "exchange")
-        near_field = followers[0].coefficient(self.near_field, "near_field")
+        near_field = transfers[0].coefficient(self.near_field, "near_field")
         oncotic = inside.coefficient(self.oncotic, "oncotic")
         model = Coupled(bulk, network, exchange, near_field=near_field, oncotic=oncotic)
         model._aperture = inside.coefficient(self._aperture, "aperture")  # noqa: SLF001
@@ -321,7 +323,7 @@ class Coupled(Model):
         """The tissue's κ in the last solve, and the likely error of its near field."""
         return cast(FormPart, self._last_wall.parts[0]).forms.kappa, self._watch.error
 
-    def posed(self) -> Posed:
+    def linear_problem(self) -> LinearProblem:
         """Rock and its fractures as they are now, which must be linear."""
         if not self._has_fractures:
             raise NetworkError("Vessels have no bounds. solve(accuracy=) estimates their error.")
@@ -333,11 +335,15 @@ class Coupled(Model):
         exchange = as_scalar(self.mesh, self.exchange, "exchange")
         if vars(self.network).get("u") in leaves(exchange):
             raise NetworkError(NONLINEAR)
-        return Posed([*self.bulk.posed().parts, *self.network.posed().parts], exchange)
+        return LinearProblem(
+            [*self.bulk.linear_problem().parts, *self.network.linear_problem().parts], exchange
+        )
+
+    posed = linear_problem  # its released name
 
     def flux_bounds(self, where: Where = None) -> FluxBounds:
         """As `Diffusion.flux_bounds`, for rock with fractures."""
-        return self.posed().flux_bounds(where)
+        return self.linear_problem().flux_bounds(where)
 
     @property
     def in_time(self) -> list[Evolution]:

@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
-from ..adaptivity.by_bounds import require_accuracy_for, solve_to
-from ..adaptivity.linear_problem import NONLINEAR, Posed
-from ..adaptivity.transfer import Follower
+from ..adaptivity.by_bounds import require_accuracy_for, solve_by_bounds
+from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
+from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, SolverParameters, Where
 from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
@@ -39,7 +39,7 @@ from ..system.form_parts import DiffusionPart
 from ..system.steady import Outcome
 from ..system.wells.model_wells import Wells
 from .continuous import solve_continuous
-from .inputs import Model, require_degree, warn_if_cut
+from .inputs import Adaptive, Model, require_degree, warn_if_cut
 from .tape import mark_as_opaque
 
 _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
@@ -47,7 +47,7 @@ _COEFFICIENTS = ("kappa", "source", "reaction", "junction_source")
 FEW_DOMAINS, FEW_CELLS = 128, 20_000
 
 
-class Diffusion(Model):
+class Diffusion(Adaptive):
     """-div(κ grad u) + r u = f on each domain, with u continuous and Kirchhoff's law at junctions.
 
     A coefficient is a number, a UFL expression on ``mesh.whole``, a field's name, an array by
@@ -276,34 +276,35 @@ class Diffusion(Model):
             return solve_system([model.share_solve()], *options)[0]
 
         if accuracy is not None:
-            return solve_to(self, solve, accuracy, goal, max_cells)
+            return solve_by_bounds(self, solve, accuracy, goal, max_cells)
         require_accuracy_for(goal=goal, max_cells=max_cells)
         return solve(self)
 
-    def followed(self, followers: Sequence[Follower], least_degree: int) -> "Diffusion":
-        """The same problem on a follower's new mesh."""
-        (follower,), degree = followers, self.degree
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> "Diffusion":
+        (transfer,), degree = transfers, self.degree
         if isinstance(degree, Mapping):
             degree = {domain: max(own, least_degree) for domain, own in degree.items()}
         else:
             degree = max(degree, least_degree)
         layout = self._wanted_layout or (None if isinstance(degree, Mapping) else "whole")
-        model = Diffusion(follower.new, degree, scheme=self.scheme, layout=layout, mean=self.mean)
-        if self._unknown is not None and degree == self.degree and follower.new is not self.mesh:
-            follower.functions[self.u] = model.u.assign(follower.function(self.u, "u"))
+        model = Diffusion(transfer.new, degree, scheme=self.scheme, layout=layout, mean=self.mean)
+        if self._unknown is not None and degree == self.degree and transfer.new is not self.mesh:
+            transfer.functions[self.u] = model.u.assign(transfer.function(self.u, "u"))
         for name in (*_COEFFICIENTS, "junction_exchange"):
-            setattr(model, name, follower.coefficient(getattr(self, name), name))
-        model.bcs = follower.conditions(self.bcs)
+            setattr(model, name, transfer.coefficient(getattr(self, name), name))
+        model.bcs = transfer.conditions(self.bcs)
         return model
 
-    def posed(self) -> Posed:
+    def linear_problem(self) -> LinearProblem:
         """The problem as it is now, which must be linear."""
         forms = self._current_forms()
         if self._window.image(self._unknown) is not None:
             raise NetworkError(NONLINEAR)
         if split_wells(self.bcs)[1]:
             raise NetworkError("A problem with wells has no bounds. Compare solves on two meshes.")
-        return Posed([forms])
+        return LinearProblem([forms])
+
+    posed = linear_problem  # its released name
 
     def flux_bounds(self, where: Where = None) -> FluxBounds:
         """(lowest, highest) for what leaves at a place in the exact solution. It needs no `solve`.
@@ -311,7 +312,7 @@ class Diffusion(Model):
         They are closer at a higher degree. Where they are only an estimate, it warns.
         """
         warn_if_cut(self.mesh)
-        return self.posed().flux_bounds(where)
+        return self.linear_problem().flux_bounds(where)
 
     def solve_continuous(
         self, solver_parameters: Mapping[str, object] | None = None

@@ -1,11 +1,13 @@
 """How every model reads its inputs: anew for each solve or step, or else a change raises."""
 
-from collections.abc import Mapping
-from typing import ClassVar
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..adaptivity.transfer import Transfer
 from ..caching import Cached, Same
 from ..errors import NetworkError, warn
 from ..mesh.base import BaseMesh
@@ -61,6 +63,18 @@ class Model:
         if isinstance(value, list | tuple):
             return [self._snapshot(item) for item in value]
         return Same(value) if isinstance(value, Expr) else value
+
+
+class Adaptive(Model, ABC):
+    """A model that ``solve(accuracy=)`` can take to finer meshes."""
+
+    @abstractmethod
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self:
+        """The same problem on the new meshes, with at least this degree."""
+
+    def followed(self, followers: Sequence[Transfer], least_degree: int) -> Self:
+        """The released name of `transferred`."""
+        return self.transferred(followers, least_degree)
 
 
 def require_mesh(mesh: object) -> BaseMesh:

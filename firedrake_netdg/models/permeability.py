@@ -7,7 +7,7 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 
-from ..adaptivity.by_bounds import MOST_CELLS, Refiner, Target, require_accuracy_for
+from ..adaptivity.by_bounds import MOST_CELLS, BoundsEstimator, Target, require_accuracy_for
 from ..aliases import Coefficient
 from ..errors import NetworkError, listing, warn
 from ..forms.coefficients import as_coefficient
@@ -176,7 +176,7 @@ def _judge(model: Diffusion | Coupled, dissipation: float) -> None:
     if not isinstance(model, Coupled):
         return
     try:
-        found = model.posed().bracket(None)
+        found = model.linear_problem().goal_bounds(None)
     except NetworkError:  # it has no bounds, but it has its answer
         return
     low, high = found.lowest / dissipation, found.highest / dissipation
@@ -191,20 +191,20 @@ def _dissipations(model: Diffusion | Coupled, axis: fd.Constant, target: Target)
     """Both bounds on the dissipation are quadratic forms in the `axis`, and this is their mean."""
     directions, reached = np.eye(axis.ufl_shape[0]), 0.0
     axis.assign(directions[0])
-    refiner = Refiner(model, None, target)
+    estimator = BoundsEstimator(model, None, target)
 
     def along(direction: np.ndarray) -> float:
         axis.assign(direction)
-        refiner.posed = refiner.model.posed()
-        refiner.measure()
-        return (refiner.found.lowest + refiner.found.highest) / 2
+        estimator.linear_problem = estimator.model.linear_problem()
+        estimator.measure()
+        return (estimator.found.lowest + estimator.found.highest) / 2
 
     for direction in directions:
         along(direction)
-        refiner.close_in(2 * target.accuracy / (1 + 2 * target.accuracy))
-        reached = max(reached, refiner.error() / 2)
-    if refiner.obstacle and reached > target.accuracy:
-        target.warn_of_miss(reached, refiner.cells, refiner.obstacle)
+        estimator.close_in(2 * target.accuracy / (1 + 2 * target.accuracy))
+        reached = max(reached, estimator.error() / 2)
+    if estimator.obstacle and reached > target.accuracy:
+        target.warn_of_miss(reached, estimator.cells, estimator.obstacle)
     tensor = np.diag([along(direction) for direction in directions])
     for i, j in combinations(range(len(tensor)), 2):
         both = along(directions[i] + directions[j])

@@ -14,7 +14,7 @@ from references import WIDTHS as LENGTHS
 from references import precise_graph_laplacian, random_graph, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
-from firedrake_netdg.bounds import bracket
+from firedrake_netdg.bounds import goal_oriented
 
 SEEDS, OFFSETS, CONTRASTS = (
     st.integers(0, 10**6),
@@ -80,7 +80,7 @@ def test_stars_and_sheets_with_every_condition(dimension, seed, offset, decades,
 
 
 def test_that_fails_without_the_balance_at_junctions(monkeypatch):
-    class Leaking(bracket.LeastEnergy):
+    class Leaking(goal_oriented.LeastEnergy):
         def _start(self):
             is_free = super()._start()
             for link in self._problem.links if self.numbering.is_mixed else ():
@@ -88,7 +88,7 @@ def test_that_fails_without_the_balance_at_junctions(monkeypatch):
                     is_free[self.numbering.unknowns[self.numbering.nodes(link.far)]] = False
             return is_free
 
-    monkeypatch.setattr(bracket, "LeastEnergy", Leaking)
+    monkeypatch.setattr(goal_oriented, "LeastEnergy", Leaking)
     with pytest.raises(AssertionError):
         test_stars_and_sheets_with_every_condition.hypothesis.inner_test(2, 0, 0, 1, 2)
 

@@ -10,8 +10,8 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ...adaptivity.by_bounds import require_accuracy_for
-from ...adaptivity.by_two_meshes import settle
-from ...adaptivity.transfer import Follower
+from ...adaptivity.by_two_meshes import solve_by_two_meshes
+from ...adaptivity.transfer import Transfer
 from ...aliases import Coefficient, SolverParameters
 from ...errors import NetworkError, warn
 from ...forms.coefficients import as_coefficient, as_numbers, as_scalar, require_in_cells, sample
@@ -29,7 +29,7 @@ from ...system.steady import Outcome
 from ..blood.flow import micron_in, radii_of
 from ..coupled import Coupled
 from ..diffusion import Diffusion
-from ..inputs import Model
+from ..inputs import Adaptive
 from .laws import Hill, wall_resistances
 from .parts import BloodPart, TissuePart
 from .perfusion import Perfusion, mesh_of
@@ -40,7 +40,7 @@ DIFFUSIVITY = 0.06
 OVERSHOOT = 0.01
 
 
-class Oxygen(Model):
+class Oxygen(Adaptive):
     """Steady oxygen in blood and tissue, as PO2 in mmHg. The defaults are those of Secomb's brain.
 
     Other quantities are in the network's length, in seconds, and in volumes of oxygen. Each
@@ -110,7 +110,7 @@ class Oxygen(Model):
             return model._solve(solver_parameters, options_prefix, accuracy)  # noqa: SLF001
 
         if accuracy is not None:
-            return cast(OxygenSolution, settle(self, solve, accuracy, max_cells))
+            return cast(OxygenSolution, solve_by_two_meshes(self, solve, accuracy, max_cells))
         require_accuracy_for(max_cells=max_cells)
         return solve(self)
 
@@ -165,15 +165,17 @@ class Oxygen(Model):
         require_in_cells(self.tissue, usable, "consumption is negative or NaN", "Correct it.")
         return demand
 
-    def followers(self) -> list[Follower]:
+    def transfers(self) -> list[Transfer]:
         """The vessels are cut anew for each tissue."""
-        return [Follower(self.tissue)]
+        return [Transfer(self.tissue)]
 
-    def followed(self, followers: Sequence[Follower], least_degree: int) -> "Oxygen":
-        (follower,), model = followers, copy.copy(self)
-        vars(model).update(tissue=follower.new, _start=follower.function(self._last, "PO2"))
+    followers = transfers  # its released name
+
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> "Oxygen":
+        (transfer,), model = transfers, copy.copy(self)
+        vars(model).update(tissue=transfer.new, _start=transfer.function(self._last, "PO2"))
         for name in ("diffusivity", "consumption"):
-            setattr(model, name, follower.coefficient(getattr(self, name), name))
+            setattr(model, name, transfer.coefficient(getattr(self, name), name))
         return model
 
     def after_solve(self) -> tuple[Expr, float]:

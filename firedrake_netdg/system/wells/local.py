@@ -10,7 +10,7 @@ from ...assembly.unknowns import local_rows
 from ...assembly.whole import WholeLayout
 from ...bounds.numbering import Numbering
 from ...bounds.polynomials import lagrange, rule
-from ...bounds.problem import Body, Data, Problem, Site
+from ...bounds.problem import Data, Problem, Site, Subdomain
 from ...bounds.terms import Conduction
 from ...forms.boundary import Boundary
 from ...forms.diffusion import DiffusionForms
@@ -58,14 +58,16 @@ def by_quadratics(fine: Refinement, held: np.ndarray, sources: Points, kappa: np
     topology, dimension = fine.topology, fine.cells.shape[1] - 1
     facets = topology.cell_facets[:, :: -1 if dimension == 1 else 1]  # opposite each corner
     is_held = np.isin(facets, topology.find(fine.subdivide_facets(held)))
-    body = Body(fine.points[fine.cells], facets, ~is_held, Data.constant(kappa[fine.parent]))
-    numbering = Numbering(Problem([body]), 2, False, [])
-    term = Conduction(body, 2).term(numbering)
+    subdomain = Subdomain(
+        fine.points[fine.cells], facets, ~is_held, Data.constant(kappa[fine.parent])
+    )
+    numbering = Numbering(Problem([subdomain]), 2, False, [])
+    term = Conduction(subdomain, 2).term(numbering)
     used, numbers = np.unique(numbering.unknowns[term.nodes], return_inverse=True)
     numbers, blocks = numbers.reshape(term.nodes.shape), term.matrix.swapaxes(1, 2) @ term.matrix
     rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None])
     operator = csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())))
-    is_given = np.isin(used, numbering.unknowns[numbering.nodes(Site.of_sides(body, is_held))])
+    is_given = np.isin(used, numbering.unknowns[numbering.nodes(Site.of_sides(subdomain, is_held))])
     operator += diags_array(1e10 * is_given * operator.diagonal())
     values = lagrange(2, sources.weights[:, 1:]) * sources.shares[:, None]
     places = np.repeat(sources.rows, values.shape[1]), numbers[sources.cells].ravel()

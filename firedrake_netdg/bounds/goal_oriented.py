@@ -1,4 +1,13 @@
-"""From the distance between a potential and a flow to bounds on a flux."""
+"""Goal-oriented bounds on a flux, from the distance between a potential and a flow.
+
+Let w be a continuous potential with the Dirichlet values, and σ a flow that balances in each cell.
+By Prager and Synge's identity, their difference R is the sum of their two errors, which are
+orthogonal. With z and S for the adjoint problem, the load ℓ, and the energy's field G, the flux is
+
+    Q = ℓ(z) − (G w, G z) + (R, S) / 2 ± ‖R‖ ‖S‖ / 2.
+
+docs/method.md lists the further terms for data that vary within a cell.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import compress
@@ -20,13 +29,13 @@ RIGID = 1e6
 ROUNDING = 1e-11
 
 
-class Bracket(NamedTuple):
+class GoalBounds(NamedTuple):
     """With a goal, of the flux there. Without, of the dissipation where only given values drive it.
 
     Attributes
     ----------
     gaps
-        What each cell of each body adds to the width.
+        What each cell of each subdomain adds to the width.
     scale
         The size of what the flux is the sum of.
     caveat
@@ -44,7 +53,7 @@ class Bracket(NamedTuple):
     is_singular: bool
 
 
-def bracket(problem: Problem, degree: int) -> Bracket:
+def goal_bounds(problem: Problem, degree: int) -> GoalBounds:
     pair = _Pair(problem, degree)
     apart, overlap = pair.distances()
     beyond = [pair.oscillation(), pair.slack(), pair.lifting()]
@@ -55,19 +64,21 @@ def bracket(problem: Problem, degree: int) -> Bracket:
     for extra in beyond:
         halves += product(extra[:, 0], adjoint) + product(own, extra[:, -1])
         halves += 2 * sum(product(extra[:, 0], other[:, -1]) for other in beyond)
-    (middle, sizes), doubt = pair.flux(), pair.doubt()
-    halves += doubt + ROUNDING * sizes
+    (middle, sizes), data_error = pair.flux(), pair.data_error()
+    halves += data_error + ROUNDING * sizes
     middle += overlap / 2 if problem.goal else -overlap / 2
     half, caveat = halves.sum(), ""
     if has_jumps:
         caveat = "the place meets another with a given value, or two given values meet"
     elif not pair.flow.is_settled:
         caveat = "the conductances span too much for the flow to be balanced"
-    elif doubt.sum() > max(0.1 * half, 1e-4 * sizes.sum()):
+    elif data_error.sum() > max(0.1 * half, 1e-4 * sizes.sum()):
         caveat = "the cells do not resolve a coefficient that varies within them"
-    gaps = np.split(2 * halves, np.cumsum([len(body.corners) for body in problem.bodies])[:-1])
+    gaps = np.split(
+        2 * halves, np.cumsum([len(subdomain.corners) for subdomain in problem.subdomains])[:-1]
+    )
     is_given = bool(problem.goal) and not any(f[..., -1].any() for f in pair.potential.fields)
-    return Bracket(middle - half, middle + half, gaps, sizes.sum(), caveat, is_given, has_jumps)
+    return GoalBounds(middle - half, middle + half, gaps, sizes.sum(), caveat, is_given, has_jumps)
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -85,10 +96,14 @@ class _Pair:
 
     def __init__(self, problem: Problem, degree: int) -> None:
         self._problem, self._degree = problem, degree
-        self._conduction = {body: Conduction(body, degree) for body in problem.bodies}
+        self._conduction = {
+            subdomain: Conduction(subdomain, degree) for subdomain in problem.subdomains
+        }
         soft, self._rigid = self._by_stiffness()
         self._exchanges = [Exchange(link, degree) for link in soft]
-        self._cells = [problem.cells(Site(b, np.arange(len(b.corners)))) for b in problem.bodies]
+        self._cells = [
+            problem.cells(Site(b, np.arange(len(b.corners)))) for b in problem.subdomains
+        ]
         self._cells += [problem.cells(link.near) for link in soft]
         parts: list[Conduction | Exchange] = [*self._conduction.values(), *self._exchanges]
         components = self._components()
@@ -105,7 +120,7 @@ class _Pair:
         soft, rigid = [], []
         for link in self._problem.links:
             near, values = link.near, link.conductance.values
-            most = RIGID * self._conduction[near.body].stiffness[near.cells]
+            most = RIGID * self._conduction[near.subdomain].stiffness[near.cells]
             is_rigid = (values.min(axis=1) * near.measures > most) & isinstance(link.far, Site)
             soft.append(link.take(np.flatnonzero(~is_rigid & (values.max(axis=1) > 0))))
             rigid.append(link.take(np.flatnonzero(is_rigid)))
@@ -115,7 +130,9 @@ class _Pair:
         problem = self._problem
         links = [*self._rigid, *(part.link for part in self._exchanges)]
         numbering = Numbering(problem, 0, True, links)
-        rows = [numbering.unknowns[numbering.of_cells(body)] for body in problem.bodies]
+        rows = [
+            numbering.unknowns[numbering.of_cells(subdomain)] for subdomain in problem.subdomains
+        ]
         first = np.concatenate([np.repeat(own[:, 0], own.shape[1]) for own in rows])
         groups = join(numbering.count, first, np.concatenate([own.ravel() for own in rows]))
         return np.unique(groups[np.concatenate([own[:, 0] for own in rows])], return_inverse=True)[
@@ -173,7 +190,7 @@ class _Pair:
         for site, rates, points, fractions in self._varying_rates():
             left = rates - lagrange(degree, points) @ projection(degree, points, fractions) @ rates
             norms = np.sqrt(np.einsum("c,q,cql->cl", site.measures, fractions, left**2))
-            flows = norms * self._conduction[site.body].poincare(site)[:, None]
+            flows = norms * self._conduction[site.subdomain].poincare(site)[:, None]
             np.add.at(sizes, self._problem.cells(site), flows)
         return sizes * self._counts[:, None]
 
@@ -197,9 +214,9 @@ class _Pair:
         for site, misfit in misfits:
             values[numbering.unknowns[numbering.nodes(site)], :1] = misfit
         values, fields = values[numbering.unknowns], []
-        for body, cells in zip(problem.bodies, self._cells, strict=False):
-            if (near := np.flatnonzero(values[numbering.of_cells(body), 0].any(axis=1))).size:
-                term = Conduction(body, DATA_DEGREE, near).term(numbering)
+        for subdomain, cells in zip(problem.subdomains, self._cells, strict=False):
+            if (near := np.flatnonzero(values[numbering.of_cells(subdomain), 0].any(axis=1))).size:
+                term = Conduction(subdomain, DATA_DEGREE, near).term(numbering)
                 fields.append((cells[near], term.field(values)))
         for link in (part.link for part in self._exchanges):
             ends = [numbering.nodes(end) for end in (link.near, link.far) if isinstance(end, Site)]
@@ -216,7 +233,7 @@ class _Pair:
         parts = [(cells, sign * _dots(a[..., 0], a[..., -1])) for cells, a in fields]
         if not problem.goal:  # a reaction's energy depends on where u is 0
             is_reaction = [part.link.near.sides is None for part in self._exchanges]
-            kept = [True] * len(problem.bodies) + [not own for own in is_reaction]
+            kept = [True] * len(problem.subdomains) + [not own for own in is_reaction]
             parts = list(compress(parts, kept))
         for site, data in problem.supplies if problem.goal else ():
             points, fractions = rule_for(site.dimension, self._degree, data)
@@ -236,28 +253,30 @@ class _Pair:
         sizes = self._sums((cells, np.abs(values)) for cells, values in parts)
         return float(sum(values.sum() for _, values in parts)), sizes
 
-    def doubt(self) -> np.ndarray:
+    def data_error(self) -> np.ndarray:
         """To first order, what the data beyond their polynomials are worth."""
         problem, potential, parts = self._problem, self.potential, []
-        conductances = [body.kappa for body in problem.bodies]
+        conductances = [subdomain.kappa for subdomain in problem.subdomains]
         conductances += [part.link.conductance for part in self._exchanges]
         for cells, data, field in zip(self._cells, conductances, potential.fields, strict=True):
-            if data.doubt.any():
+            if data.data_error.any():
                 size = np.abs(data.values).reshape(len(cells), data.values.shape[1], -1).max(axis=2)
                 norms = np.sqrt(_dots(field, field))
-                parts.append((cells, data.doubt / size.mean(axis=1) * norms[:, 0] * norms[:, -1]))
+                parts.append(
+                    (cells, data.data_error / size.mean(axis=1) * norms[:, 0] * norms[:, -1])
+                )
         weights = potential.values[:, -1] - (0 if problem.goal else potential.levels[:, 0])
         for site, data in problem.supplies:
             own = weights[potential.numbering.nodes(site)] - problem.shares(site)[:, None]
             parts.append(
-                (problem.cells(site), data.doubt * site.measures * np.abs(own).max(axis=1))
+                (problem.cells(site), data.data_error * site.measures * np.abs(own).max(axis=1))
             )
         for site, data in problem.held:
             leaving = np.abs(self._leaving[self.flow.numbering.nodes(site), -1]).sum(axis=1)
-            parts.append((problem.cells(site), data.doubt * leaving))
+            parts.append((problem.cells(site), data.data_error * leaving))
         fields = self.flow.fields[len(self._conduction) :]
         for part, field in zip(self._exchanges, fields, strict=True):
             if isinstance(value := part.link.far, Data):
                 leaving = _dots(part.roots, np.abs(field[..., -1]))
-                parts.append((problem.cells(part.link.near), value.doubt * leaving))
+                parts.append((problem.cells(part.link.near), value.data_error * leaving))
         return self._sums(parts)
