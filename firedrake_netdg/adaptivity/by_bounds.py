@@ -1,8 +1,11 @@
-"""Refining until the bounds on a flux are close."""
+"""The estimator for linear problems in fractures and rock: guaranteed bounds on a flux.
+
+Each cell's share in the width of the bounds is its error indicator. The bounds need no solution,
+so the problem itself is solved only when they are close.
+"""
 
 from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -13,11 +16,11 @@ from ..mesh.elements import barycentric, quadrature
 from ..network import geometry
 from ..network.conditions import Condition, Inflow
 from ..network.selection import holds_at
-from ..progress import stage
 from ..results.coupled import CoupledSolution
 from ..results.solution import Solution
 from .linear_problem import LinearProblem
-from .transfer import MeshRefinement, Transfer, is_named
+from .loop import Target, adapt, bulk_threshold
+from .transfer import Transfer, is_named
 
 #: Each round halves the cells that hold this part of the gap.
 MARKED = 0.9
@@ -30,59 +33,32 @@ NOISE = 1e-9
 LEAST_DEGREE = 2
 
 
-class Refinable(Protocol):
+class Bounded(Protocol):
+    """A model that has bounds."""
+
     def linear_problem(self) -> LinearProblem: ...
+
     def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self: ...
 
 
-Model = TypeVar("Model", bound=Refinable)
+Model = TypeVar("Model", bound=Bounded)
 Result = TypeVar("Result", Solution, CoupledSolution)
 
 
-class Target(NamedTuple):
-    accuracy: float
-    cells: int
-
-    @classmethod
-    def checked(cls, accuracy: object, max_cells: object, default: int) -> "Target":
-        if not isinstance(accuracy, Real) or not 0 < float(accuracy) < 1:
-            raise NetworkError(f"accuracy is {accuracy!r}. Give a fraction, such as 0.01 for 1 %.")
-        if max_cells is not None and not (isinstance(max_cells, Real) and float(max_cells) >= 1):
-            raise NetworkError(f"max_cells is {max_cells!r}. Give a positive number.")
-        return cls(float(accuracy), int(min(float(max_cells or default), 2e9)))
-
-    def warn_of_miss(self, reached: float, cells: int, cause: str) -> None:
-        error = f"{100 * reached:.2g} %" if reached < 1 else "more than its own size"
-        warn(
-            f"On {cells:,} cells the result may be off by {error}, and {100 * self.accuracy:g} % "
-            f"was asked for: {cause}."
-        )
-
-    @property
-    def at_limit(self) -> str:
-        return f"more refinement would pass max_cells = {self.cells:,} (--max-cells)"
-
-
-def require_accuracy_for(**options: object) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        raise NetworkError(f"{given[0]} needs accuracy=, such as 0.01 for 1 %.")
-
-
-class BoundsEstimator:
-    """A model on ever finer meshes.
+class BoundsEstimator(Generic[Model]):
+    """An `Estimator`. With no `goal`, its error is the square of that in the energy norm.
 
     Attributes
     ----------
-    model, goal, found
-        As they are now. With no goal, the error is the square of that in the energy norm.
+    model, problem, goal, found
+        The model, its linear problem, the place of the flux, and the bounds, on the present mesh.
     obstacle
-        Why it can go no further, or "".
+        Why it can be refined no further, or "".
     """
 
-    def __init__(self, model: Refinable, goal: Where, target: Target) -> None:
-        self.model: Any = model
-        self.goal, self.target, self.obstacle = goal, target, ""
-        self.linear_problem = first = model.linear_problem()
+    def __init__(self, model: Model, goal: Where, target: Target) -> None:
+        self.model, self.goal, self._target, self.obstacle = model, goal, target, ""
+        first = model.linear_problem()
         self._history: list[tuple[int, float]] = []
         for forms in first.parts:
             for bc in forms.boundary.conditions:
@@ -93,23 +69,20 @@ class BoundsEstimator:
         if len(first.parts) > 1 and not is_kept:
             raise NetworkError("In rock, name the goal by a tag, a side or a predicate.")
         if min(forms.degree for forms in first.parts) < LEAST_DEGREE:
-            self._adopt([Transfer.staying(mesh) for mesh in first.meshes])
-        self.measure()
-
-    def _adopt(self, transfers: Sequence[Transfer]) -> None:
-        self.model = self.model.transferred(transfers, LEAST_DEGREE)
-        self.linear_problem = self.model.linear_problem()
+            self.move([Transfer.staying(mesh) for mesh in first.meshes])
+        else:
+            self.measure(first)
 
     @property
-    def cells(self) -> int:
-        return self.linear_problem.meshes[0].num_cells
+    def mesh(self) -> BaseMesh:
+        return self.problem.meshes[0]
 
-    def measure(self) -> None:
-        shares = None if self.goal is None else self.linear_problem.shares(self.goal)
-        self.found = self.linear_problem.goal_bounds(shares)
+    def measure(self, problem: LinearProblem) -> None:
+        self.problem = problem
+        self.found = problem.goal_bounds(None if self.goal is None else problem.shares(self.goal))
 
     def error(self, flux: float | None = None) -> float:
-        """The most that a flux, by default the best one, can be off, as a part of the true one."""
+        """The most that a flux, by default the best one, can be off, relative to the true one."""
         low, high = self.found[:2]
         flux = (low + high) / 2 if flux is None else flux
         off = max(flux - low, high - flux) if self.goal is not None else high - low
@@ -118,36 +91,36 @@ class BoundsEstimator:
             return 0.0
         return off / size if size else np.inf
 
-    def close_in(self, error: float) -> None:
-        """Until the bounds are so close, or there is an obstacle."""
-        while self.error() > error and not self.obstacle:
-            self.refine(self.error() / error)
+    def marked(self, excess: float) -> list[np.ndarray]:
+        """The last round takes no more cells than it needs."""
+        if self._has_stalled():
+            return []
+        fraction = min(MARKED, 2.2 * (1 - 1 / excess) + 0.1)
+        least = bulk_threshold(np.concatenate(self.found.gaps), fraction)
+        pairs = zip(self.problem.meshes, self.found.gaps, strict=True)
+        return [_if_divisible(mesh, gaps > least) for mesh, gaps in pairs]
 
-    def refine(self, excess: float) -> None:
-        """One round, to lower the gap by about this factor if one can."""
-        meshes = self.linear_problem.meshes
-        note = f"Refining {self.cells:,} cells, which are right to {100 * self.error():.2g} %"
-        with stage(note, meshes[0].comm.rank == 0):
-            goal = [self.goal] * (len(meshes) == 1)
-            transfers = [
-                Transfer(forms.mesh, [*(bc.where for bc in forms.boundary.conditions), *goal])
-                for forms in self.linear_problem.parts
-            ]
-            chosen = _marked(meshes, self.found.gaps, min(MARKED, 2.2 * (1 - 1 / excess) + 0.1))
-            if self._has_stalled() or not any(own.any() for own in chosen):
-                self.obstacle = "refinement no longer helps, as at a singular place or by rounding"
-            elif (refinement := MeshRefinement(transfers, chosen)).count > self.target.cells:
-                self.obstacle = self.target.at_limit
-            else:
-                refinement.mesh()
-                self.goal = transfers[0].where(self.goal)
-                self._adopt(transfers)
-                self.measure()
+    def transfers(self) -> list[Transfer]:
+        parts = self.problem.parts
+        goal = [self.goal] * (len(parts) == 1)
+        return [
+            Transfer(forms.mesh, [*(bc.where for bc in forms.boundary.conditions), *goal])
+            for forms in parts
+        ]
+
+    def move(self, transfers: Sequence[Transfer]) -> None:
+        self.goal = transfers[0].where(self.goal)
+        self.model = self.model.transferred(transfers, LEAST_DEGREE)
+        self.measure(self.model.linear_problem())
+
+    def close_in(self, tolerance: float) -> None:
+        """Refine until the bounds are so close, or there is an obstacle."""
+        self.obstacle = self.obstacle or adapt(self, tolerance, self._target.cells)
 
     def _has_stalled(self) -> bool:
-        gap = self.found.highest - self.found.lowest
-        self._history.append((self.cells, gap))
-        earlier = [own for cells, own in self._history if 1000 < cells <= self.cells / 8]
+        gap, count = self.found.highest - self.found.lowest, self.mesh.num_cells
+        self._history.append((count, gap))
+        earlier = [own for cells, own in self._history if 1000 < cells <= count / 8]
         is_slow = bool(earlier) and 0.7 * earlier[-1] < gap < earlier[-1]
         return is_slow or len(self._history) > MOST_ROUNDS or gap <= NOISE * self.found.scale / 10
 
@@ -173,23 +146,13 @@ def _warn_if_cut(mesh: BaseMesh, where: Where, subject: str, target: Target) -> 
         )
 
 
-def _marked(
-    meshes: Sequence[BaseMesh], gaps: Sequence[np.ndarray], part: float
-) -> list[np.ndarray]:
-    """The fewest cells with this part of the gap, but none that the coordinates cannot halve."""
-    every = np.concatenate(gaps)
-    ranked = np.sort(every)[::-1]
-    # Cells that are alike go together, so that no partition's rounding decides between them.
-    least = ranked[np.argmax(np.cumsum(ranked) >= part * every.sum())]
-    chosen = []
-    for mesh, own in zip(meshes, gaps, strict=True):
-        cells = np.flatnonzero(own > least * (1 - 1e-6))
-        corners = mesh.fine.points[mesh.fine.cells[cells]]
-        longest = geometry.edge_lengths(corners).max(axis=1, initial=0)
-        heights = geometry.measures(corners) / longest ** (mesh.given.dimension - 1)
-        noise = 1e3 * geometry.ROUND_OFF * np.abs(mesh.fine.points).max()
-        chosen.append(np.isin(np.arange(len(own)), cells[heights > noise]))
-    return chosen
+def _if_divisible(mesh: BaseMesh, marked: np.ndarray) -> np.ndarray:
+    """The marked cells, without those that are too small for the coordinates to halve."""
+    corners = mesh.fine.points[mesh.fine.cells[marked]]
+    longest = geometry.edge_lengths(corners).max(axis=1, initial=0)
+    heights = geometry.measures(corners) / longest ** (mesh.given.dimension - 1)
+    marked[marked] = heights > 1e3 * geometry.ROUND_OFF * np.abs(mesh.fine.points).max()
+    return marked
 
 
 def default_goal(bcs: Sequence[Condition]) -> Where:
@@ -199,50 +162,38 @@ def default_goal(bcs: Sequence[Condition]) -> Where:
 
 
 def solve_by_bounds(
-    model: Refinable,
-    solve: Callable[[Any], Result],
-    accuracy: float,
-    goal: Where,
-    max_cells: object,
+    model: Model, solve: Callable[[Model], Result], accuracy: float, goal: Where, max_cells: object
 ) -> Result:
-    linear_problem = model.linear_problem()
-    target = Target.checked(
-        accuracy, max_cells, MOST_CELLS[linear_problem.meshes[0].given.dimension]
-    )
-    place = default_goal(linear_problem.parts[0].boundary.conditions) if goal is None else goal
+    """Refine until the solution's own flux at the `goal` is certain to the `accuracy`."""
+    problem = model.linear_problem()
+    target = Target.checked(accuracy, max_cells, MOST_CELLS[problem.meshes[0].given.dimension])
+    place = default_goal(problem.parts[0].boundary.conditions) if goal is None else goal
     estimator = BoundsEstimator(model, place, target)
     # A flux that the conditions fix, or a default that has no bounds, is no guide.
-    if place is not None and (
-        estimator.found.is_given or (goal is None and estimator.found.is_singular)
-    ):
+    is_no_guide = estimator.found.is_given or (goal is None and estimator.found.is_singular)
+    if place is not None and is_no_guide:
         estimator.goal = None
-        estimator.measure()
-    agrees = True
-    wanted = accuracy * (1 if estimator.goal is None else 0.8)
+        estimator.measure(estimator.problem)
+    agrees, tolerance = True, accuracy * (1 if estimator.goal is None else 0.8)
     while True:
-        estimator.close_in(wanted)
+        estimator.close_in(tolerance)
         result = solve(estimator.model)
         reached = estimator.error(None if estimator.goal is None else result.flux(estimator.goal))
         if reached <= accuracy or estimator.obstacle:
             break
-        wanted = estimator.error() * min(0.8, 0.9 * accuracy / reached)
+        # The solution's flux is not the middle of the bounds, so they must be closer still.
+        tolerance = estimator.error() * min(0.8, 0.9 * accuracy / reached)
         if estimator.error() < 1e-3 * accuracy:
-            agrees, estimator.obstacle = (
-                False,
-                "the scheme's own flux does not come between its bounds",
-            )
-    linear_problem, found = estimator.linear_problem, estimator.found
-    gaps = linear_problem.by_given_cell(found)
-    bounds = None if estimator.goal is None else linear_problem.as_bounds(found)
-    if (
-        bounds is None
-        and goal is not None
-        and (callable(goal) or is_named(linear_problem.meshes[0], goal))
-    ):
-        bounds = linear_problem.as_bounds(linear_problem.goal_bounds(linear_problem.shares(goal)))
-    result.note_error(reached, bounds if agrees and bounds and bounds.is_guaranteed else None, gaps)
+            agrees = False
+            estimator.obstacle = "the scheme's own flux does not come between its bounds"
+    problem, found = estimator.problem, estimator.found
+    bounds = None if estimator.goal is None else problem.as_bounds(found)
+    if bounds is None and goal is not None and (callable(goal) or is_named(estimator.mesh, goal)):
+        bounds = problem.as_bounds(problem.goal_bounds(problem.shares(goal)))
+    is_certain = agrees and bounds and bounds.is_guaranteed
+    result.note_error(reached, bounds if is_certain else None, problem.by_given_cell(found))
     if reached > accuracy:
-        target.warn_of_miss(reached, estimator.cells, estimator.obstacle)
+        target.warn_of_miss(reached, estimator.mesh.num_cells, estimator.obstacle)
     if found.caveat:
         warn(f"The accuracy is an estimate, and the result has no bounds: {found.caveat}.")
     return result

@@ -1,8 +1,12 @@
-"""Refining tissue round its vessels until the results solve_by_two_meshes. That is an estimate, not a bound."""
+"""The estimator for vessels in tissue: the change in the results from one mesh to the next.
+
+That is an estimate, and no bound. Each round refines a band of cells round the vessels, and beyond
+it the cells across whose facets the flux jumps most.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, cast
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -22,7 +26,7 @@ from ..parallel import gathered, total
 from ..progress import stage
 from ..results.coupled import CoupledSolution
 from ..results.fluxes import WallFlow
-from .by_bounds import Target
+from .loop import Target, adapt, bulk_threshold
 from .transfer import MeshRefinement, Transfer
 
 #: The default limit of cells.
@@ -45,6 +49,10 @@ class Perfused(Protocol):
 
     def after_solve(self) -> tuple[Expr, float]:
         """The tissue's κ, and the likely error of the near field."""
+
+
+Model = TypeVar("Model", bound=Perfused)
+Result = TypeVar("Result", bound=CoupledSolution)
 
 
 class _Figures(NamedTuple):
@@ -80,44 +88,67 @@ def _means_and_measures(mesh: BaseMesh, u: fd.Function) -> tuple[np.ndarray, np.
     return cell_means(u)[:owned], mesh.partition.measures[:owned]
 
 
-def solve_by_two_meshes(
-    model: Perfused, solve: Callable[[Any], CoupledSolution], accuracy: float, max_cells: object
-) -> CoupledSolution:
-    target, before = Target.checked(accuracy, max_cells, MOST_CELLS), None
-    band = max(1.5, np.sqrt(1.3 * GRADING / accuracy))
-    note, show = "Solving on the first mesh", fd.COMM_WORLD.rank == 0
-    while True:
-        with stage(note, show), warnings.catch_warnings(record=True) as caught:
+class TwoMeshEstimator(Generic[Model, Result]):
+    """An `Estimator` that solves on each mesh, and keeps the last solve's result and warnings."""
+
+    def __init__(self, model: Model, solve: Callable[[Model], Result], accuracy: float) -> None:
+        self._solve, self._accuracy = solve, accuracy
+        self._band = max(1.5, np.sqrt(1.3 * GRADING / accuracy))
+        with stage("Solving on the first mesh", fd.COMM_WORLD.rank == 0):
+            self._measure(model, None)
+
+    def _measure(self, model: Model, before: _Figures | None) -> None:
+        with warnings.catch_warnings(record=True) as self.warnings:
             warnings.simplefilter("always", NetworkWarning)
-            result = solve(model)
-        (kappa, likely), now = model.after_solve(), _Figures.of(result)
-        reached, before = np.inf if before is None else now.change(before), now
+            self.result = result = self._solve(model)
+        self._model, self._figures = model, _Figures.of(result)
+        self._kappa, likely = model.after_solve()
+        fine, vessels = self.mesh.fine, cast(Network, result.network.mesh.given)
+        self._near = near_vessels(fine.points[fine.cells], vessels, self._band)
+        change = np.inf if before is None else self._figures.change(before)
         # Two meshes that are both too coarse for the near field may well agree.
-        if likely > max(accuracy, AIMED_AT):
-            reached = max(reached, likely)
-        fine, vessels = result.bulk.mesh.fine, cast(Network, result.network.mesh.given)
-        near = near_vessels(fine.points[fine.cells], vessels, band)
-        reached = max(reached, GRADING / band**2)
-        if (
-            reached <= accuracy
-            and (reached := max(reached, _unseen(result, kappa, near))) <= accuracy
-        ):
-            break
-        transfers, chosen = model.transfers(), near | _roughest(result, kappa, ~near)
-        if (refinement := MeshRefinement(transfers[:1], [chosen])).count > target.cells:
-            break
-        refinement.mesh()
-        width = widths(fine.points[fine.cells[chosen]]).min()
-        for inside in transfers[1:]:
-            fine = inside.old.fine
-            MeshRefinement([inside], [geometry.measures(fine.points[fine.cells]) > width]).mesh()
-        model, note = model.transferred(transfers, 1), f"Solving on {refinement.count:,} cells"
-    for each in caught:
-        warnings.warn(each.message, stacklevel=4)
-    result.note_error(reached, None, [])
-    if reached > accuracy:
-        target.warn_of_miss(reached, result.bulk.mesh.num_cells, target.at_limit)
-    return result
+        if likely > max(self._accuracy, AIMED_AT):
+            change = max(change, likely)
+        self._error = max(change, GRADING / self._band**2)
+        if self._error <= self._accuracy:
+            self._error = max(self._error, _unseen(result, self._kappa, self._near))
+
+    @property
+    def mesh(self) -> BaseMesh:
+        return self.result.bulk.mesh
+
+    def error(self) -> float:
+        return self._error
+
+    def marked(self, excess: float) -> list[np.ndarray]:
+        self._marked = self._near | _roughest(self.result, self._kappa, ~self._near)
+        return [self._marked]
+
+    def transfers(self) -> list[Transfer]:
+        return self._model.transfers()
+
+    def move(self, transfers: Sequence[Transfer]) -> None:
+        """The vessels' cells are halved where they are longer than the tissue's were wide."""
+        width = widths(self.mesh.fine.points[self.mesh.fine.cells[self._marked]]).min()
+        for vessels in transfers[1:]:
+            fine = vessels.old.fine
+            MeshRefinement([vessels], [geometry.measures(fine.points[fine.cells]) > width]).mesh()
+        self._measure(self._model.transferred(transfers, 1), self._figures)
+
+
+def solve_by_two_meshes(
+    model: Model, solve: Callable[[Model], Result], accuracy: float, max_cells: object
+) -> Result:
+    """Refine until the exchange and the tissue's mean change by less than the `accuracy`."""
+    target = Target.checked(accuracy, max_cells, MOST_CELLS)
+    estimator = TwoMeshEstimator(model, solve, accuracy)
+    obstacle = adapt(estimator, accuracy, target.cells)
+    for caught in estimator.warnings:
+        warnings.warn(caught.message, stacklevel=4)
+    estimator.result.note_error(estimator.error(), None, [])
+    if obstacle:
+        target.warn_of_miss(estimator.error(), estimator.mesh.num_cells, obstacle)
+    return estimator.result
 
 
 def _unseen(result: CoupledSolution, kappa: Expr, near: np.ndarray) -> float:
@@ -153,6 +184,4 @@ def _roughest(result: CoupledSolution, kappa: Expr, among: np.ndarray) -> np.nda
     jumps = ufl.jump(kappa * ufl.grad(u), n) ** 2 * (weight("+") + weight("-"))
     own = fd.assemble(jumps * ufl.dS(degree=2 * u.ufl_element().degree())).dat.data_ro
     errors = mesh.partition.total_by(np.arange(mesh.num_cells), own)
-    ranked = np.sort(errors * among)[::-1]
-    least = ranked[np.argmax(np.cumsum(ranked) >= MARKED * ranked.sum())]
-    return errors > max(least * (1 - 1e-6), 1e-12 * errors.max())
+    return errors > max(bulk_threshold(errors * among, MARKED), 1e-12 * errors.max())

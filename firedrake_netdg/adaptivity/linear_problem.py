@@ -1,4 +1,4 @@
-"""A model's linear problem, ready to be bounded."""
+"""A model's linear problem, and the bounds on its fluxes."""
 
 from dataclasses import dataclass
 

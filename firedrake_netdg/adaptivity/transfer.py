@@ -1,4 +1,8 @@
-"""Finer meshes, and a model's inputs on them."""
+"""Finer meshes, and the transfer of a model's inputs to them.
+
+Cell data are copied to each cell's children. A Function is prolonged: it keeps its polynomials, as
+the new cells are nested in the old. Expressions of the coordinates are posed on the new mesh.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -49,7 +53,7 @@ def is_named(mesh: BaseMesh, where: Where) -> bool:
 
 
 class Transfer:
-    """From a mesh to a finer one, which `adopt` gives it.
+    """Takes inputs from a mesh to a finer one, which `adopt` gives it.
 
     Attributes
     ----------
@@ -173,12 +177,12 @@ def _cannot_transfer(name: str, cause: str) -> NetworkError:
 
 
 class MeshRefinement:
-    """All edges of some fine cells of one mesh, or of rock and its fractures.
+    """Halves all edges of some fine cells of one mesh, or of rock and its fractures.
 
     Attributes
     ----------
     count
-        Of the cells that this gives.
+        The number of cells that this gives.
     """
 
     def __init__(self, transfers: Sequence[Transfer], chosen: Sequence[np.ndarray]) -> None:

@@ -13,9 +13,10 @@ import numpy as np
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
-from ..adaptivity.by_bounds import require_accuracy_for, solve_by_bounds
+from ..adaptivity.by_bounds import solve_by_bounds
 from ..adaptivity.by_two_meshes import solve_by_two_meshes
 from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
+from ..adaptivity.loop import require_accuracy_for
 from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..diagnostics.near_field.watch import NearFieldWatch

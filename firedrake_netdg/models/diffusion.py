@@ -10,8 +10,9 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 from ufl.core.expr import Expr
 
-from ..adaptivity.by_bounds import require_accuracy_for, solve_by_bounds
+from ..adaptivity.by_bounds import solve_by_bounds
 from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
+from ..adaptivity.loop import require_accuracy_for
 from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, SolverParameters, Where
 from ..assembly.domains import DomainsLayout

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -69,10 +69,10 @@ class Adaptive(Model, ABC):
     """A model that ``solve(accuracy=)`` can take to finer meshes."""
 
     @abstractmethod
-    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self:
+    def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> "Adaptive":
         """The same problem on the new meshes, with at least this degree."""
 
-    def followed(self, followers: Sequence[Transfer], least_degree: int) -> Self:
+    def followed(self, followers: Sequence[Transfer], least_degree: int) -> "Adaptive":
         """The released name of `transferred`."""
         return self.transferred(followers, least_degree)
 

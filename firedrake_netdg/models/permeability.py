@@ -7,7 +7,8 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 
-from ..adaptivity.by_bounds import MOST_CELLS, BoundsEstimator, Target, require_accuracy_for
+from ..adaptivity.by_bounds import MOST_CELLS, BoundsEstimator
+from ..adaptivity.loop import Target, require_accuracy_for
 from ..aliases import Coefficient
 from ..errors import NetworkError, listing, warn
 from ..forms.coefficients import as_coefficient
@@ -195,8 +196,7 @@ def _dissipations(model: Diffusion | Coupled, axis: fd.Constant, target: Target)
 
     def along(direction: np.ndarray) -> float:
         axis.assign(direction)
-        estimator.linear_problem = estimator.model.linear_problem()
-        estimator.measure()
+        estimator.measure(estimator.model.linear_problem())
         return (estimator.found.lowest + estimator.found.highest) / 2
 
     for direction in directions:
@@ -204,7 +204,7 @@ def _dissipations(model: Diffusion | Coupled, axis: fd.Constant, target: Target)
         estimator.close_in(2 * target.accuracy / (1 + 2 * target.accuracy))
         reached = max(reached, estimator.error() / 2)
     if estimator.obstacle and reached > target.accuracy:
-        target.warn_of_miss(reached, estimator.cells, estimator.obstacle)
+        target.warn_of_miss(reached, estimator.mesh.num_cells, estimator.obstacle)
     tensor = np.diag([along(direction) for direction in directions])
     for i, j in combinations(range(len(tensor)), 2):
         both = along(directions[i] + directions[j])

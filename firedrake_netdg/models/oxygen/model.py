@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from ...adaptivity.by_bounds import require_accuracy_for
 from ...adaptivity.by_two_meshes import solve_by_two_meshes
+from ...adaptivity.loop import require_accuracy_for
 from ...adaptivity.transfer import Transfer
 from ...aliases import Coefficient, SolverParameters
 from ...errors import NetworkError, warn
@@ -110,7 +110,7 @@ class Oxygen(Adaptive):
             return model._solve(solver_parameters, options_prefix, accuracy)  # noqa: SLF001
 
         if accuracy is not None:
-            return cast(OxygenSolution, solve_by_two_meshes(self, solve, accuracy, max_cells))
+            return solve_by_two_meshes(self, solve, accuracy, max_cells)
         require_accuracy_for(max_cells=max_cells)
         return solve(self)
 
