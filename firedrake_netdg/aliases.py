@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
+T = TypeVar("T")
+#: A dict by domain or region. Mapping is invariant in its keys, which may be any labels.
+ByDomain: TypeAlias = Mapping[Any, T]
 #: A number, a tensor, a field's name, an array by cell, UFL on ``mesh.whole``, or a dict by domain.
 Coefficient: TypeAlias = Union[str, ArrayLike, "Expr", Mapping[Any, "Coefficient"]]
 #: A tag, a side, node labels, a predicate on the coordinates, or None for the boundary.

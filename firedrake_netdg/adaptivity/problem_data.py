@@ -1,7 +1,6 @@
 """A model's forms as the arrays that `bounds` takes. Every rank gets all of them."""
 
 from itertools import permutations
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -68,7 +67,10 @@ class Sampler(Ordering):
         if not (inverse or _may_hide_features(expression)):
             return data
         size = ufl.tr(expression) if expression.ufl_shape else expression
-        v, dx = fd.TestFunction(self.mesh.functions.space("DG", 0)), ufl.dx(**self._dense_rule(d))
+        v, dx = (
+            fd.TestFunction(self.mesh.functions.space("DG", 0)),
+            ufl.dx(domain=self.mesh.whole, degree=self._dense_degree(d), scheme="canonical"),
+        )
         mean, *reciprocal = (
             gathered(cell_values(fd.assemble(own * v * dx))[:, 0] / self.mesh.partition.measures)
             for own in [size, 1 / size][: 1 + inverse]
@@ -81,11 +83,11 @@ class Sampler(Ordering):
         data.values[is_wild] = np.multiply.outer(mean[is_wild, None], unit)
         return _probed(data, mean, d, reciprocal[0])
 
-    def _dense_rule(self, dimension: int) -> dict[str, Any]:
-        """Of a few million points in all. Few sizes mean few kernels."""
+    def _dense_degree(self, dimension: int) -> int:
+        """That of a rule with a few million points in all. Few sizes mean few kernels."""
         wanted = (PROBES / len(self.cells)) ** (1 / max(dimension, 1))
         points = max([6] + [n for n in (12, 48, 384) if n <= wanted and n**dimension < 3000])
-        return {"domain": self.mesh.whole, "degree": 2 * points - 1, "scheme": "canonical"}
+        return 2 * points - 1
 
     def on_sides(self, expression: Expr, site: Site) -> Data:
         mesh, d = self.mesh, self._dimension
@@ -109,9 +111,7 @@ class Sampler(Ordering):
             return data
         chosen = mesh.places.mask(site.subdomain.facets[site.cells, site.sides])
         integrand = one_sided(mesh, expression) * fd.TestFunction(mesh.functions.side_space)
-        form = Region(mesh, chosen).integrate(
-            integrand, self._dense_rule(d - 1)["degree"], "canonical"
-        )
+        form = Region(mesh, chosen).integrate(integrand, self._dense_degree(d - 1), "canonical")
         sums = self.by_side(cell_values(fd.assemble(form)))[site.cells, site.sides]
         return _probed(data, sums / site.measures, d - 1)
 

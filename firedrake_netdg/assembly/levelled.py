@@ -1,4 +1,7 @@
-"""A function with about twice the digits of a double."""
+"""A function with about twice the digits of a double.
+
+It is held as a level in each cell plus a small rest.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

@@ -63,7 +63,7 @@ def scale_given_flows(network: Network, factor: float | None, are_given: bool) -
 
 
 def solve_oxygen(
-    blood: object, network: Network, arguments: Namespace
+    blood: "nd.NetworkMesh | nd.BloodFlow", network: Network, arguments: Namespace
 ) -> tuple["OxygenSolution", str]:
     """The result, and its summary in words."""
     h = arguments.h or network.size / CELLS

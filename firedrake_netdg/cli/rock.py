@@ -69,7 +69,7 @@ def solve_in_rock(
         "reading": rock.reading,
         "units": rock.units,
         "repairs": flow.network.mesh.given.repairs,  # type: ignore[attr-defined]
-        "layout": problem.network.layout,
+        "layout": arguments.layout or "whole",
         "fluxes": {name.strip(): flow.through(facets) for name, facets in placed.items()},
         "exchange": flow.exchange,
     }

@@ -1,4 +1,8 @@
-"""The weak form of div(q c), upwind, with complete mixing at every facet."""
+"""The upwind weak form of div(q c), with complete mixing at every facet.
+
+In the cells it is −∫ c q·∇v. At a facet, cell i delivers the flow qᵢ⁺ or draws qᵢ⁻, and each pair
+of cells passes qᵢ⁺ qⱼ⁻ / Σ q⁺ · cᵢ from i to j. With two cells, that is ordinary upwinding.
+"""
 
 import firedrake as fd
 import numpy as np

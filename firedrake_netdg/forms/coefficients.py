@@ -1,7 +1,6 @@
 """Turning what users give as a coefficient into UFL on ``mesh.whole``."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +12,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..aliases import Coefficient
+from ..aliases import ByDomain, Coefficient
 from ..errors import NetworkError, counted, listing
 from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
@@ -114,7 +113,7 @@ def as_numbers(value: object, name: str) -> np.ndarray:
 
 
 def domain_keys(
-    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
+    mesh: BaseMesh, values: ByDomain[Coefficient], name: str, complete: bool
 ) -> np.ndarray:
     """For each of the network's cells, the position of its key in a dict by domain, or -1.
 
@@ -135,14 +134,14 @@ def domain_keys(
     return np.array(list(position.values()))[inverse]
 
 
-def _names_regions(mesh: BaseMesh, values: Mapping[Any, Coefficient]) -> bool:
+def _names_regions(mesh: BaseMesh, values: ByDomain[Coefficient]) -> bool:
     labels = mesh.given.domain_labels
     names = set(values) - set([] if labels is None else np.unique(labels).tolist())
     return any(name is None or name in mesh.given.cell_data for name in names)
 
 
 def _region_keys(
-    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, complete: bool
+    mesh: BaseMesh, values: ByDomain[Coefficient], name: str, complete: bool
 ) -> np.ndarray:
     """As `domain_keys`, for masks in the cell data. None is the rest, and later masks prevail."""
     given, names = mesh.given, list(values)
@@ -172,7 +171,7 @@ def _region_keys(
 
 
 def _by_domain(
-    mesh: BaseMesh, values: Mapping[Any, Coefficient], name: str, default: float | None
+    mesh: BaseMesh, values: ByDomain[Coefficient], name: str, default: float | None
 ) -> Expr:
     keys = _region_keys if _names_regions(mesh, values) else domain_keys
     key = mesh.partition.local(keys(mesh, values, name, default is None))

@@ -1,4 +1,15 @@
-"""The weak form of -div(κ grad u) + r u = f, one method for each term."""
+"""The weak form of −div(κ grad u) + r u = f, with one method for each term.
+
+This is the interior penalty scheme of Kuchta, Masri and Riviere, "Analysis of a Discontinuous
+Galerkin Method for Diffusion Problems on Intersecting Domains", section 3. Write sᵢ(w) = κ ∇wᵢ·nᵢ
+for cell i at a facet, and [w] = wᵢ − wⱼ for a pair of its cells. Then a(u, v) is
+
+    ∫ κ ∇u·∇v + r u v
+    + Σ ∫ σ [u] [v] − (ωⱼ sᵢ(u) − ωᵢ sⱼ(u)) [v] − ε (ωⱼ sᵢ(v) − ωᵢ sⱼ(v)) [u]
+
+with the sum over all pairs i < j at all facets. Dirichlet values are imposed weakly. `scheme` has
+the weights ω, the penalty σ and the sign ε.
+"""
 
 from collections.abc import Iterable
 

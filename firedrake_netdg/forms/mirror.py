@@ -1,4 +1,8 @@
-"""Copies of users' Functions and Constants, so that a form changes only when we look."""
+"""Copies of users' Functions and Constants, so that a form changes only when we look at them.
+
+Each copy has a version, which counts its changes. Assembled matrices are cached by those versions,
+and a failed step restores the copies along with the state.
+"""
 
 from collections.abc import Iterable
 from typing import TypeAlias

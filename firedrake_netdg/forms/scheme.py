@@ -1,4 +1,14 @@
-"""The interior penalty schemes: their weights and penalties. docs/method.md derives them."""
+"""The interior penalty schemes: their weights ω and their penalties σ.
+
+Kuchta, Masri and Riviere take ω = 1 / n and σ = η / h at a facet with n cells. The default weights
+them by κ and by the cells' shapes. For a cell K of dimension d and degree p at a facet F,
+
+    τᵢ = 2 (d + 1) p (p + d − 1) / d · mᵢ · n·κᵢn · |F| / |Kᵢ|,
+    ωᵢ = τᵢ / Σ τₖ,    σ = (τᵢ ωⱼ + τⱼ ωᵢ) / 2,
+
+where the margin mᵢ is the ratio of κ's largest value in the cell to its smallest. The form is then
+coercive cell by cell, for any valence, contrast or grading. docs/method.md has the details.
+"""
 
 from dataclasses import dataclass, field
 from numbers import Real

@@ -1,4 +1,13 @@
-"""The weak form of a solute's transport. docs/method.md derives the terms at open facets."""
+"""The weak form of a solute's transport, A ∂c/∂t + div(q c − A D grad c) + A λ c = f.
+
+It adds upwind advection to the interior penalty form of diffusion. A facet at which fluid or solute
+can pass to the outside has a concentration ĉ of its own, which its mass balance eliminates:
+
+    ĉ = (Σ Gᵢ + g + α g_R + e⁻ c_in) / (Σ (qᵢ⁻ + τᵢ) + e⁺ + α),    Gᵢ = (qᵢ⁺ + τᵢ) cᵢ − sᵢ(c).
+
+Here g is an inflow, α and g_R are a Robin condition's data, c_in is the Dirichlet value, and the
+outside takes the flow e⁺ or supplies e⁻. docs/method.md derives the terms.
+"""
 
 from collections.abc import Callable
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -24,7 +24,7 @@ from ..diagnostics.rock_depth import DepthWatch
 from ..errors import NetworkError
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import as_scalar, is_zero
-from ..forms.mirror import frozen, leaves
+from ..forms.mirror import frozen
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
@@ -54,9 +54,9 @@ from ..system.wells.solute import WellMixing
 from ..transaction import Attributes
 from .diffusion import Diffusion
 from .evolution import Evolution
-from .inputs import Adaptive
+from .inputs import Adaptive, require_same_ranks
 from .members import Problem, as_member
-from .rock import StandardModel
+from .rock import Flow, StandardModel
 from .transport import Transport
 
 if TYPE_CHECKING:
@@ -64,7 +64,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Coupled(Adaptive):
+BulkProblem = TypeVar("BulkProblem", bound=Problem)
+NetworkProblem = TypeVar("NetworkProblem", bound=Problem)
+
+
+class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
     """Two problems, and the wall between them, through which β (û − u) passes for each area.
 
     Parameters
@@ -109,8 +113,8 @@ class Coupled(Adaptive):
 
     def __init__(
         self,
-        bulk_problem: Problem,
-        network_problem: Problem,
+        bulk_problem: BulkProblem,
+        network_problem: NetworkProblem,
         exchange: Coefficient,
         *,
         near_field: NearField = True,
@@ -123,11 +127,9 @@ class Coupled(Adaptive):
             raise NetworkError(
                 "Coupled takes a problem on a BulkMesh, and then one on a NetworkMesh."
             )
-        if bulk.comm.Compare(network.comm) > 1:  # neither identical nor congruent
-            raise NetworkError("The two meshes must be on the same MPI ranks. Give both one comm.")
+        require_same_ranks(self._meshes)
         super().__init__(network)
-        self.bulk: Any = bulk_problem
-        self.network: Any = network_problem
+        self.bulk, self.network = bulk_problem, network_problem
         self.exchange, self.near_field, self.exchanged = exchange, near_field, 0.0
         self.oncotic, self.reflection = oncotic, reflection
         self._has_fractures = network.given.dimension == bulk.given.dimension - 1
@@ -150,7 +152,7 @@ class Coupled(Adaptive):
         fracture_permeability: Coefficient | None = None,
         viscosity: float | fd.Constant = 1.0,
         **options: Any,
-    ) -> Coupled:
+    ) -> Coupled[Flow, Flow]:
         """Darcy flow in rock and in fractures that may conduct or block, as docs/rock.md has it.
 
         Parameters
@@ -168,7 +170,8 @@ class Coupled(Adaptive):
         """
         data = aperture, fracture_permeability, viscosity
         standard = StandardModel(rock, permeability, bcs, *data, **options)
-        model = cls(standard.rock, standard.fractures, standard.exchange)
+        make = cast("type[Coupled[Flow, Flow]]", cls)
+        model = make(standard.rock, standard.fractures, standard.exchange)
         model._standard, model._aperture = standard, standard.aperture  # noqa: SLF001
         return model
 
@@ -196,7 +199,7 @@ class Coupled(Adaptive):
                 "oncotic= is for the Coupled of the flow, and reflection= for that of two "
                 "Transports in that flow."
             )
-        if all(solutes):
+        if isinstance(self.bulk, Transport) and isinstance(self.network, Transport):
             self.bulk.share_volume(self.network)
 
     def _couplings(self, index: int, bulk: Part, network: Part) -> list[Wall | Carried]:
@@ -228,7 +231,7 @@ class Coupled(Adaptive):
             )
         return list(zip(bulk[:count], network[:count], strict=True))
 
-    def share_solve(self) -> SteadyContribution[Any]:
+    def share_solve(self) -> SteadyContribution[CoupledSolution | tuple[CoupledSolution, ...]]:
         """What the model brings to a steady solve."""
         self._prepare()
         bulk, network = (member.share_solve() for member in self._members)
@@ -240,7 +243,7 @@ class Coupled(Adaptive):
             part.mean = mean
 
         def result(found: Outcome) -> CoupledSolution | tuple[CoupledSolution, ...]:
-            both = [own.result(found) for own in (bulk, network)]
+            both = [cast(Solution, own.result(found)) for own in (bulk, network)]
             by_part = [own if isinstance(own, tuple) else (own,) for own in both]
             results = tuple(
                 self._result(found, *each) for each in zip(walls, *by_part, strict=False)
@@ -286,7 +289,8 @@ class Coupled(Adaptive):
         """
 
         def solve(model: Coupled) -> CoupledSolution:
-            return solve_system([model.share_solve()], solver_parameters, options_prefix)[0]
+            (found,) = solve_system([model.share_solve()], solver_parameters, options_prefix)
+            return cast(CoupledSolution, found)
 
         if accuracy is None:
             require_accuracy_for(goal=goal, max_cells=max_cells)
@@ -309,9 +313,10 @@ class Coupled(Adaptive):
 
     def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Coupled:
         """The same problem on the new meshes. A network without a transfer stays as it is."""
-        bulk, network = self.bulk.transferred(transfers[:1], least_degree), self.network
+        bulk = cast(Diffusion, self.bulk).transferred(transfers[:1], least_degree)
+        network: Problem = self.network
         inside = transfers[1] if len(transfers) > 1 else Transfer.staying(self.mesh)
-        if len(transfers) > 1:
+        if isinstance(network, Diffusion):
             network = network.transferred([inside], least_degree)
         exchange = inside.coefficient(self.exchange, "exchange")
         near_field = transfers[0].coefficient(self.near_field, "near_field")
@@ -334,7 +339,7 @@ class Coupled(Adaptive):
             raise NetworkError("Bounds and accuracy= in rock take no oncotic=.")
         self._prepare()
         exchange = as_scalar(self.mesh, self.exchange, "exchange")
-        if vars(self.network).get("u") in leaves(exchange):
+        if self.network.is_unknown_of(exchange):
             raise NetworkError(NONLINEAR)
         return LinearProblem(
             [*self.bulk.linear_problem().parts, *self.network.linear_problem().parts], exchange
@@ -349,7 +354,7 @@ class Coupled(Adaptive):
     @property
     def in_time(self) -> list[Evolution]:
         """The two models, which must be able to take steps."""
-        if not all(isinstance(problem, Evolution) for problem in (self.bulk, self.network)):
+        if not isinstance(self.bulk, Evolution) or not isinstance(self.network, Evolution):
             raise NetworkError("These problems are steady, or one of them is. Use solve().")
         return [self.bulk, self.network]
 
@@ -360,7 +365,8 @@ class Coupled(Adaptive):
         both = bulk, network = [model.share_step() for model in models]
         parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")
         terms = self._couplings(0, *parts)
-        passed: list[Any] = [0.0] * len(terms)  # through each term, by sample
+        passed: list[np.ndarray] = []  # at each stage, through the wall's samples
+        carried = [0.0]  # the same with the fluid, in all
         wells, through_wells = self._wells.joined([bulk.wells, network.wells]), [0.0]
 
         def begin(step: Step) -> None:
@@ -370,8 +376,8 @@ class Coupled(Adaptive):
         def observe(duration: float) -> None:
             if wells and isinstance(wells.term, WellMixing):
                 through_wells.append(duration * wells.term.crossing())
-            for k, term in enumerate(terms):
-                passed[k] += duration * term.rates()
+            passed.append(duration * terms[0].rates())
+            carried.extend(duration * term.rates().sum() for term in terms[1:])
             bulk.observe(duration)
             network.observe(duration)
 
@@ -386,13 +392,13 @@ class Coupled(Adaptive):
                 for term in terms:
                     term.book(fluxes)
             self._gains = _network_gains(terms)
-            self.exchanged += total(self.mesh.comm, sum(own.sum() for own in passed)).item()
+            self.exchanged += total(self.mesh.comm, np.sum(passed) + sum(carried)).item()
             self.exchanged += sum(through_wells)
 
         def check(step: Step) -> None:
             bulk.check(step)
             network.check(step)
-            self._watch.after_step(terms[0], passed[0], network.leaving, step)
+            self._watch.after_step(terms[0], np.sum(passed, axis=0), network.leaving, step)
 
         return StepContribution(
             parts=parts,
@@ -452,7 +458,10 @@ class Coupled(Adaptive):
 
     def record(self, series: JointSeries) -> None:
         series.parts[1].wells = self.wells
-        series.write([model.function for model in self.in_time], float(self.bulk.time))
+        series.write([model.function for model in self.in_time], float(self.in_time[0].time))
+
+    def recorder(self, path: Path) -> Callable[[], None]:
+        return partial(self.record, self.new_series(path))
 
     @property
     def wells(self) -> dict[Hashable, WellResult]:
@@ -495,8 +504,8 @@ def _is_vector(coefficient: object) -> bool:
     return isinstance(coefficient, Expr) and len(coefficient.ufl_shape) == 1
 
 
-def _component(coefficient: Any, index: int) -> Any:
-    return coefficient[index] if _is_vector(coefficient) else coefficient
+def _component(coefficient: Coefficient, index: int) -> Coefficient:
+    return cast(Expr, coefficient)[index] if _is_vector(coefficient) else coefficient
 
 
 def _joint_outlets(bulk: Evolution, network: Evolution, where: Where) -> list[Outlet]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +14,7 @@ from ..adaptivity.by_bounds import solve_by_bounds
 from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
 from ..adaptivity.loop import require_accuracy_for
 from ..adaptivity.transfer import Transfer
-from ..aliases import Coefficient, SolverParameters, Where
+from ..aliases import ByDomain, Coefficient, SolverParameters, Where
 from ..assembly.domains import DomainsLayout
 from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
@@ -95,7 +95,7 @@ class Diffusion(Adaptive):
     def __init__(
         self,
         mesh: BaseMesh,
-        degree: int | Mapping[Any, int] = 1,
+        degree: int | ByDomain[int] = 1,
         kappa: Coefficient = 1,
         source: Coefficient = 0,
         reaction: Coefficient = 0,
@@ -135,6 +135,10 @@ class Diffusion(Adaptive):
     def _unknown(self) -> fd.Function | None:
         """`u`, if it has been asked for. Until then, the degree and the scheme may change."""
         return self.u if "u" in vars(self) else None
+
+    def is_unknown_of(self, coefficient: Expr) -> bool:
+        """Whether a coefficient holds this model's `u`."""
+        return self._unknown in leaves(coefficient)
 
     def _space(self) -> fd.functionspaceimpl.WithGeometry:
         degree = int(_degrees_by_domain(self.mesh, self.degree).max())
@@ -342,7 +346,7 @@ def as_ties(mesh: BaseMesh, junction_exchange: Coefficient | None) -> Expr | Non
     return as_scalar(mesh, ties, "junction_exchange")
 
 
-def _degrees_by_domain(mesh: BaseMesh, degree: int | Mapping[Any, int]) -> np.ndarray:
+def _degrees_by_domain(mesh: BaseMesh, degree: int | ByDomain[int]) -> np.ndarray:
     degrees = np.zeros(mesh.given.num_domains, dtype=int)
     if isinstance(degree, Mapping):
         given = np.array([require_degree(p) for p in degree.values()])

@@ -1,7 +1,8 @@
 """What the time-dependent models share: a clock, a state, and the loop over steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -206,6 +207,9 @@ class Evolution(Model, ABC):
     def record(self, series: ParaViewSeries) -> None:
         series.wells = self.wells
         series.write(self.function, self.function.name(), float(self.time))
+
+    def recorder(self, path: Path) -> Callable[[], None]:
+        return partial(self.record, self.new_series(path))
 
     def along(
         self, start: ArrayLike, end: ArrayLike, points: int | ArrayLike = 200

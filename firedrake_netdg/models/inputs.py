@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from ..adaptivity.transfer import Transfer
 from ..caching import Cached, Same
 from ..errors import NetworkError, warn
+from ..forms.coefficients import is_zero
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
 from ..network.wells import Well
@@ -93,8 +95,14 @@ def require_degree(degree: object, lowest: int = 1) -> int:
     return int(degree)
 
 
-def warn_if_cut(mesh: BaseMesh) -> None:
-    if getattr(mesh.given, "is_cut", False):
+def require_same_ranks(meshes: Sequence[BaseMesh]) -> None:
+    if any(meshes[0].comm.Compare(mesh.comm) > MPI.CONGRUENT for mesh in meshes):
+        raise NetworkError("All meshes must be on the same MPI ranks. Give them one comm.")
+
+
+def warn_if_cut(mesh: BaseMesh, kappa: object = 1) -> None:
+    """A species with a `kappa` of 0 does not move, and so needs no wall."""
+    if getattr(mesh.given, "is_cut", False) and not is_zero(kappa):
         warn(
             "The rock is cut along its fractures, so on its own it takes them for sealed walls. "
             "Join it to their problem with Coupled."

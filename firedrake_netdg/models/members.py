@@ -1,24 +1,28 @@
 """What may join a `Coupled` or a `System` without being a model that shares its solves."""
 
 from dataclasses import replace
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import firedrake as fd
 
 from ..errors import NetworkError
 from ..mesh.base import BaseMesh
+from ..results.coupled import CoupledSolution
 from ..results.solution import Solution
 from ..system.contribution import SteadyContribution
 from ..system.residual import Residual
 from ..system.steady import Outcome
 from .blood.flow import BloodFlow, BloodSolution
 
+#: What a steady solve gives for one model. A residual with several components has a tuple.
+Result: TypeAlias = Solution | CoupledSolution | tuple[Solution | CoupledSolution, ...]
+
 
 class Member(Protocol):
     @property
     def mesh(self) -> BaseMesh: ...
 
-    def share_solve(self) -> SteadyContribution[Any]: ...
+    def share_solve(self) -> SteadyContribution[Result]: ...
 
 
 Problem: TypeAlias = Member | BloodFlow | BloodSolution | fd.NonlinearVariationalProblem

@@ -40,7 +40,7 @@ def equivalent_permeability(
     accuracy: float | None = None,
     max_cells: int | None = None,
     **options: Any,
-) -> Any:
+) -> float | np.ndarray:
     """Q L / (A Δp), for a pressure drop across the network's box with its other sides closed.
 
     It takes each `Side` whole. It is 0 if no cluster connects the two. On a `BulkMesh` it is that
@@ -114,17 +114,19 @@ def equivalent_permeability(
             found = model.solve(**options).flux(ends[1])
             _judge(model, found)
             return found
-        target = {"accuracy": share * accuracy, "goal": ends[1], "max_cells": max_cells}
-        return model.solve(**options, **target).flux(ends[1])
+        solved = model.solve(
+            **options, accuracy=share * accuracy, goal=ends[1], max_cells=max_cells
+        )
+        return solved.flux(ends[1])
 
     if axis is None:
         cells = MOST_CELLS[network.dimension]
         target = None if accuracy is None else Target.checked(accuracy, max_cells, cells)
         return _tensor(mesh, width, pose, target, options)
     index = names.index(axis) if isinstance(axis, str) else axis
-    ends: list[Any] = [f"{names[index]}{end}" for end in ("min", "max")]
+    ends: list[Side | str] = [f"{names[index]}{end}" for end in ("min", "max")]
     if not isinstance(network, Bulk):
-        ends = [Side(end, width) for end in ends]
+        ends = [Side(str(end), width) for end in ends]
         topology = network.topology
         at_ends = [topology.components[topology.facet_cell[select(network, end)]] for end in ends]
         if not np.isin(*at_ends).any():

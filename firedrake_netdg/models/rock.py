@@ -1,10 +1,19 @@
-"""The standard model of flow in fractured rock."""
+"""The standard mixed-dimensional model of flow in fractured rock.
+
+With the rock's permeability K, a fracture's aperture a and permeability k, and the viscosity μ:
+
+    rock        κ = K / μ
+    fracture    κ = a k / μ
+    each wall   β = 2 k⊥ / (a μ)
+
+Here k⊥ is k across the fracture. So a fracture may conduct along its plane, or block across it.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -31,6 +40,8 @@ from ..network.wells import split_wells
 from .diffusion import Diffusion
 from .inputs import Model
 from .transient import TransientDiffusion
+
+Flow: TypeAlias = Diffusion | TransientDiffusion
 
 
 class StandardModel(Model):
@@ -84,8 +95,8 @@ class StandardModel(Model):
         if type(bcs) is not list:
             conditions = list(bcs) if isinstance(bcs, tuple) else [*chain(*split_wells(bcs))]
         kappas = mobility * rock_k, a * (mobility * k)
-        self.rock: Diffusion | TransientDiffusion
-        self.fractures: Diffusion | TransientDiffusion
+        self.rock: Flow
+        self.fractures: Flow
         if "storage" in options:
             self.rock = TransientDiffusion(bulk, degree, kappas[0], bcs=conditions, **options)
             self.fractures = self._storing_fractures(self.rock, kappas[1], fracture_storage)

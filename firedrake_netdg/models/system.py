@@ -1,19 +1,18 @@
 """Several models whose coefficients depend on each other's unknowns."""
 
-from typing import Any, cast
+from typing import cast
 
 from pyadjoint import annotate_tape
 
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
-from ..forms.coefficients import is_zero
-from ..stepping.run import InTime, OutletPlaces, Runs, clock_of
+from ..stepping.run import InTime, OutletPlaces, RunResult, Runs, clock_of
 from ..stepping.step import Steps
 from ..system.contribution import solve_system
 from .coupled import Coupled
 from .evolution import Evolution
-from .inputs import warn_if_cut
-from .members import Problem, as_member
+from .inputs import require_same_ranks, warn_if_cut
+from .members import Problem, Result, as_member
 
 
 class System:
@@ -43,13 +42,11 @@ class System:
         ]
         if not models or len(set(map(id, lone))) < len(lone):
             raise NetworkError("A System takes one or more models, and each only once.")
-        comm = self._members[0].mesh.comm
-        if any(comm.Compare(member.mesh.comm) > 1 for member in self._members):
-            raise NetworkError("All meshes must be on the same MPI ranks. Give them one comm.")
+        require_same_ranks([member.mesh for member in self._members])
         self._steps, self._runs = Steps(), Runs()
 
     @property
-    def models(self) -> tuple[Any, ...]:
+    def models(self) -> tuple[Problem, ...]:
         """As they were given. Their inputs may change as they may alone."""
         return self._models
 
@@ -57,12 +54,11 @@ class System:
         if annotate_tape():
             raise NetworkError("pyadjoint cannot record a System. Use stop_annotating() round it.")
         for member in self._members:
-            if not is_zero(getattr(member, "kappa", 1)):  # what does not move needs no wall
-                warn_if_cut(member.mesh)
+            warn_if_cut(member.mesh, getattr(member, "kappa", 1))
 
     def solve(
         self, solver_parameters: SolverParameters = None, options_prefix: str | None = None
-    ) -> tuple[Any, ...]:
+    ) -> tuple[Result, ...]:
         """The steady state, as each model's result. Models in time take it as their state.
 
         The arguments are as for `Diffusion.solve`. Fieldsplit has a split for each model: "0",
@@ -94,7 +90,7 @@ class System:
         every: int = 1,
         *,
         outlets: OutletPlaces = None,
-    ) -> tuple[Any, ...]:
+    ) -> tuple[RunResult, ...]:
         """As `Transport.run`. It returns what each model's own `run` does.
 
         Several models write to the `output`'s name with their numbers: out_0.pvd, out_1.pvd.

@@ -181,8 +181,8 @@ class TransientDiffusion(Evolution):
     def share_step(self, *, alone: bool = False) -> StepContribution:
         self._read_inputs()
         self._read_state()
-        if alone and not is_zero(self.kappa):
-            warn_if_cut(self.mesh)
+        if alone:
+            warn_if_cut(self.mesh, self.kappa)
         if (wells := self._own_wells()) or not alone:
             self._require_usable_tableau(bool(wells))
         by_irksome, part, losses = annotate_tape() or not self._is_diagonal, self._part, []

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from math import isclose
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -435,7 +436,8 @@ class Transport(Evolution):
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
-        return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
+        (curves,) = self._runs.run(self, [self], until, dt, output, every, outlets)
+        return cast(Breakthrough | dict[Hashable, Breakthrough], curves)
 
     @contextmanager
     def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:

@@ -1,4 +1,8 @@
-"""Removing from a flow's fluxes the imbalance that its solver's tolerance and rounding leave."""
+"""Removing from a flow's fluxes the imbalance that its solver's tolerance and rounding leave.
+
+This is a projection. Each facet's mean outflow is subtracted from its sides. One graph Laplacian
+over the cells then gives the smallest correction that makes each cell balance.
+"""
 
 import numpy as np
 from firedrake.petsc import PETSc

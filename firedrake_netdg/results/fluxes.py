@@ -1,4 +1,8 @@
-"""The scheme's conservative fluxes."""
+"""The scheme's conservative fluxes.
+
+What leaves a cell through a facet is the scheme's own facet terms, with the test function 1 on that
+cell. These fluxes add up to the net source in each cell, and to the junction source at each facet.
+"""
 
 from __future__ import annotations
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..aliases import Where
 from ..mesh.base import BaseMesh
 from ..network.grids import Grid, as_numbers
 from ..network.network import Network
@@ -50,19 +51,19 @@ class WellFlows(NamedTuple):
         return np.bincount(self.cells, self.rates, len(mesh.fine.cells))[mesh.partition.cell_ids]
 
 
-def named_wells(flows: WellFlows | None, where: Any) -> tuple[list[int], list[Any]]:
+def named_wells(flows: WellFlows | None, where: Where) -> tuple[list[int], list[Where]]:
     """The numbers of the wells that a place names, and a list with the rest of it, if any."""
     names = list(flows.results) if flows else []
     is_many = isinstance(where, list | set | tuple) and not (
         isinstance(where, tuple) and where in names
     )
-    items = list(where) if is_many else [where]
+    items = list(cast(Iterable[Hashable], where if is_many else [where]))
     is_well = [isinstance(item, Hashable) and item in names for item in items]
     if not any(is_well):
         return [], [where]
     rest = [item for item, own in zip(items, is_well, strict=True) if not own]
     numbers = sorted({names.index(item) for item, own in zip(items, is_well, strict=True) if own})
-    return numbers, [rest] if rest else []
+    return numbers, [cast(Where, rest)] if rest else []
 
 
 def summed_wells(

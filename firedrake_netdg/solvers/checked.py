@@ -1,4 +1,10 @@
-"""The solve behind every model. It goes on until mass balances, or says that it does not."""
+"""The linear solve behind every model: iterative refinement until mass balances.
+
+After a first solve, the residual r is summed by size over each component. If that is over
+`IMBALANCE` of the flow through the component, or if the matrix's contrast could hide an error, it
+solves A δ = r again and adds δ. The state is relevelled before each pass, so that r keeps all of
+its digits, and Anderson's acceleration mixes the corrections. If that fails too, it warns.
+"""
 
 from abc import ABC, abstractmethod
 

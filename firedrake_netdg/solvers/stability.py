@@ -1,4 +1,9 @@
-"""How long a step of M u' + A u = b may be, for a tableau that is not stable for all."""
+"""The longest stable step of M u′ + A u = b, for a tableau that is not stable for all steps.
+
+Arnoldi's method gives the outer eigenvalues λ of M⁻¹ A. A step Δt is stable if the tableau's
+stability function, det(I + z (A − 1 bᵀ)) / det(I + z A) in its own A and b, is at most 1 in size
+at each z = λ Δt.
+"""
 
 import numpy as np
 from firedrake.petsc import PETSc

@@ -1,4 +1,7 @@
-"""A correction within a subspace, by its Galerkin matrix."""
+"""A Galerkin correction within a subspace.
+
+For the embedding P and the residual r, it adds P (Pᵀ A P)⁻¹ Pᵀ r to the solution.
+"""
 
 from collections.abc import Mapping
 

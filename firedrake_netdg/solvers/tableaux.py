@@ -1,4 +1,8 @@
-"""Butcher tableaux, and the times of their stages."""
+"""Butcher tableaux, and the times of their stages.
+
+The default tableaux are from R. Alexander, "Diagonally Implicit Runge-Kutta Methods for Stiff
+O.D.E.'s", SIAM Journal on Numerical Analysis, 1977. Irksome supplies the one of three stages.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""The two-level preconditioner."""
+"""The two-level preconditioner, with continuous elements as the coarse space of DG.
+
+One application smooths on the DG matrix A, corrects by P (Pᵀ A P)⁻¹ Pᵀ, and smooths again. P embeds
+the continuous functions, on which the jump terms vanish, and one cycle of hypre's BoomerAMG stands
+in for the inverse. The smoother removes the jumps, so the iterations stay bounded under refinement.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial

@@ -1,4 +1,10 @@
-"""Keeping a concentration within bounds, by flux correction against the step of degree 0."""
+"""Flux-corrected transport, which keeps a concentration within its bounds.
+
+A step of degree 0 makes no new extremes. The step of higher degree differs from it by antidiffusive
+fluxes between neighbouring cells and to the outside. Where a cell's mean leaves the bounds, the
+fluxes that took it there are cut back, in sweeps, until all means are within them. Each cell's
+slope is then scaled until its Bernstein coefficients are too. Mass is conserved cell by cell.
+"""
 
 from itertools import count
 

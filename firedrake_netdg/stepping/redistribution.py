@@ -1,7 +1,8 @@
-"""Keeping a concentration within bounds after a step that it shared with other unknowns.
+"""The clip-and-redistribute limiter, for steps that have no monotone step of degree 0.
 
-Walls, reactions and the matrix leave no step of degree 0 that is sure to keep them. So what a cell
-has beyond them goes to its neighbours that have room, and the rest to all of its component.
+Each cell's mean is clipped to the bounds. The mass that this removes or adds goes to the cell's
+neighbours that have room for it, and any rest to its whole component. So mass is conserved if the
+component has room, but not cell by cell.
 """
 
 import numpy as np

@@ -4,11 +4,14 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from math import ceil, isfinite
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
+
+import firedrake as fd
 
 from ..aliases import FilePath, Where
 from ..errors import NetworkError
 from ..progress import steps
+from ..results.breakthrough import Breakthrough
 from ..system.contribution import StepContribution
 from .step import Clock, Clocked, require_step
 
@@ -16,11 +19,17 @@ from .step import Clock, Clocked, require_step
 OutletPlaces: TypeAlias = Where | Mapping[Hashable, Where]
 
 
+#: What a run gives for one model: its curves, or else its states.
+RunResult: TypeAlias = (
+    Breakthrough | dict[Hashable, Breakthrough] | fd.Function | tuple[fd.Function, ...]
+)
+
+
 class Recording(NamedTuple):
     """What to call at each time of a run, and what gives the run's result."""
 
     note: Callable[[], None]
-    result: Callable[[], Any]
+    result: Callable[[], RunResult]
 
 
 class Steppable(Protocol):
@@ -37,9 +46,8 @@ class InTime(Protocol):
 
     def share_run(self, outlets: OutletPlaces) -> AbstractContextManager[Recording]: ...
 
-    def new_series(self, path: Path) -> Any: ...
-
-    def record(self, series: Any) -> None: ...
+    def recorder(self, path: Path) -> Callable[[], None]:
+        """A function that adds the present state to a new ParaView series."""
 
 
 def clock_of(models: Sequence[InTime]) -> Clock:
@@ -50,8 +58,8 @@ class Runs:
     """Takes runs. A later run to the same file continues its series, or rewinds it."""
 
     def __init__(self) -> None:
-        # By path: each model's series, and the last time in them.
-        self._series: dict[Path, list[Any]] = {}
+        # By path: what records each model, and the last time that was recorded.
+        self._recorders: dict[Path, list[Callable[[], None]]] = {}
         self._recorded_until: dict[Path, float] = {}
 
     def run(
@@ -63,7 +71,7 @@ class Runs:
         output: FilePath | None,
         every: int,
         outlets: OutletPlaces,
-    ) -> list[Any]:
+    ) -> list[RunResult]:
         """Take equal steps of the `whole`, of at most `dt`. Return each of its models' results."""
         clock, path = clock_of(models), None if output is None else Path(output).absolute()
         start = clock.now
@@ -94,11 +102,11 @@ class Runs:
         """Several models each get the name with their number."""
         if path.suffix != ".pvd":
             raise NetworkError(f"Cannot write a series to {path.name}. Use the suffix .pvd.")
-        if path not in self._series:
-            self._series[path] = [
-                model.new_series(path.with_stem(f"{path.stem}_{k}") if len(models) > 1 else path)
+        if path not in self._recorders:
+            self._recorders[path] = [
+                model.recorder(path.with_stem(f"{path.stem}_{k}") if len(models) > 1 else path)
                 for k, model in enumerate(models)
             ]
-        for model, series in zip(models, self._series[path], strict=True):
-            model.record(series)
+        for record in self._recorders[path]:
+            record()
         self._recorded_until[path] = time

@@ -1,4 +1,9 @@
-"""Any number of parts and couplings, as one system M u' + A u = b."""
+"""Any number of parts and couplings, as one system M u′ + A u = b.
+
+The unknowns are those of all parts in turn. M and each part's own A lie on the diagonal, and each
+coupling adds its matrix in the rows and columns of its parts. Where coefficients depend on the
+unknowns, the Jacobian is M / (aᵢᵢ Δt) + A plus the terms' `derivatives`.
+"""
 
 from collections.abc import Mapping, Sequence
 

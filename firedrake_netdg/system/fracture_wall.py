@@ -1,4 +1,7 @@
-"""The two sides of each fracture, on which the rock is cut."""
+"""The two sides of each fracture, along which the rock is cut.
+
+On each side, T u is the trace of the rock's unknown, and β (û − T u) passes for each area.
+"""
 
 from functools import cached_property
 

@@ -1,4 +1,7 @@
-"""Terms that depend on an unknown through their coefficients."""
+"""The Jacobian's terms that come from coefficients which depend on an unknown.
+
+UFL differentiates each form by the Function that stands for that unknown in its coefficients.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,8 @@
-"""The steady state of a system."""
+"""The steady state of a system, A u = b.
+
+A linear system takes one checked solve, and any other takes Newton's method. Each component starts
+from a value that its conditions give, so that an offset in the data costs no digits.
+"""
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The term that couples a network to its bulk: Σ ∫ β (T u − û)(T v − v̂), over sample points."""
+"""The wall between a network and its bulk, through which β (û − T u − π) passes for each area.
+
+û is the network's unknown, T u is the bulk's value at the wall, and π is an oncotic offset. With
+the matrix D from the joint unknowns to û − T u at the quadrature points, the term is Dᵀ W D. The
+diagonal W holds each point's conductance. So what one part loses, the other gains.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence

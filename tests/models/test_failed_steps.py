@@ -112,8 +112,8 @@ def test_a_failure_in_any_phase_of_a_step_leaves_no_trace(case, monkeypatch):
     before, calls = state_of(models), []
 
     def failing(original):
-        def method(*arguments):
-            result = original(*arguments)
+        def method(*arguments, **options):
+            result = original(*arguments, **options)
             calls.append(original)
             if len(calls) == last_call:
                 raise KeyboardInterrupt

@@ -1,4 +1,9 @@
-"""Flows and haematocrits on a graph, each of which depends on the other."""
+"""Flows and haematocrits on a graph, each of which depends on the other.
+
+It is a fixed-point iteration. Kirchhoff's laws give the flows for the present viscosities. The
+balance of red cells at each node, with phase separation at the branches, then gives the
+haematocrits, and so the new viscosities.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any, cast
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -32,7 +32,7 @@ from ..diffusion import Diffusion
 from ..inputs import Adaptive
 from .laws import Hill, wall_resistances
 from .parts import BloodPart, TissuePart
-from .perfusion import Perfusion, mesh_of
+from .perfusion import Blood, Perfusion, mesh_of
 
 #: Dα in the brain, in µm² for each second and mmHg.
 DIFFUSIVITY = 0.06
@@ -73,7 +73,7 @@ class Oxygen(Adaptive):
 
     def __init__(
         self,
-        blood: Any,
+        blood: Blood,
         tissue: BulkMesh,
         inlet: float | Mapping[Hashable, float] | None = None,
         *,

@@ -1,4 +1,11 @@
-"""The two unknowns of Oxygen: the PO2 in the blood, and in the tissue."""
+"""The two unknowns of Oxygen: the PO2 P in the blood, and p in the tissue.
+
+    vessel    Q dC(P)/ds = −q
+    tissue    −div(Dα grad p) = q δ − M p / (p + pc)
+
+C is the blood's oxygen content, and q is what a unit of length loses through the wall. These are
+the equations of the Secomb group's program GreensV4.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -22,6 +22,9 @@ _LITRES = {
 }
 
 
+Blood: TypeAlias = BloodFlow | Solution | NetworkMesh
+
+
 class Perfusion(NamedTuple):
     """By segment: the flow, in cubed lengths for each second, and the haematocrit.
 
@@ -34,12 +37,12 @@ class Perfusion(NamedTuple):
     is_open: np.ndarray
 
     @classmethod
-    def of(cls, blood: Any) -> "Perfusion":
+    def of(cls, blood: Blood) -> "Perfusion":
         mesh = mesh_of(blood)
         network, is_open = mesh.network, np.zeros(len(mesh.network.points), dtype=bool)
         data = mesh.comm.bcast(network.cell_data)
         haematocrits = data.get("haematocrit", data.get("hematocrit"))
-        if blood is mesh:
+        if isinstance(blood, NetworkMesh):
             flows, topology = data.get("flow"), mesh.fine.topology
             facets = [topology.boundary, *mesh.places.of_conditions(network.bcs)]
         else:

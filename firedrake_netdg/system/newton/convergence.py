@@ -99,7 +99,7 @@ class ConvergenceTest:
         if error <= SETTLED or (ratio > STALLED and of_size < NOISE):
             is_balanced = self._imbalance(x, extents, self._rounding(x)) <= IMBALANCE
             is_noise = (ratio > STALLED and of_range < NOISE) or of_size < 100 * EPSILON
-            self.has_stalled = is_noise and not is_balanced
+            self.has_stalled = bool(is_noise and not is_balanced)
             return is_balanced
         has_fallen = not self._problem.is_steady and fall <= ENOUGH_FALL
         return has_fallen and self._imbalance(x, extents, 0) <= SETTLED / 100

@@ -3,7 +3,7 @@
 1. It starts with damped steps, from SNES's line search.
 2. If they fail, or end where an unknown grows faster than the cells can follow, it starts again
    with pseudo-transient continuation. Fast reactions have further roots with a negative reactant,
-   which these cautious steps avoid.
+   which these cautious steps avoid. PETSc's manual page TSPSEUDO describes the method.
 3. If rounding then stalls it before mass balances, it moves the state's leading digits into its
    levels, and goes on with full steps.
 """

@@ -1,4 +1,9 @@
-"""Wells in a flow: each contact passes a conductance times the well's value less its own mean."""
+"""Wells in a flow.
+
+A well has one unknown u_well. What enters at its contacts is C (u_well − T u), where T u is the
+mean round its wall and C is the inverse of the resistance that the cells miss. The well's own row
+says that these add up to its rate, or else that u_well has its given value.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple

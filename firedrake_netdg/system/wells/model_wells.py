@@ -1,7 +1,6 @@
 """A model's wells, from one solve or step to the next."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 from ...caching import Cached
 from ...errors import NetworkError, listing, printable
@@ -35,7 +34,7 @@ class Wells:
     def receive(self, flows: WellFlows) -> None:
         self.flows = flows
 
-    def of_flow(self, part: DiffusionPart, bcs: Any) -> WellContribution | None:
+    def of_flow(self, part: DiffusionPart, bcs: Iterable[Condition]) -> WellContribution | None:
         if not (wells := split_wells(bcs)[1]):
             self.flows = None
             return None
@@ -61,7 +60,7 @@ class Wells:
 
 
 def solute_conditions(
-    bcs: Any, flows: WellFlows | None
+    bcs: Iterable[Condition], flows: WellFlows | None
 ) -> tuple[list[Condition], dict[Hashable, list[Condition]]]:
     """Those at facets, and those in each of a flow's wells."""
     (conditions, wells), names = split_wells(bcs), list(flows.results) if flows else []

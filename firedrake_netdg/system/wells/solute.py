@@ -1,4 +1,9 @@
-"""Wells in transport: all that a well draws or is given mixes, and leaves with its outflows."""
+"""Wells in transport, with complete mixing.
+
+A well's concentration is (Σ qᵢ cᵢ + s) / Q. It draws the flows qᵢ from cells with the mean
+concentrations cᵢ, s is the solute that it is given, and Q is all of the fluid that passes it. Each
+of its outflows has that concentration.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
