@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..aliases import FilePath
 from ..errors import NetworkError, listing
-from ..meshing.rounding import EXACT, tolerance_for
+from ..meshing.rounding import EXACT, tolerance_for, widest_gap
 from ..network import geometry, health
 from ..network.bulk import Bulk
 from ..network.network import Network
@@ -255,16 +255,24 @@ def _mesh(
     } | options
     if "outline" in options:
         options["box"] = None
-    corners = np.concatenate(shapes or [np.zeros((1, 2))])
+    corners, gap = np.concatenate(shapes or [np.zeros((1, 2))]), 0.0
     if "tolerance" not in options and all(map(len, shapes)) and (np.abs(corners) < 1e50).all():
         limits = (
             corners if options["box"] is None else np.resize(options["box"], (2, corners.shape[1]))
         )
-        size = float(geometry.norms(np.ptp(limits, axis=0)))
-        options["tolerance"] = tolerance = tolerance_for(shapes, size)
+        size, gap = float(geometry.norms(np.ptp(limits, axis=0))), widest_gap(shapes)
+        options["tolerance"] = tolerance = tolerance_for(shapes, gap, size)
         if tolerance > EXACT:
             source.note(f"tolerance {tolerance:.2g} of the size, from the file's digits")
     mesh = kind.from_segments if corners.shape[1] == 2 else kind.from_polygons
     network = mesh(shapes, h, **options)
+    meshed = network.network if isinstance(network, Bulk) else network
+    misses = [(a, b) for a, b, apart in (meshed.near_misses if meshed else ()) if apart < gap / 2]
+    if misses and options["tolerance"] == EXACT and gap > EXACT * size:
+        source.warn(
+            f"its coordinates have so few digits that they are taken to be exact, but fractures "
+            f"{listing(f'{a} and {b}' for a, b in misses)} miss each other by less than the last "
+            f"digit. If they should meet, pass tolerance={gap / size:.2g} (--tolerance)."
+        )
     network.units = {"length": unit} if unit else {}
     return network

@@ -8,9 +8,13 @@ import shapely
 
 from ..network.geometry import norms
 from ..network.topology import join
-from .intersections import BATCH
 from .polygons import Polygons
 
+#: Pairs at a time, which bounds the memory.
+BATCH = 50_000
+#: Where the sine of their angle is below this, rounding shifts the line in which two planes meet
+#: by many times the tolerance. An edge that runs along the other polygon then says where they meet.
+SHALLOW = 0.25
 #: A corner may move by this many times the tolerance, where its edge reaches far past a plane.
 LEVER = 10
 
@@ -24,6 +28,7 @@ class Contacts(NamedTuple):
     corners: np.ndarray
     others: np.ndarray
     gaps: np.ndarray
+    lengths: np.ndarray
 
 
 def find_contacts(polygons: Polygons, pairs: np.ndarray, reach: float) -> Contacts:
@@ -40,8 +45,8 @@ def find_contacts(polygons: Polygons, pairs: np.ndarray, reach: float) -> Contac
     gaps = np.zeros(len(lines))
     np.maximum.at(gaps, row, np.abs(heights[row, 0] + fractions * np.diff(heights)[row, 0]))
     kept = (shapely.length(over) > 4 * reach) & (gaps <= reach)
-    beside = shapely.distance(lines[kept], outlines[which[kept]])
-    return Contacts(corner[kept], other[kept], np.hypot(gaps[kept], beside))
+    gaps = np.hypot(gaps[kept], shapely.distance(lines[kept], outlines[which[kept]]))
+    return Contacts(corner[kept], other[kept], gaps, shapely.length(over[kept]))
 
 
 def _level_edges(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
@@ -66,7 +71,9 @@ def _level_edges(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[n
 def snapped(polygons: Polygons, contacts: Contacts, box: np.ndarray, reach: float) -> Polygons:
     """Move corners, each within its polygon's plane, onto what they nearly touch."""
     owner, following = polygons.owner, polygons.following
-    normals, levels = _shared_planes(polygons, contacts, reach)
+    pairs = np.column_stack([owner[contacts.corners], contacts.others])
+    is_shallow = polygons.sines(pairs) < SHALLOW
+    normals, levels = _shared_planes(polygons, pairs[is_shallow], reach)
     heights = np.einsum("cx,cx->c", polygons.corners, normals[owner]) - levels[owner]
     moved = Polygons(polygons.corners - heights[:, None] * normals[owner], polygons.sizes)
     near = np.abs(polygons.corners[:, None] - box) <= reach
@@ -81,7 +88,10 @@ def snapped(polygons: Polygons, contacts: Contacts, box: np.ndarray, reach: floa
         on_sides = () if attempt else np.flatnonzero(sides.any(axis=(1, 2)))
         for corner in sorted({*touched, *on_sides}):
             others = touched.get(corner, [])
-            wanted = [(normals[each], levels[each]) for each in (owner[corner], *others)]
+            # To reach a plane at a shallow angle, a corner would slide far from its place.
+            own = owner[corner]
+            steep = [k for k in others if (normals[k] @ normals[own]) ** 2 <= 1 - SHALLOW**2]
+            wanted = [(normals[each], levels[each]) for each in (own, *steep)]
             for other in others if attempt else ():
                 wanted += _rims(moved[other], normals[other], moved.corners[corner], reach)
             wanted += [(np.eye(3)[x], box[end, x]) for end, x in np.argwhere(sides[corner])]
@@ -90,18 +100,21 @@ def snapped(polygons: Polygons, contacts: Contacts, box: np.ndarray, reach: floa
 
 
 def _shared_planes(
-    polygons: Polygons, contacts: Contacts, reach: float
+    polygons: Polygons, pairs: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each polygon's normal and level. Those that touch and lie in one plane get the same."""
-    pairs = np.unique(np.column_stack([polygons.owner[contacts.corners], contacts.others]), axis=0)
-    both = Polygons(polygons.take(pairs.ravel()).corners, polygons.sizes[pairs].sum(axis=1))
-    are_coplanar = both.sums(np.abs(both.local[:, 2]) > reach / 2) == 0
-    groups = join(len(polygons), *pairs[are_coplanar].T)
-    if are_coplanar.any():
+    """Each polygon's normal and level. A group that `pairs` join gets one plane, if it is flat.
+
+    Pairs are not judged singly, as many slight kinks add up to a bend.
+    """
+    normals, centres = polygons.normals, polygons.centres
+    if len(pairs):
+        groups = join(len(polygons), *pairs.T)
         order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups, polygons.sizes)
-        polygons = Polygons(polygons.take(order).corners, sizes.astype(int))
-    levels = np.einsum("px,px->p", polygons.centres, polygons.normals)
-    return polygons.normals[groups], levels[groups]
+        joined = Polygons(polygons.take(order).corners, sizes.astype(int))
+        is_flat = (joined.largest(np.abs(joined.local[:, 2])) <= reach / 2)[groups, None]
+        normals = np.where(is_flat, joined.normals[groups], normals)
+        centres = np.where(is_flat, joined.centres[groups], centres)
+    return normals, np.einsum("px,px->p", centres, normals)
 
 
 def _rims(polygon: np.ndarray, normal: np.ndarray, point: np.ndarray, reach: float) -> list[Plane]:

@@ -180,7 +180,7 @@ def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
     numbers = np.flatnonzero(~outside)
     polygons, idle = polygons.take(numbers), numbers[:0]
     with stage(f"Intersecting {counted(len(numbers), 'fracture')}"):
-        found = intersect(polygons, reach)
+        found = intersect(polygons, reach, reach)
         links = found.pairs[found.lengths > reach]
         misses = [(*numbers[pair], gap) for pair, gap in _near_misses(polygons, links, setting)]
     if setting.between:
@@ -199,11 +199,34 @@ def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
         cells, owner = cells[owner >= 0], owner[owner >= 0]
         areas = np.bincount(owner, geometry.measures(points[cells]), len(names))
         setting.require_all_meshed(areas, expected, 1e-6 * expected + 4 * merging * perimeters)
-        return Meshed(points, cells, owner, rock)
+        meshed = Meshed(points, cells, owner, rock)
+        if merging < reach / 2:
+            _require_seams_closed(meshed, polygons, numbers, setting)
+        return meshed
 
     # Merging within the tolerance leaves no slivers, but bends planes, which the rock may not bear.
-    meshed = _attempted(mesh, np.r_[reach, max(reach / 4, noise), ATTEMPTS * noise])
-    return Outcome(meshed, touching.gaps, misses, idle)
+    # Merging less may open a seam, so the last attempts return to the tolerance with other cells.
+    distances = np.r_[reach, reach / 4, ATTEMPTS * noise, 0.9 * reach, 0.8 * reach].clip(min=noise)
+    return Outcome(_attempted(mesh, distances), touching.gaps, misses, idle)
+
+
+def _require_seams_closed(
+    meshed: Meshed, polygons: Polygons, numbers: np.ndarray, setting: Setting
+) -> None:
+    """Fractures that touch at a shallow angle must share edges all along their contact."""
+    from scipy.sparse import csr_array
+
+    pairs, reach = polygons.neighbours(setting.reach), setting.reach
+    seams = contacts.find_contacts(polygons, pairs[polygons.sines(pairs) < contacts.SHALLOW], reach)
+    pairs = np.sort(numbers[np.column_stack([polygons.owner[seams.corners], seams.others])])
+    topology = Topology(meshed.cells, len(meshed.points))
+    places = np.repeat(meshed.owner, 3), topology.cell_facets.ravel()
+    has = csr_array((np.ones(meshed.cells.size), places)).sign()
+    lengths = geometry.measures(meshed.points[topology.facets])
+    is_open = (has[pairs[:, 0]] * has[pairs[:, 1]]) @ lengths < seams.lengths - 10 * reach
+    if is_open.any():
+        names = listing(f"{a} and {b}" for a, b in setting.names[np.unique(pairs[is_open], axis=0)])
+        raise Failure(f"Fractures {names} meet at a slight angle, but their cells do not join.")
 
 
 def _near_misses(

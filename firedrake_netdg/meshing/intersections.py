@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..network.geometry import norms
+from .contacts import BATCH, LEVER, SHALLOW, find_contacts
 from .polygons import Polygons
-
-#: Pairs at a time, which bounds the memory.
-BATCH = 50_000
 
 
 class Intersections(NamedTuple):
@@ -26,22 +24,66 @@ class Intersections(NamedTuple):
         return norms(self.ends[:, 1] - self.ends[:, 0])
 
 
-def intersect(polygons: Polygons, noise: float) -> Intersections:
-    """A corner within `noise` of a plane lies in it."""
-    pairs = polygons.neighbours(noise)
+def intersect(polygons: Polygons, noise: float, reach: float) -> Intersections:
+    """A corner within `noise` of a plane lies in it. Seams are closed within `reach`."""
+    pairs = polygons.neighbours(max(noise, reach))
     batches = np.array_split(pairs, len(pairs) // BATCH + 1)
-    found = [_intersect(polygons, some, noise) for some in batches]
+    found = [_intersect(polygons, some, noise, max(noise, reach)) for some in batches]
     return Intersections(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _intersect(polygons: Polygons, pairs: np.ndarray, noise: float) -> Intersections:
+def _seams(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+    """The pairs in which an edge runs along the other polygon, and the longest such edge of each.
+
+    Also the corners of all such edges, each as `pair * number of corners + corner`.
+    """
+    found, weights = find_contacts(polygons, pairs, reach), [len(polygons), 1]
+    touching = np.sort(np.column_stack([polygons.owner[found.corners], found.others]))
+    pair = np.searchsorted(pairs @ weights, touching @ weights)
+    ends = np.stack([found.corners, polygons.following[found.corners]])
+    # Of two edges that run along each other, the longer has the more certain direction.
+    order = np.argsort(-found.lengths - 0.01 * norms(np.subtract(*polygons.corners[ends])))
+    joined, first = np.unique(pair[order], return_index=True)
+    return joined, found.corners[order[first]], pair * len(polygons.corners) + ends
+
+
+def _sides(
+    polygons: Polygons, pairs: np.ndarray, noise: float, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each corner's side of the line in which its pair meets; that line; and who is coplanar."""
+    member, corner = polygons.corners_of(pairs.ravel())
+    pair, sines, line = member // 2, polygons.sines(pairs), np.cross(*polygons.normals[pairs.T])
+
+    def throughout(holds: np.ndarray) -> np.ndarray:
+        return np.bincount(member, ~holds, pairs.size).reshape(-1, 2) == 0
+
+    heights = polygons.heights(corner, pairs[:, ::-1].ravel()[member])
+    is_level = throughout(np.abs(heights) <= noise).any(axis=1)
+    # At a shallow angle, a corner may be near the other plane and yet far from the line.
+    heights[np.abs(heights) <= noise * np.where(sines < SHALLOW, sines.clip(0.01), 1)[pair]] = 0
+    is_coplanar = throughout(heights == 0).any(axis=1)
+
+    shallow = np.flatnonzero((sines < SHALLOW) & ~is_coplanar)
+    joined, edge, on_seam = _seams(polygons, pairs[shallow], reach)
+    joined, (start, end) = shallow[joined], polygons.edges[edge].swapaxes(0, 1)
+    line[joined] = (end - start) / norms(end - start)[:, None]
+    across = np.cross(line[joined], polygons.normals[polygons.owner[edge]])
+    rows = np.flatnonzero(np.isin(pair, joined))
+    seam = np.searchsorted(joined, pair[rows])
+    beside = np.einsum("cx,cx->c", polygons.corners[corner[rows]] - start[seam], across[seam])
+    keys = np.searchsorted(shallow, pair[rows]) * len(polygons.corners) + corner[rows]
+    is_on = np.abs(beside) <= np.where(np.isin(keys, on_seam), LEVER * reach, noise)
+    heights[rows] = np.where(is_on, 0, beside)
+    abut = (throughout(heights >= 0) & throughout(heights <= 0)[:, ::-1]).any(axis=1)
+    is_coplanar[joined] = (is_level & ~abut)[joined]
+    return heights, line, is_coplanar
+
+
+def _intersect(polygons: Polygons, pairs: np.ndarray, noise: float, reach: float) -> Intersections:
     """Each polygon covers some stretches of the line in which the two planes meet."""
     member, corner = polygons.corners_of(pairs.ravel())
-    heights = polygons.heights(corner, pairs[:, ::-1].ravel()[member])
-    heights[np.abs(heights) <= noise] = 0
+    heights, line, is_coplanar = _sides(polygons, pairs, noise, reach)
     following = np.arange(len(corner)) + polygons.following[corner] - corner
-    lies_in = np.bincount(member, heights != 0, pairs.size).reshape(-1, 2) == 0
-    is_coplanar = lies_in.any(axis=1)
 
     # Corners in the plane count once as above it and once as below, so that edges in it count.
     edges, steps = [], []
@@ -55,7 +97,6 @@ def _intersect(polygons: Polygons, pairs: np.ndarray, noise: float) -> Intersect
     start, end = (polygons.corners[corner[each]] for each in (edge, following[edge]))
     points, (pair, side) = (1 - fraction) * start + fraction * end, np.divmod(member[edge], 2)
 
-    line = np.cross(*polygons.normals[pairs.T])
     order = np.lexsort((np.einsum("px,px->p", points, line[pair]), pair))
     points, pair, side = points[order], pair[order], side[order]
     is_covered = (np.cumsum(step[order], axis=0) != 0).any(axis=2).all(axis=1)

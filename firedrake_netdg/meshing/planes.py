@@ -23,7 +23,7 @@ def mesh_planes(fractures: Polygons, numbers: np.ndarray, setting: Setting, nois
     if rock:  # first, so that their corners stay where they are
         faces = [face for box in (setting.box, *rock.regions) for face in _faces(box)]
         polygons, numbers = Polygons.of(faces) + fractures, np.r_[[-1] * len(faces), numbers]
-    found = intersect(polygons, noise)
+    found = intersect(polygons, noise, setting.reach)
     atlas, sizes = Atlas(polygons, found.coplanar), _sizes(found, numbers, setting, noise)
     segments = np.concatenate([polygons.edges, np.repeat(found.ends, 2, axis=0)])
     sources, lengths = np.r_[polygons.owner, found.pairs.ravel()], geometry.measures(segments)

@@ -112,6 +112,10 @@ class Polygons:
         offsets = self.corners.take(corners, 0) - self.centres.take(planes, 0)
         return np.einsum("cx,cx->c", offsets, self.normals.take(planes, 0))
 
+    def sines(self, pairs: np.ndarray) -> np.ndarray:
+        """Of the angle between the planes of each pair."""
+        return norms(np.cross(*self.normals[pairs.T]))
+
     def clipped(self, box: np.ndarray, margin: float | np.ndarray) -> Polygons:
         """By Sutherland and Hodgman. Corners within their polygon's `margin` of a side stay.
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .polygons import Polygons
+
 #: The tolerance for exact coordinates, as a fraction of the box's diagonal.
 EXACT = 1e-7
 
@@ -33,15 +35,29 @@ def rounding_step(coordinates: np.ndarray) -> float:
     return float(np.spacing(single.max())) if is_single else 0.0
 
 
-def tolerance_for(shapes: list[np.ndarray], size: float) -> float:
-    """Two steps, as a corner and the plane that it lies on may each be off by one."""
+def widest_gap(shapes: list[np.ndarray]) -> float:
+    """That rounding opens: two steps, as a corner and its plane may each be off by one."""
     if all((np.ptp(shape, axis=0) == 0).any() for shape in shapes):
-        return EXACT  # along the axes, rounding moves a tip and its target alike
+        return 0.0  # along the axes, rounding moves a tip and its target alike
     coordinates = np.concatenate(shapes)
     step = rounding_step(coordinates)
     if not step and all(len(np.unique(axis)) >= 20 for axis in coordinates.T):
         step = max(map(rounding_step, coordinates.T))  # eastings may have more than northings
-    # With one decimal or none, a small network is a sketch, and its gaps are meant.
-    if not size or 2 * step > (3e-2 if step < 0.05 else 1e-3) * size:
-        return EXACT
-    return max(2 * step / size, EXACT)
+    return 2 * step
+
+
+def tolerance_for(shapes: list[np.ndarray], gap: float, size: float) -> float:
+    """The `widest_gap` as a fraction of the size, unless such gaps may be meant."""
+    # With one decimal or none, a small network is a sketch, unless rounding has warped it.
+    most = 3e-2 if gap < 0.1 else 1e-2 if _are_warped(shapes, gap / 2) else 1e-3
+    return max(gap / size, EXACT) if 0 < gap <= most * size else EXACT
+
+
+def _are_warped(shapes: list[np.ndarray], step: float) -> bool:
+    """Whether most of the polygons that could be warped are, by as much as rounding explains."""
+    shapes = [s for s in shapes if s.shape[1] == 3 < len(s) and np.ptp(s, axis=0).all()]
+    if not shapes:
+        return False
+    polygons = Polygons.of(shapes)
+    warps = polygons.largest(np.abs(polygons.local[:, 2]))
+    return bool(((warps > 1e-3 * step) & (warps < step)).mean() > 0.5)

@@ -249,6 +249,13 @@ def test_a_gap_that_was_typed_stays_open_and_is_reported(tmp_path):
     assert "closed 1 gap" in joined.repairs[0] and (joined.cell_data["aperture"] == 2).all()
 
 
+def test_traces_with_one_decimal_that_nearly_meet_get_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text("x0,y0,x1,y1\n0.3,0.2,90.3,30.2\n40.4,13.6,55.7,70.1\n")
+    with pytest.warns(nd.NetworkWarning, match="0 and 1 miss each other.*tolerance=0.0018"):
+        assert len(nd.read(tmp_path / "a.csv").check().components) == 2
+    assert len(nd.read(tmp_path / "a.csv", tolerance=0.0018).check().components) == 1
+
+
 def test_rounded_traces_join_whether_they_overshoot_or_fall_short(tmp_path):
     for seed in range(12):
         turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, 2)))[0]

@@ -9,9 +9,12 @@ import pytest
 from comparisons import approx
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from paths import SAMPLES
 from rock_cases import standard
 
 import firedrake_netdg as nd
+from firedrake_netdg.meshing import fractures, planes
+from firedrake_netdg.meshing.setting import Failure
 from firedrake_netdg.network import geometry
 
 SEEDS = st.integers(0, 499)
@@ -40,6 +43,57 @@ def test_traces_on_a_lattice_with_and_without_rock(seed):
 def test_all_500_cases():
     for seed in range(500):
         degenerate.check(seed), degenerate.check_traces(seed)
+
+
+def test_faults_and_traces_with_slight_kinks():
+    for seed in range(60):
+        degenerate.check_fault(seed), degenerate.check_kinked_traces(seed)
+
+
+def test_faults_with_slight_kinks_in_rock():
+    for seed in range(6):
+        degenerate.check_fault(seed, with_rock=True)
+
+
+def test_curved_surfaces_of_triangles():
+    for seed in range(8):
+        degenerate.check_surface(seed, with_rock=seed < 2)
+
+
+@pytest.mark.validation
+def test_1000_faults_and_traces_with_slight_kinks():
+    for seed in range(1000):
+        degenerate.check_fault(seed), degenerate.check_kinked_traces(seed)
+    for seed in range(200):
+        degenerate.check_fault(seed, with_rock=True)
+        degenerate.check_surface(seed, with_rock=seed < 20)
+
+
+@pytest.mark.parametrize("seed", [8, 53, 81, 84])
+def test_a_later_attempt_at_meshing_opens_no_seam(seed, monkeypatch):
+    distances = []
+
+    def failing_twice(*job):
+        distances.append(job[-1])
+        if len(distances) <= 2:
+            raise Failure("Gmsh gave up.")
+        return planes.mesh_planes(*job)
+
+    monkeypatch.setattr(fractures, "mesh_planes", failing_twice)
+    degenerate.check_fault(seed)
+    assert distances[2] < distances[0] / 10
+
+
+@pytest.mark.parametrize(
+    "name, corner, flow",
+    [("panels_rounded.csv", (33, 100, 100), 1.66), ("one_decimal_blocks.csv", (100,) * 3, 2.05)],
+)
+def test_rounded_panels_carry_their_flow(name, corner, flow):
+    network = nd.read(SAMPLES / "cases" / name, box=[(0, 0, 0), corner])
+    assert len(network.check().components) == 1
+    bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+    solution = nd.Diffusion(nd.NetworkMesh(network), bcs=bcs, layout="whole").solve()
+    assert solution.flux("xmax") == approx(flow, rel=0.02)
 
 
 @pytest.mark.parametrize("gap", [1e-6, 1e-5, 1e-4, -5e-6, -1e-5, -3e-5, -1e-4])
