@@ -268,7 +268,7 @@ def _mesh(
     network = mesh(shapes, h, **options)
     meshed = network.network if isinstance(network, Bulk) else network
     misses = [(a, b) for a, b, apart in (meshed.near_misses if meshed else ()) if apart < gap / 2]
-    if misses and options["tolerance"] == EXACT and gap > EXACT * size:
+    if misses and options["tolerance"] == EXACT and EXACT * size < gap < 0.01 * size:
         source.warn(
             f"its coordinates have so few digits that they are taken to be exact, but fractures "
             f"{listing(f'{a} and {b}' for a, b in misses)} miss each other by less than the last "

@@ -34,13 +34,22 @@ def split_table(
     """
     lines = text.split("\n", 200)[:200]
     for number, line in enumerate(lines):
-        if is_comment(line) and not is_start(_fields(line.lstrip("# "), ",")):
-            continue
         for delimiter in "\t;,| ":
+            if is_comment(line) and not _may_be_header(lines[number:], delimiter):
+                continue
             if is_start(renamed(_fields(line, delimiter), roles)):
                 rows = _split(path, text, delimiter, number)
                 return Rows(path, rows.lines, [renamed(rows.fields[0], roles), *rows.fields[1:]])
     return None
+
+
+def _may_be_header(lines: list[str], delimiter: str) -> bool:
+    """Whether the comment in the first line has a name for each field of the next row."""
+    names = _fields(lines[0], delimiter)
+    rows = (_fields(line, delimiter) for line in lines[1:] if not is_comment(line))
+    width = len(next(filter(None, rows), names))
+    fits = width == len(names) if delimiter == " " else 1 < width <= len(names)
+    return fits and 2 * sum(map(is_number, names)) < len(names)
 
 
 def renamed(names: list[str], roles: Mapping[str, str] | None) -> list[str]:
@@ -51,7 +60,13 @@ def renamed(names: list[str], roles: Mapping[str, str] | None) -> list[str]:
     return [ours[key(n)] + units[k] if ours and key(n) in ours else n for k, n in enumerate(names)]
 
 
+def _attached(text: str, delimiter: str) -> str:
+    """Between spaces, the mark of a comment must not pass for a column."""
+    return re.sub(r"^ *#[# ]*", "#", text, count=1) if delimiter == " " else text
+
+
 def _fields(line: str, delimiter: str) -> list[str]:
+    line = _attached(line, delimiter)
     try:
         return _trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
     except csv.Error:
@@ -66,14 +81,16 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _split(path: Path, text: str, delimiter: str, skip: int) -> Rows:
-    body = io.StringIO(text.split("\n", skip)[-1])
+    body = io.StringIO(_attached(text.split("\n", skip)[-1], delimiter))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     lines: list[int] = []
     fields, widths = [], []
     try:
         for whole_row in reader:
             row = _trimmed(whole_row)
-            if row and not (lines and len(row) == 1 and is_comment(row[0])):
+            # Without a space, #1 in a row of several fields may be a name.
+            is_prose = len(row) == 1 or delimiter.join(row[:2]).startswith("# ")
+            if row and not (lines and is_prose and is_comment(row[0])):
                 lines.append(skip + reader.line_num)
                 fields.append(row)
                 widths.append(len(whole_row))
@@ -170,7 +187,7 @@ class Table:
         data = {}
         for index, name in enumerate(self.names):
             fields = self.rows.column(index, name)
-            if index in self._used or not (name or any(fields)):
+            if index in self._used or not (name.strip("#") or any(fields)):
                 continue
             if name in data:
                 raise self._all.error(0, f"two columns are called '{printable(name)}'. Rename one.")

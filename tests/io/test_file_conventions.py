@@ -78,6 +78,74 @@ def test_a_header_with_row_names_is_no_title(header, tmp_path):
         nd.read(CASES / "pandas_index_skan.csv")
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [(), ("Path length", "Way"), ("Path length", "Way", " ,Head x", "Row,Head x")],
+)
+def test_a_header_rules_out_a_guess_that_it_contradicts(changes, tmp_path):
+    path = edited(tmp_path, "named_columns.csv", *changes)
+    with pytest.raises(nd.NetworkError, match="Head x, Head y, Head z, Tail x.*Chord.*columns="):
+        nd.read(path)
+    ends = enumerate(["Head", "Tail"])
+    network = nd.read(path, columns={f"{x}{k}": f"{end} {x}" for k, end in ends for x in "xyz"})
+    assert network.measures == approx([8, 45**0.5])
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "polygons"}])
+def test_a_comment_with_commas_is_no_header(options):
+    network = nd.read(CASES / "comment_with_commas.csv", h=0.5, **options)
+    assert np.bincount(network.cell_data["fracture"], network.measures) == approx([1, 1])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Traces, in metres (x0, y0, x1, y1)\n1,1,4,5\n",
+        "# The columns are x0 y0 x1 y1\n1 1 4 5\n",
+        "# A trace in each row (x0, y0, z0, x1, ...)\n1;1;4;5\n",
+        "# 0,0,9,9\n1,1,4,5\n",
+        "# x0 x1 y0 y1\n# one more comment\n1 4 1 5\n",
+        "#x0;x1;y0;y1\n1;4;1;5\n",
+        "x0,x1,y0,y1\n# first, a joint\n1,4,1,5\n",
+    ],
+)
+def test_comments_and_commented_headers(text, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    assert nd.read(tmp_path / "a.txt").box == approx(np.array([(1, 1), (4, 5)]))
+
+
+@pytest.mark.parametrize("name", ["fracman_traces.csv", "fracman_traces.dat"])
+def test_fracmans_traces_cross(name):
+    network = nd.read(CASES / name)
+    lengths = np.bincount(
+        np.unique(network.cell_data["fracture"], return_inverse=True)[1], network.measures
+    )
+    assert lengths**2 == approx([3700, 8200, 5000]) and not network.topology.components.any()
+    assert network.cell_data["aperture"] == approx(1e-4)
+
+
+def test_segments_in_a_tilted_plane_are_traces_only_if_they_cross(tmp_path):
+    path, header = tmp_path / "a.csv", "x1,y1,z1,x2,y2,z2\n0,0,0,0,6,8\n"
+    path.write_text(header + "-2,3,4,2,3,4.0003\n")
+    network = warned("of one plane, so they are traces", path)
+    assert network.measures.sum() == approx(14) and network.check().valence[4] == 1
+    assert nd.read(path, format="segments").topology.components.tolist() == [0, 1]
+    path.write_text(header + "0,6,8,2,3,4\n")
+    assert nd.read(path).points.shape == (3, 3)
+
+
+def test_a_dat_file_need_not_be_secombs(tmp_path):
+    network = nd.read(CASES / "dfngen_rectangles.dat", h=1)
+    assert np.bincount(network.cell_data["fracture"], network.measures) == approx([0, 4, 4])
+    with pytest.raises(nd.NetworkError, match="line 5: expected 4 corners"):
+        nd.read(edited(tmp_path, "dfngen_rectangles.dat", " {1,0,2}", ""))
+    for text in ("Parameters\n3 solutes\n", "1 2 3 4 5 6 7 8 9 10 11\n"):
+        (tmp_path / "a.dat").write_text(text)
+        with pytest.raises(nd.NetworkError, match="in no format that is recognised") as refusal:
+            nd.read(tmp_path / "a.dat")
+        assert "Secomb" not in str(refusal.value)
+
+
 def test_a_last_column_with_no_name(tmp_path):
     (tmp_path / "a.csv").write_text("x_dst,y_dst,x_src,y_src,\n3,4,0,0,7\n")
     assert nd.read(tmp_path / "a.csv").measures.sum() == approx(5)

@@ -10,6 +10,7 @@ from ..elements import Elements
 from ..polygons import Fractures
 from ..source import Source
 from ..tables import split_table
+from ..text import FileError
 from . import (
     amira,
     dfnworks,
@@ -97,7 +98,17 @@ def parse(source: Source) -> Network | Fractures | Elements:
     read = FORMATS[source.format].read if source.format else lists.read_list
     if source.names and read is not lists.read_list:
         raise NetworkError("only a table with no header takes a list of columns. Use a dict here.")
-    return read(source)
+    try:
+        return read(source)
+    except FileError as error:
+        if source.format or source.names or source.path.suffix.lower() != ".dat":
+            raise
+        # Many programs write .dat, so the fault of one guess is not the file's.
+        cause = str(error).removeprefix(f"{source.path}, ")
+        raise NetworkError(
+            "it is in no format that is recognised. Name one with format= (--format), or export "
+            f"it as CSV. Reading it as a table stopped at {cause}"
+        ) from None
 
 
 def _recognise(source: Source) -> str | None:
@@ -115,12 +126,12 @@ def _recognise(source: Source) -> str | None:
             f"{', '.join(['.dat', *_TABLES, *by_suffix])}, or say which with format= (--format)."
         )
     head = "\n".join(source.text.split("\n", 200)[:200])
-    if re.search(r"(?i)\bnpolygons\b", head[:2000]):
+    if re.search(r"(?i)\bn(polygons|rectangles)\b", head[:2000]):
         return "dfnworks"
     if pores.STATOIL_NAME.search(path.name):
         return "statoil"
-    if suffix == ".dat" and not source.names:
-        return "secomb"
+    if suffix == ".dat":
+        return "secomb" if not source.names and secomb.is_secomb(path, head) else None
     if split_table(path, head, pores.is_openpnm_header) is not None:
         return "openpnm"
     if split_table(path, head, skan.is_skan_header) is not None:

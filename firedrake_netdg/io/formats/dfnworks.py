@@ -1,4 +1,4 @@
-"""dfnWorks' polygons.dat."""
+"""dfnWorks' polygons.dat, and its input of rectangles by their coordinates."""
 
 import re
 
@@ -18,14 +18,18 @@ def read_dfnworks(source: Source) -> Fractures:
         for line in plain
     ]
     rows = Rows.keep(path, [line.split() for line in plain])
-    start = next((r for r, row in enumerate(rows.fields) if row[0].lower() == "npolygons"), 0)
+    words = [row[0].lower() for row in rows.fields]
+    start = next((r for r, word in enumerate(words) if word in ("npolygons", "nrectangles")), 0)
     count = rows.count(start, "polygons", (rows[start:].column(-1, "count") or [""])[0])
+    if are_rectangles := words[start] == "nrectangles":
+        start += words[start + 1 : start + 2] == ["coordinates"]
     polygons = rows.take(start + 1, count, "polygons")
     if len(rows) > start + 1 + count:
         raise rows.error(start + 1 + count, f"there are more than the {count} polygons announced.")
     shapes = []
     for row in range(count):
-        corners, numbers = polygons.count(row, "corners"), polygons.numbers(row, 1)
+        corners = 4 if are_rectangles else polygons.count(row, "corners")
+        numbers = polygons.numbers(row, 0 if are_rectangles else 1)
         line = lines[polygons.lines[row] - 1]
         if len(numbers) != 3 * corners or line.count("{") != line.count("}"):
             raise polygons.error(row, f"expected {corners} corners {{x, y, z}}. Is the line whole?")

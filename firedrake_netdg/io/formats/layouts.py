@@ -16,7 +16,8 @@ _SEGMENT = ["x0", "y0", "z0", "x1", "y1", "z1"]
 _ASK = "Say which with format= (--format), or name the columns with columns= (--columns)."
 #: A full turn, with room for rounding.
 _RADIANS = 2 * np.pi + 1e-2
-#: For an ellipse whose row gives no count.
+#: An axis as a word of its own in a column's name, such as "Head x" or "X_tail".
+_AXIS = re.compile(r"(?i)(?<![a-z])[xyz](?![a-z])")
 _NOT_COORDINATES = re.compile(
     "node|vert|radi|diam|length|flow|press|source|target|pore|throat|edge"
 )
@@ -24,7 +25,38 @@ _NOT_COORDINATES = re.compile(
 
 def recognised(source: Source, rows: Rows) -> Rows | Fractures:
     """Fractures, or else the rows under a header."""
-    _check_line_above(source, rows)
+    header, may_be_title = _header_above(source, rows)
+    if not header:
+        return _guessed(source, rows)
+    names = listing(filter(None, header), most=12)
+    is_other = not may_be_title and any(_NOT_COORDINATES.search(key(name)) for name in header)
+    found = None if is_other else _guessed(source, rows)
+    if found is None or (not may_be_title and _contradicts(header, source, found)):
+        raise rows.error(
+            0,
+            f"the header above ({names}) names no coordinates that are known, and no two ends of "
+            "edges. Say what its columns are, as in columns={'x0': NAME, 'y0': NAME, ...} or "
+            "columns={'source': NAME, 'target': NAME} (--columns).",
+        )
+    source.warn(f"the header ({names}) is not understood, so the values decide. {_ASK}")
+    return found
+
+
+def _contradicts(header: list[str], source: Source, found: Rows | Fractures) -> bool:
+    """Whether the axes in a header's names, or its column of row numbers, rule out a guess."""
+    axes = [match[0].lower() if (match := _AXIS.search(name)) else "" for name in header]
+    if isinstance(found, Rows):
+        guess = [name[0] * (name[0] in "xyz") for name in found.fields[0]]
+    elif source.format == "ellipses":
+        guess = [*"xyz", *[""] * len(header)]
+    else:
+        guess = list(("xyz" if source.format == "polygons" else "xy") * len(header))
+    if not header[0] and guess[0]:
+        return True
+    return {"x", "y"} <= set(axes) and axes != guess[: len(axes)]
+
+
+def _guessed(source: Source, rows: Rows) -> Rows | Fractures:
     rows = rows.pick([r for r, row in enumerate(rows.fields) if not is_comment(row[0])])
     if not len(rows):
         raise rows.error(0, "all its rows are comments.")
@@ -57,28 +89,23 @@ def recognised(source: Source, rows: Rows) -> Rows | Fractures:
     return rows.under(names)
 
 
-def _check_line_above(source: Source, rows: Rows) -> None:
-    """A header that we do not understand must not pass for a title."""
+def _header_above(source: Source, rows: Rows) -> tuple[list[str], bool]:
+    """The names in a header that is not understood, if any, and whether they may be a title."""
     before = source.text.split("\n", rows.lines[0] - 1)[:-1]
-    if not (above := [line for line in before if line.strip(" #,;\t")]):
-        return
+    if source.format or not (above := [line for line in before if line.strip(" #,;\t")]):
+        return [], True
     line, width = above[-1].strip(" #,;\t"), len(rows.fields[0])
     names = re.split(r"\s*[,;\t|]\s*", line)
     may_be_title = len(names) == 1 and "_" not in line
     if may_be_title and re.search("[,;\t|]", source.text.split("\n", rows.lines[0])[len(before)]):
-        return
+        return [], True
     names = line.split() if len(names) == 1 else names
-    # pandas and R leave the column of row names without a name.
-    has_index = not may_be_title and (above[-1][0] in ",;\t" or " " not in "".join(names))
-    if len(names) < 3 or len(names) not in (width, width - has_index) or source.format:
-        return
-    if not may_be_title and any(_NOT_COORDINATES.search(key(name)) for name in names):
-        raise rows.error(
-            0,
-            f"the header above ({listing(names)}) names no coordinates, and no two ends of edges. "
-            "Say what its columns are, as in columns={'source': NAME, 'target': NAME} (--columns).",
-        )
-    source.warn(f"the header ({listing(names)}) is not understood, so the values decide. {_ASK}")
+    # pandas and Fiji leave the name of the column of row numbers blank, and R leaves it out.
+    starts_blank = above[-1].lstrip(" #")[0] in ",;\t"
+    if not may_be_title and len(names) == width - 1 and (starts_blank or " " not in "".join(names)):
+        names = ["" if starts_blank else "(row)", *names]
+    is_header = sum(map(bool, names)) >= 3 and len(names) == width and not is_number(names[-1])
+    return names * is_header, may_be_title
 
 
 def _by_shape(source: Source, rows: Rows, widths: np.ndarray) -> str | None:

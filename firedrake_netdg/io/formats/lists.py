@@ -3,15 +3,17 @@
 import re
 
 import numpy as np
+import shapely
 
 from ...errors import NetworkError
+from ...network.geometry import norms
 from ...network.network import Network
 from ...network.repair import coincident
 from ..fields import in_one_unit, standardised
-from ..planes import flattened
+from ..planes import describe_axes, flattened, plane_axes
 from ..polygons import Fractures
 from ..source import Source
-from ..tables import Table, key, renamed, split_table
+from ..tables import Table, is_comment, key, renamed, split_table
 from ..text import FileError, Rows, is_number
 from . import layouts
 from .maps import warn_of_degrees
@@ -32,6 +34,8 @@ _MAP_AXES = {
     "northing": "y",
 }
 _ELLIPSE_KEYS = ("majoraxis", "minoraxis", "majoraxisangle", "strikeangle", "dipangle")
+#: Traces with x, y and z leave their plane by at most this fraction of their extent.
+FLAT = 1e-4
 
 
 def read_list(source: Source) -> Network | Fractures:
@@ -66,8 +70,10 @@ def _keys(fields: list[str]) -> list[str]:
 
 def _is_header(fields: list[str]) -> bool:
     keys = _keys(fields)
-    coordinates = sum(bool(_COORDINATE.fullmatch(name)) for name in keys)
-    return coordinates >= 3 - any(name in _ID_KEYS for name in keys)
+    axes = [match[2] for match in map(_COORDINATE.fullmatch, keys) if match]
+    if axes and is_comment(fields[0]) and axes.count("x") != axes.count("y"):
+        return False  # a sentence that lists some coordinates
+    return len(axes) >= 3 - any(name in _ID_KEYS for name in keys)
 
 
 def _named(source: Source, rows: Rows) -> Network | Fractures:
@@ -104,10 +110,10 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
         fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]), in_degree)
     elif len(ends) == 1:
         fractures = _polylines(source, table, corners[:, 0, : 2 if in_degrees else 3], names)
-    elif len(ends) == 2 and _are_vessels(source, table, corners):
-        return _segments(source, table, corners, names, unit)
     elif len(ends) == 2:
-        source.format, fractures = "traces", Fractures(list(corners[:, :, :2]))
+        if (traces := _as_traces(source, table, corners)) is None:
+            return _segments(source, table, corners, names, unit)
+        source.format, fractures = "traces", Fractures(list(traces))
     else:
         source.format = "polygons"
         fractures = Fractures([polygon[~np.isnan(polygon).all(axis=1)] for polygon in corners])
@@ -121,19 +127,42 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
     return fractures
 
 
-def _are_vessels(source: Source, table: Table, corners: np.ndarray) -> bool:
-    """Segments in space only meet at their ends, but traces in a plane also cross."""
-    is_flat = corners.shape[2] == 2 or not np.ptp(corners[..., 2])
-    if source.format == "traces" and not is_flat:
-        raise NetworkError("z differs between the traces. Use format='segments', or leave out z.")
-    if source.format in ("traces", "segments"):
-        return source.format == "segments"
-    if corners.shape[2] == 3 and is_flat and not {"radius", "diameter"} & set(table.keys):
-        source.note(
-            "z is the same everywhere, so they may cross; format='segments' keeps them apart"
+def _as_traces(source: Source, table: Table, corners: np.ndarray) -> np.ndarray | None:
+    """Their ends in their plane, or None for segments in space, which only meet at their ends."""
+    if source.format == "segments":
+        return None
+    if corners.shape[2] == 2:
+        return corners
+    if not source.format and {"radius", "diameter"} & set(table.keys):
+        return None
+    points, apart = corners.reshape(-1, 3), "format='segments' keeps them apart"
+    if not (rise := np.ptp(points[:, 2])):
+        source.note(f"z is the same everywhere, so they may cross; {apart}")
+        return corners[:, :, :2]
+    if (np.abs(points) < 1e50).all():
+        slack = FLAT * float(norms(np.ptp(points, axis=0)))
+        axes = np.eye(3)[:, :2] if rise <= slack else plane_axes(points)
+        traces, spread = corners @ axes, np.ptp(points @ np.cross(*axes.T))
+        if spread <= slack and (source.format or _meet_between_ends(traces, slack)):
+            tell = source.note if rise <= slack or source.format else source.warn
+            tell(
+                f"the segments lie within {spread:.2g} of one plane, so they are traces that may "
+                f"cross, and {describe_axes(axes)}; {apart}"
+            )
+            return traces
+    if source.format:
+        raise NetworkError(
+            "z differs between the traces, and they lie in no one plane. Use format='segments', "
+            "or leave out z."
         )
-        return False
-    return corners.shape[2] == 3
+    return None
+
+
+def _meet_between_ends(traces: np.ndarray, slack: float) -> bool:
+    lines = shapely.linestrings(traces)
+    a, b = shapely.STRtree(lines).query(lines, "dwithin", slack)
+    gaps = norms(traces[a, :, None] - traces[b, None]).min(axis=(1, 2))
+    return bool((gaps > 2 * slack).any())
 
 
 def _segments(

@@ -1,6 +1,7 @@
 """Secomb's network.dat."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -18,9 +19,21 @@ FLOWING_TYPES = {"secomb": (4, 5), "angioadapt": (3, 4, 5)}
 DIRECTION_ONLY = -2
 
 
+def is_secomb(path: Path, head: str) -> bool:
+    """Whether a file starts with its layout or, should that be damaged, with its words."""
+    has_words = re.search(r"(?i)number of segments|box dimensions|segname", head)
+    return bool(has_words) or _segment_count_row(Rows.split(path, head)) is not None
+
+
 def read_secomb(source: Source) -> Network:
     rows = source.rows()
-    segments, end = _table(rows, _segment_count_row(rows), "segments")
+    if (start := _segment_count_row(rows)) is None:
+        raise rows.error(
+            6,
+            "expected the number of segments, a header and the segments, as in Secomb's "
+            "network.dat. If this is another format, say which with format= (--format).",
+        )
+    segments, end = _table(rows, start, "segments")
     nodes, end = _table(rows, end, "nodes")
     labels = nodes.node_labels(0, padded=True)
     cells = np.column_stack([segments.nodes(2, "start", labels), segments.nodes(3, "end", labels)])
@@ -123,18 +136,14 @@ def _balanced(
     return flows - np.abs(flows) * change[component]
 
 
-def _segment_count_row(rows: Rows) -> int:
+def _segment_count_row(rows: Rows) -> int | None:
     """The count stands above the first column header that a segment follows."""
     for row in range(1, min(len(rows) - 2, 40)):
         count, header, first = rows.fields[row : row + 3]
         is_segment = len(first) >= 5 and all(map(is_number, first[:5]))
         if is_number(count[0]) and not is_number(header[0]) and is_segment:
             return row
-    raise rows.error(
-        6,
-        "expected the number of segments, a header and the segments, as in Secomb's "
-        "network.dat. If this is another format, say which with format= (--format).",
-    )
+    return None
 
 
 def _table(rows: Rows, start: int, what: str) -> tuple[Rows, int]:
