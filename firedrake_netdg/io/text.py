@@ -25,6 +25,7 @@ _MARKS = [
 ]
 #: What word processors and spreadsheets put in place of a space, a minus or nothing.
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x1a": ""}
+NOT_UTF8 = "not UTF-8, so taken for Windows-1252; encoding= chooses another"
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}(?=([.,]0*)?$)")
 
@@ -48,7 +49,7 @@ def decode(data: bytes, path: Path, encoding: str | None, note: Callable[[str], 
         if encoding is not None:
             raise FileError(f"{path}: not {encoding} text ({error}). Save it as UTF-8.") from None
         text = data.decode("cp1252", errors="replace")
-        note("not UTF-8, so taken for Windows-1252; encoding= chooses another")
+        note(NOT_UTF8)
     if "\0" in text:
         raise FileError(f"{path}: this is a binary file. Export it as text (ASCII).")
     for lookalike, plain in _LOOKALIKES.items():

@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import NetworkError
 from ..network.geometry import norms
 from .contacts import BATCH, LEVER, SHALLOW, find_contacts
 from .polygons import Polygons
+
+#: Each takes tens of triangles, so that more than this many would not fit into memory.
+MOST_INTERSECTIONS = 5_000_000
 
 
 class Intersections(NamedTuple):
@@ -30,6 +34,26 @@ def intersect(polygons: Polygons, noise: float, reach: float) -> Intersections:
     batches = np.array_split(pairs, len(pairs) // BATCH + 1)
     found = [_intersect(polygons, some, noise, max(noise, reach)) for some in batches]
     return Intersections(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def require_few_intersections(estimate: float) -> None:
+    if estimate > MOST_INTERSECTIONS:
+        raise NetworkError(
+            f"The fractures would have about {estimate:.0e} intersections, and the limit is "
+            f"{MOST_INTERSECTIONS:,}. Check the units, or take fewer or smaller fractures."
+        )
+
+
+def estimated_intersections(polygons: Polygons, box: np.ndarray, noise: float) -> float:
+    """From a sample of all pairs. It is 0 where they are too few to matter, or too rare to tell."""
+    if (total := len(polygons) * (len(polygons) - 1) / 2) < MOST_INTERSECTIONS:
+        return 0.0
+    pairs = np.sort(np.random.default_rng(0).integers(len(polygons), size=(20_000, 2)))
+    pairs = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
+    ends = _intersect(polygons, pairs, noise, noise).ends.clip(*box)
+    is_inside = ((ends.mean(axis=1) > box[0]) & (ends.mean(axis=1) < box[1])).all(axis=1)
+    hits = (is_inside & (norms(ends[:, 1] - ends[:, 0]) > noise)).sum()
+    return total * hits / len(pairs) * (hits >= 10)
 
 
 def _seams(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
@@ -61,7 +85,7 @@ def _sides(
     is_level = throughout(np.abs(heights) <= noise).any(axis=1)
     # At a shallow angle, a corner may be near the other plane and yet far from the line.
     heights[np.abs(heights) <= noise * np.where(sines < SHALLOW, sines.clip(0.01), 1)[pair]] = 0
-    is_coplanar = throughout(heights == 0).any(axis=1)
+    is_coplanar = np.logical_or(*throughout(heights == 0).T)
 
     shallow = np.flatnonzero((sines < SHALLOW) & ~is_coplanar)
     joined, edge, on_seam = _seams(polygons, pairs[shallow], reach)

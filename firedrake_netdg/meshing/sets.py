@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 from zlib import crc32
@@ -15,6 +18,7 @@ from ..errors import NetworkError, listing, printable, warn
 from ..network import geometry
 from ..network.labels import label_array
 from .ellipses import ellipse_polygons
+from .intersections import require_few_intersections
 from .polygons import Polygons
 from .shapes import checked_box
 
@@ -24,6 +28,8 @@ MOST_FRACTURES = 5_000_000
 WIDEST = 1000
 #: At most so many discs are drawn only to be passed over.
 MOST_SKIPPED = 30_000
+#: At most so many discs are drawn round the box to find those that reach it.
+MOST_DRAWN = 4 * MOST_FRACTURES
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +43,7 @@ class FractureSet:
     kappa
         Fisher's concentration of the poles. 0 is uniform, and infinity is parallel.
     radius
-        A number, or a frozen distribution of ``scipy.stats``.
+        A number, or a frozen distribution or random variable of ``scipy.stats``.
     p32
         The area within the box for each of its volume, with each fracture counted once. Discs
         whose centres lie outside count too, so the intensity is the same up to the sides.
@@ -92,7 +98,7 @@ class FractureSet:
             self._require(name not in ("set", "radius", "fracture"), f"another name than {name!r}")
             is_law = isinstance(law, Real) or _is_frozen(law) or callable(law)
             self._require(
-                is_law and (_is_frozen(law) or not hasattr(law, "rvs")),
+                is_law and (_is_frozen(law) or not (hasattr(law, "rvs") or hasattr(law, "iccdf"))),
                 f"a number, a frozen distribution or a function of the radius for {name!r}",
             )
 
@@ -112,7 +118,8 @@ class FractureSet:
 
 def _is_frozen(law: object) -> bool:
     is_histogram = type(law).__name__ == "rv_histogram"
-    return hasattr(law, "isf") and (hasattr(law, "dist") or is_histogram)
+    is_variable = hasattr(law, "iccdf") and not isinstance(law, type)
+    return is_variable or (hasattr(law, "isf") and (hasattr(law, "dist") or is_histogram))
 
 
 class _Sampler:
@@ -120,6 +127,7 @@ class _Sampler:
 
     def __init__(self, family: FractureSet, box: np.ndarray, corners: int | None, seed: list[int]):
         self._set, self._box, self._corners, self._seed = family, box, corners, seed
+        self._wanted = (family.p32 or 0) * np.ptp(box, axis=0).prod()
         #: The area of the discs in the box, over that which p32 asks for.
         self.share_reached = 1.0
         self._random, self._size = (
@@ -130,7 +138,9 @@ class _Sampler:
     def _radii(self, larger: np.ndarray) -> np.ndarray:
         """Those that this part of all radii exceeds."""
         radius = self._set.radius
-        return radius.isf(larger) if _is_frozen(radius) else np.full(larger.shape, float(radius))
+        if not _is_frozen(radius):
+            return np.full(larger.shape, float(radius))
+        return radius.isf(larger) if hasattr(radius, "isf") else radius.iccdf(larger)
 
     def _normals(self, count: int) -> np.ndarray:
         from scipy import stats
@@ -152,6 +162,7 @@ class _Sampler:
 
     def discs(self) -> tuple[np.ndarray, np.ndarray]:
         """Their corners, and their radii."""
+        self._random = np.random.default_rng(self._seed)  # whatever the forecast has drawn
         if (count := self._set.count) is None:
             return self._up_to_the_intensity()
         if not count:
@@ -160,39 +171,70 @@ class _Sampler:
         centres = self._random.uniform(self._box[0], self._box[1], (count, 3))
         return self._polygons(centres, radii, self._normals(count)), radii
 
+    def forecast(self) -> tuple[float, float, np.ndarray]:
+        """The discs' expected area and perimeter in the box, and some of their normals."""
+        is_by_p32 = self._set.count is None and bool(self._classes)  # which may refuse the radii
+        bounds = np.geomspace(1, 1e-6, 201)
+        radii = self._radii(np.sqrt(bounds[1:] * bounds[:-1])).clip(1e-100, WIDEST * self._size)
+        centres, normals = (
+            self._random.uniform(self._box[0], self._box[1], (200, 3)),
+            self._normals(200),
+        )
+        polygons = self._polygons(centres, radii, normals)
+        area = -np.diff(bounds) @ self._areas(polygons)
+        perimeter = -np.diff(bounds) @ Polygons.of(list(polygons)).clipped(self._box, 0).perimeters
+        if is_by_p32 and not area:
+            raise _too_thin("leaves only slivers of them")
+        count = self._wanted / area if is_by_p32 else self._set.count or 0
+        return count * area, count * perimeter, normals
+
+    @cached_property
+    def _classes(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Each class's share of all radii and its largest radius; and the mean area of a disc."""
+        points, weights = np.polynomial.legendre.leggauss(16)
+        # SciPy cannot follow the tails of many laws beyond a share of about 1e-12.
+        for classes in (149, 40):
+            shares = 0.5 ** np.arange(1, classes + 1)  # of each class, and of all those above it
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                try:
+                    radii = self._radii(np.outer(shares, 1.5 + points / 2))
+                    areas, largest = np.pi * shares * (radii**2 @ weights) / 2, self._radii(shares)
+                except (ArithmeticError, RuntimeError, ValueError):
+                    continue
+            usable = largest < WIDEST * self._size
+            area = areas[usable].sum()
+            if area > 0.99 * np.nansum(areas) and (classes > 40 or areas[-1] < 1e-3 * area):
+                break
+        else:
+            raise NetworkError(
+                f"Much of the set's area lies in discs over {WIDEST:,} times as large as the box, "
+                "or too far in the tail of their distribution. Check the radii's unit, or end "
+                "their distribution, as scipy's truncpareto does."
+            )
+        if (count := self._wanted / area) > MOST_FRACTURES:
+            raise NetworkError(
+                f"p32 = {self._set.p32:g} would take about {count:.1e} fractures, and the limit is "
+                f"{MOST_FRACTURES:,}. Check the units, or leave out the smallest radii."
+            )
+        return shares[usable], largest[usable], area
+
     def _up_to_the_intensity(self) -> tuple[np.ndarray, np.ndarray]:
         """From a Poisson process in all of space, as many in a row as have that area in the box.
 
         The row starts well into the process, and a disc at either end stays with the chance of its
         part in it. Otherwise large discs would be too rare over many seeds.
         """
-        shares = 0.5 ** np.arange(1, 150)  # of each class of radii, and of all those above it
-        points, weights = np.polynomial.legendre.leggauss(16)
-        areas = (
-            np.pi * shares * (self._radii(np.outer(shares, 1.5 + points / 2)) ** 2 @ weights) / 2
-        )
-        largest = self._radii(shares)
-        usable = largest < WIDEST * self._size
-        if not areas[usable].sum() > 0.99 * np.nansum(areas):
-            raise NetworkError(
-                f"Much of the set's area lies in discs over {WIDEST:,} times as large as the box. "
-                "Check the radii's unit, or end their distribution, as scipy's truncpareto does."
-            )
         assert self._set.p32
-        wanted = self._set.p32 * np.ptp(self._box, axis=0).prod()
-        if (count := wanted / areas[usable].sum()) > MOST_FRACTURES:
-            raise NetworkError(
-                f"p32 = {self._set.p32:g} would take about {count:.1e} fractures, and the limit is "
-                f"{MOST_FRACTURES:,}. Check the units, or leave out the smallest radii."
-            )
-        density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / areas[usable].sum()
-        greatest = min(self._size**2, np.pi * largest[usable].max() ** 2)
+        (shares, largest, area), wanted = self._classes, self._wanted
+        count = wanted / area
+        density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / area
+        greatest = min(self._size**2, np.pi * largest.max() ** 2)
         start = self._random.uniform(0.5, 1) * min(4 * greatest, MOST_SKIPPED * wanted / count)
         batches: list[tuple[np.ndarray, ...]] = []
         drawn = 0.0
         while drawn < start + wanted:
             more = max((start + wanted - drawn) / wanted, 0.1) if count >= 10 else 1
-            new = self._that_reach_the_box(more * density, shares[usable], largest[usable])
+            new = self._that_reach_the_box(more * density, shares, largest)
             batches, drawn = batches + new, drawn + sum(batch[2].sum() for batch in new)
         polygons, radii, areas = map(np.concatenate, zip(*batches, strict=True))
         marks = np.cumsum(areas) - areas * self._random.random(len(areas))
@@ -210,7 +252,10 @@ class _Sampler:
         round_box, along_plane = self._box[1] + reach, half + reach * [1, 1, 0]
         is_large = along_plane.prod(axis=1) < round_box.prod(axis=1)
         halves = np.where(is_large[:, None], along_plane, round_box)
-        counts = random.poisson(density * shares * 8 * halves.prod(axis=1))
+        expected = density * shares * 8 * halves.prod(axis=1)
+        if expected.sum() > MOST_DRAWN:
+            raise _too_thin(f"takes {expected.sum():.1e} of them, over the limit of {MOST_DRAWN:,}")
+        counts = random.poisson(expected)
         kind = random.permutation(np.repeat(np.arange(len(shares)), counts))
         if not len(kind):
             return []
@@ -229,17 +274,55 @@ class _Sampler:
         law = self._set.data[name]
         if _is_frozen(law):
             random = np.random.default_rng([*self._seed, 1 + crc32(str(name).encode())])
-            law = law.rvs(len(radii), random_state=random)
+            is_new = hasattr(law, "iccdf")
+            law = (
+                law.sample(len(radii), rng=random)
+                if is_new
+                else law.rvs(len(radii), random_state=random)
+            )
         values = np.asarray(law(radii.copy()) if callable(law) else law, dtype=float)
         if values.shape not in ((), radii.shape) or not np.isfinite(values).all():
             raise NetworkError(f"The data {name!r} must give one finite number for each radius.")
         return np.broadcast_to(values, radii.shape)
 
 
+def _too_thin(effect: str) -> NetworkError:
+    return NetworkError(
+        f"The box is so thin or so wide beside the discs that filling it {effect}. Check the units "
+        "of the box and the radii. For a thin layer, use traces in a plane."
+    )
+
+
+def _require_sparse(forecasts: list[tuple[float, float, np.ndarray]], volume: float) -> None:
+    """By the formulas of stereology for pairs and for triples of discs that lie at random."""
+    areas, perimeters, normals = map(np.array, zip(*forecasts, strict=True))
+    if not areas.sum():
+        return
+    random = np.random.default_rng(0)
+    chosen = random.choice(len(areas), (3, 500), p=areas / areas.sum())
+    a, b, c = normals[chosen, random.integers(normals.shape[1], size=chosen.shape)]
+    p32, lines = areas.sum() / volume, np.cross(a, b)
+    pairs = p32 * perimeters.sum() * geometry.norms(lines).mean() / np.pi
+    triples = volume * p32**3 * np.abs((lines * c).sum(axis=1)).mean() / 6
+    require_few_intersections(pairs + triples)
+
+
+@contextmanager
+def _in_the_set(name: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except NetworkError as error:
+        raise NetworkError(f"In the set {printable(name)}: {error}") from None
+
+
 def draw(
-    sets: FractureSet | Iterable[FractureSet], box: ArrayLike, seed: int, corners: int | None
+    sets: FractureSet | Iterable[FractureSet],
+    box: ArrayLike,
+    seed: int,
+    corners: int | None,
+    to_mesh: bool = True,
 ) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
-    """Polygons, and their data."""
+    """Polygons, and their data. Those `to_mesh` must not be too dense for that."""
     families = list(sets) if isinstance(sets, Iterable) else [sets]
     if not families or not all(isinstance(family, FractureSet) for family in families):
         raise NetworkError("Give a list of one or more FractureSets.")
@@ -250,16 +333,22 @@ def draw(
     limits = checked_box(box, np.zeros((1, 3)))
     names = [k if family.name is None else family.name for k, family in enumerate(families)]
     fields = list(dict.fromkeys(field for family in families for field in family.data))
-    polygons, columns, reached = [], [], []
-    for number, (family, name) in enumerate(zip(families, names, strict=True)):
-        sampler = _Sampler(family, limits - limits.mean(axis=0), corners, [int(seed), number])
-        try:
+    samplers = [
+        _Sampler(family, limits - limits.mean(axis=0), corners, [int(seed), number])
+        for number, family in enumerate(families)
+    ]
+    forecasts, polygons, columns, reached = [], [], [], []
+    for sampler, name in zip(samplers, names, strict=True):
+        with _in_the_set(name):
+            forecasts.append(sampler.forecast())
+    if to_mesh:
+        _require_sparse(forecasts, np.ptp(limits, axis=0).prod())
+    for sampler, family, name in zip(samplers, families, names, strict=True):
+        with _in_the_set(name):
             if missing := [field for field in fields if field not in family.data]:
                 raise NetworkError(f"It lacks the data {listing(missing)}, which another set has.")
             shapes, radii = sampler.discs()
             columns.append([radii, *(sampler.data(field, radii) for field in fields)])
-        except NetworkError as error:
-            raise NetworkError(f"In the set {printable(name)}: {error}") from None
         reached.append(sampler.share_reached)
         polygons += list(shapes + limits.mean(axis=0))
     if not polygons:

@@ -10,6 +10,7 @@ from scipy import stats
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
+from firedrake_netdg.meshing.intersections import estimated_intersections
 from firedrake_netdg.meshing.polygons import Polygons
 from firedrake_netdg.meshing.sets import draw
 
@@ -20,7 +21,7 @@ TOML = SAMPLES / "sets.toml"
 
 
 def drawn(*sets, box=BOX, seed=0):
-    polygons, data = draw(sets, box, seed, None)
+    polygons, data = draw(sets, box, seed, None, to_mesh=False)
     return Polygons.of(polygons), data
 
 
@@ -78,7 +79,7 @@ def test_the_intensity_holds_in_the_box_and_up_to_its_sides(radius, wanted):
     assert p32(polygons, [(90, 70, -10), (100, 80, 0)]) == approx(wanted, rel=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:With this seed")
+@pytest.mark.filterwarnings("ignore:With this seed, the set 1 has .* times its p32")
 def test_rare_large_faults_have_their_share_over_many_seeds():
     joints = nd.FractureSet(0, 0, 0, stats.rv_histogram(([1, 2], [4, 5, 6])), count=1)
     faults, none = nd.FractureSet(80, 30, 20, 500, p32=0.004), nd.FractureSet(0, 0, 0, 1, count=0)
@@ -232,3 +233,77 @@ def test_faults_in_a_file_of_sets(old, new, message, tmp_path):
     (tmp_path / "a.toml").write_text(TOML.read_text().replace(old, new))
     with pytest.raises(nd.NetworkError, match=message):
         nd.read(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.rice(2, scale=2),
+        stats.betaprime(9, 9, scale=5),
+        stats.f(29, 18, scale=4),
+        stats.Uniform(a=3, b=7),
+        stats.exp(stats.Normal(mu=1.5, sigma=0.3)),
+    ],
+    ids=["rice", "betaprime", "f", "Uniform", "exp(Normal)"],
+)
+def test_any_law_of_scipy_gives_radii_and_data(law):
+    data = drawn(nd.FractureSet(45, 0, 10, law, count=2000, data={"width": law}))[1]
+    assert min(stats.kstest(data[name], law.cdf).pvalue for name in ("radius", "width")) > 1e-3
+    polygons, data = drawn(nd.FractureSet(45, 0, 10, law, p32=0.5))
+    assert polygons.clipped(BOX, 0).areas.sum() / 4e5 == approx(0.5, rel=0.01)
+    # Far from the sides, large discs are no more common than in the law.
+    inner = (np.abs(polygons.centres - BOX.mean(axis=0)) < np.ptp(BOX, axis=0) / 2).all(axis=1)
+    assert stats.kstest(data["radius"][inner], law.cdf).pvalue > 1e-3
+
+
+def test_a_seed_keeps_its_network():
+    polygons, data = drawn(*two_sets(), seed=3)
+    found = len(polygons), polygons.corners.sum(), data["radius"].sum(), data["aperture"].sum()
+    assert found == approx((28, 28662.78876, 586.8650592, 0.01048661058))
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("p32_80.toml", "about 3e.10 intersections, and the limit is 5,000,000"),
+        ("count_5000_big.toml", "about .e.09 intersections"),
+        ("thin_box.toml", "set 0: The box is so thin"),
+    ],
+)
+def test_sets_beyond_the_limits_are_refused(name, message):
+    with pytest.raises(nd.NetworkError, match=message):
+        nd.read(SAMPLES / "cases" / name)
+
+
+def test_the_limits_pass_100_000_discs_and_stop_dense_ones():
+    radius = stats.truncpareto(2.6, 60, scale=1.007)  # as in the benchmark
+    family = nd.FractureSet(0, 0, 0, radius, count=100_000)
+    polygons, cube = (
+        draw(family, [(0, 0, 0), (100, 100, 100)], 0, 12)[0],
+        np.outer([0, 100], [1] * 3),
+    )
+    assert estimated_intersections(Polygons.of(polygons), cube, 1e-5) < 5e6
+    walls = [nd.FractureSet(90, direction, np.inf, 200, count=3000) for direction in (0, 90)]
+    with pytest.raises(nd.NetworkError, match="about .e.07 intersections"):
+        nd.Network.from_sets(walls, BOX)
+    with pytest.raises(nd.NetworkError, match="over the limit of 20,000,000"):
+        drawn(nd.FractureSet(0, 0, np.inf, 1, p32=1), box=[(0, 0, 0), (1e4, 1e4, 1e-3)])
+    normals = np.random.default_rng(0).normal(size=(4000, 3))
+    with pytest.raises(nd.NetworkError, match="about 8e.06 intersections"):
+        nd.Network.from_ellipses(normals[::-1], 100, normals)
+
+
+def test_a_file_of_sets_with_an_endless_key(tmp_path):
+    (tmp_path / "a.toml").write_text("seed = 1\na" + '.b . "c"' * 10_000 + " = 1\n")
+    with pytest.raises(nd.NetworkError, match="line 2: a key has more than 200 dotted parts"):
+        nd.read(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    "encoding, name", [("cp1251", "трещины"), ("gbk", "节理"), ("cp949", "절리")]
+)
+def test_a_file_of_sets_that_is_not_utf8(encoding, name, tmp_path):
+    (tmp_path / "a.toml").write_text(TOML.read_text().replace("joints", name), encoding)
+    with pytest.warns(nd.NetworkWarning, match="TOML must be UTF-8.*encoding="):
+        nd.read(tmp_path / "a.toml", 30)
+    assert name in nd.read(tmp_path / "a.toml", 30, encoding=encoding).cell_data["set"]

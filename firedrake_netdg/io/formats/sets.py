@@ -1,5 +1,6 @@
 """The statistics of fracture sets, in TOML. docs/random-networks.md has the keys."""
 
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from numbers import Real
@@ -10,15 +11,33 @@ import numpy as np
 from ...errors import NetworkError, counted, listing, printable
 from ...meshing.rounding import EXACT
 from ...meshing.sets import FractureSet, draw
+from ..headers import MOST_NESTING
 from ..polygons import Fractures
 from ..source import Source
+from ..text import NOT_UTF8, FileError
 
 _NEEDED = ("dip", "dip_direction", "kappa", "radius")
+#: The time that tomllib takes grows with the square of a key's number of parts.
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_NESTING}}}"""
+)
 
 
 def read_sets(source: Source) -> Fractures:
+    text = source.text
+    if NOT_UTF8 in source.notes:
+        source.warn(
+            "TOML must be UTF-8, but this file is not. It was read as Windows-1252, which may "
+            "garble its names. Save it as UTF-8, or pass its encoding= (--encoding)."
+        )
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise FileError(
+            f"{source.path}, line {line}: a key has more than {MOST_NESTING} dotted parts. "
+            "The keys of a set have at most three, as in data.aperture.scale."
+        )
     try:
-        content = tomllib.loads(source.text)
+        content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise NetworkError(f"it is no TOML: {printable(error)}.") from None
     _require_keys(content, "the file", ("box", "set"), ("seed", "corners", "between"))
