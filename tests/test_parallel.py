@@ -425,3 +425,17 @@ def test_oxygen_leaky_walls_and_drying_soil():
         found.append([oxygen.mean, oxygen.extraction, oxygen.hypoxic_fraction(20), flow.exchange])
         found[-1] += [drug.bulk.mass, drug.bulk.snapshot().norm(), tube.solve().exchange]
     assert found[1] == approx(found[0], rel=1e-6)
+
+
+@pytest.mark.parallel([2, 3])
+def test_a_timeout_stops_meshing_on_all_ranks_or_on_none(shared_folder):
+    square, late = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], 1e-9
+    with pytest.warns(nd.NetworkWarning, match="timeout is not applied"):
+        network = nd.Network.from_polygons([square], 0.5, timeout=late if WORLD.rank else 1e3)
+    assert WORLD.allgather(network.measures.sum()) == approx([1] * WORLD.size)
+    if WORLD.rank == 0:  # alone, and so it must not wait for the others
+        with pytest.warns(nd.NetworkWarning, match="timeout is not applied"):
+            nd.Bulk.from_polygons([square], 1, box=[(0, 0, -1), (1, 1, 1)], timeout=late)
+        np.savetxt(shared_folder / "square.csv", [np.ravel(square)], delimiter=",")
+    with pytest.raises(nd.NetworkError, match="was stopped"):
+        nd.read(shared_folder / "square.csv", comm=WORLD, timeout=late)

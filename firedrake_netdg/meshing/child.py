@@ -4,6 +4,7 @@ There it can be stopped, and neither changes nor reads the user's signals, optio
 """
 
 import importlib.util
+import math
 import os
 import pickle
 import subprocess
@@ -33,7 +34,7 @@ def run_gmsh(job: dict[str, object], timeout: float) -> tuple[Any, ...]:
             ) as child,
         ):
             try:
-                child.wait(timeout)
+                child.wait(timeout if timeout < math.inf else None)
             except subprocess.TimeoutExpired:
                 raise TimeoutError from None
             finally:

@@ -21,7 +21,7 @@ from ..network.topology import Topology, corner_groups, repeated_cells
 from ..network.validation import checked_data
 from ..progress import stage
 from . import clusters, contacts, shapes, traces
-from .intersections import intersect
+from .intersections import estimated_intersections, intersect, require_few_intersections
 from .planes import mesh_planes
 from .polygons import Polygons
 from .rounding import EXACT
@@ -84,6 +84,11 @@ def mesh_fractures(
     rock = rock and rock.moved(centre)
     sizes = size, tolerance * size, h, h_intersections
     setting = Setting(labels, limits - centre, centre, *sizes, rock, timeout, sides)
+    if timeout is not None and not setting.may_stop:
+        warn(
+            "The timeout is not applied, as it could stop some MPI ranks and leave the others "
+            "waiting. It holds for read(..., comm=), which meshes on rank 0 for all of them."
+        )
     corners = [shape - centre for shape in corners]
     meshed, closed, misses, idle = (_traces if dimension == 1 else _polygons)(corners, setting)
 
@@ -169,6 +174,7 @@ def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
     names, box, noise = setting.names, setting.box, setting.noise
     reach = max(setting.reach, noise)
     polygons = shapes.cleaned(Polygons.of(corners), names, box, reach, noise)
+    require_few_intersections(estimated_intersections(polygons, box, noise))
     touching = contacts.find_contacts(polygons, polygons.neighbours(reach), reach)
     beyond = polygons.largest(np.abs(polygons.corners - polygons.corners.clip(*box)).max(axis=1))
     polygons = contacts.snapped(polygons, touching, box, reach)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import sys
 import time
+import traceback
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +15,7 @@ from ..errors import NetworkError, counted, listing, warn
 from ..network import geometry
 from ..network.refinement import require_size
 from ..network.selection import SIDE_TOLERANCE
+from ..parallel import on_root
 from .rounding import EXACT
 
 #: A gap below this fraction of the box's diagonal, or a few times the tolerance, is a near miss.
@@ -46,6 +50,7 @@ class Setting:
     timeout: float | None
     between: list[str] | None
     started: float = field(default_factory=time.monotonic)
+    may_stop: bool = field(default_factory=lambda: _is_alone() or _is_on_root())
 
     @property
     def noise(self) -> float:
@@ -69,6 +74,8 @@ class Setting:
 
     def time_left(self, usual: float = np.inf) -> float:
         """What remains of the `timeout`, which is an error if none does."""
+        if not self.may_stop:
+            return np.inf
         if self.timeout is None:
             return usual
         if (left := self.started + self.timeout - time.monotonic()) <= 0:
@@ -94,6 +101,24 @@ class Setting:
                 f"The mesher did not mesh all of fracture {listing(self.names[wrong])}: the first "
                 f"has a size of {meshed[wrong][0]:.8g} in place of {expected[wrong][0]:.8g}."
             )
+
+
+def _is_alone() -> bool:
+    """Whether this is the only MPI rank. Before MPI has started, only its launcher can say."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+        return mpi.COMM_WORLD.size == 1
+    names = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
+    return all(os.environ.get(name, "1") == "1" for name in names)
+
+
+def _is_on_root() -> bool:
+    """Whether `on_root` is running this, and so will raise its errors on all ranks.
+
+    Elsewhere one rank's clock must not stop it. The ranks cannot agree on that by a message, as
+    nothing says which of them are meshing.
+    """
+    return any(frame.f_code is on_root.__code__ for frame, _ in traceback.walk_stack(None))
 
 
 class Failure(NetworkError):
