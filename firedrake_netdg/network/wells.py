@@ -15,10 +15,12 @@ from .conditions import Condition
 from .refinement import Refinement
 from .selection import SIDES
 from .simplices import Simplices
-from .topology import join
+from .topology import join, ragged_range
 
 #: A well whose angle with a plane has a smaller sine than this lies in it.
 PARALLEL = 0.02
+#: A path may have this many points, which is one every 10 cm of a well of 10 km.
+MOST_POINTS = 100_000
 
 
 class Well(Condition):
@@ -66,6 +68,11 @@ class Well(Condition):
         if path.ndim != 2 or path.shape[1] not in (2, 3) or not np.isfinite(path).all():
             raise NetworkError(
                 f"{who} needs a path of points, each with 2 or 3 finite coordinates."
+            )
+        if len(path) > MOST_POINTS:
+            raise NetworkError(
+                f"{who} has a path of {len(path):,} points, and the limit is {MOST_POINTS:,}. Keep "
+                "only as many as its bends need."
             )
         if not isinstance(self.radius, Real) or not 0 < float(self.radius) < np.inf:
             raise NetworkError(f"{who} has the radius {self.radius!r}. Give a positive number.")
@@ -161,13 +168,11 @@ def crossings(bore: Bore, given: Simplices, fine: Refinement) -> tuple[Points, n
         across = geometry.normals(home)[0]
         path = path + np.outer([-bore.radius, bore.radius], across)
     meet = _through_planes if given.dimension == 2 else _past_segments
-    found = [meet(bore, ends, corners) for ends in np.stack([path[:-1], path[1:]], axis=1)]
-    if not sum(len(cells) for cells, *_ in found):
-        nothing = np.zeros(0, dtype=int)
-        return Points(nothing, nothing, np.zeros((0, given.dimension + 1)), nothing), path[
-            :0, None
-        ][:, [0, 0]]
+    pieces = np.stack([path[:-1], path[1:]], axis=1)
+    found = [meet(bore, some, corners) for some in np.split(pieces, range(2000, len(pieces), 2000))]
     cells, weights, axes, spacings = map(np.concatenate, zip(*found, strict=True))
+    if not len(cells):
+        return Points(cells, cells, weights, cells), axes
     if np.isnan(spacings).any():
         raise NetworkError(
             f"{bore.who} runs along "
@@ -218,54 +223,70 @@ def _projected(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - rest.sum(axis=1), rest])
 
 
-def _through_planes(bore: Bore, ends: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Where lines on the wall hit cells, and how far each hit may be from the next of its ring.
+def _neighbours(pieces: np.ndarray, corners: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+    """The pairs of a piece of a well and a cell that its wall may touch, in their order."""
+    middles, centres = pieces.mean(axis=1), corners.mean(axis=1)
+    halves = geometry.measures(pieces) / 2
+    reach = geometry.edge_lengths(corners).max(axis=1) + radius
+    # Each search finds the pairs in which its own radius is the larger.
+    by_cell = geometry.pairs_within(middles, centres, reach + reach.clip(max=halves.max(initial=0)))
+    by_piece = geometry.pairs_within(centres, middles, 2 * halves)[::-1]
+    piece, cell = np.hstack([by_cell, by_piece])
+    is_near = geometry.norms(centres[cell] - middles[piece]) <= halves[piece] + reach[cell]
+    is_near &= from_axis(centres[cell], pieces[piece]) < reach[cell]
+    return np.divmod(np.unique((piece * len(corners) + cell)[is_near]), max(len(corners), 1))
 
-    That is NaN for a cell in which the well lies.
+
+def _through_planes(bore: Bore, pieces: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where lines on the wall hit cells: the cell, the weights in it, and the piece of the well.
+
+    Also how far each hit may be from the next of its ring, or NaN where the well lies in the cell.
     """
-    length, sizes = geometry.norms(ends[1] - ends[0]), geometry.edge_lengths(corners).max(axis=1)
-    near = np.flatnonzero(from_axis(corners.mean(axis=1), ends) < sizes + bore.radius)
-    corners, axis = corners[near] - ends[0], (ends[1] - ends[0]) / length
-    count = int(np.clip(4 * np.pi * bore.radius / sizes[near].min(initial=np.inf), 32, 512))
-    angles = 2 * np.pi * (np.arange(count)[:, None] + 0.37) / count
-    first = geometry.perpendicular(axis[None])
-    starts = bore.radius * (np.cos(angles) * first + np.sin(angles) * np.cross(axis, first))
-    normals = geometry.normals(corners)
-    sines = normals @ axis
-    is_along = np.abs(sines) < PARALLEL
-    heights = np.einsum("cx,cx->c", normals, corners[:, 0])[:, None] - normals @ starts.T
-    ways = heights / np.where(is_along, np.nan, sines)[:, None]
-    slack = 1e-6 * bore.radius + 8 * geometry.ROUND_OFF * np.abs(ends).max()
-    cells, lines = np.nonzero((ways >= -slack) & (ways <= length + slack))
-    inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
-    hits = starts[lines] + ways[cells, lines, None] * axis - corners[cells, 0]
-    rest = np.einsum("px,pxk->pk", hits, inverses[cells])
-    weights = np.column_stack([1 - rest.sum(axis=1), rest])
-    cells, weights = (each[weights.min(axis=1) >= -1e-9] for each in (cells, weights))
-    spacings = 1.5 * 2 * np.pi * bore.radius / count / np.abs(sines[cells])
-    flat = np.flatnonzero(is_along)
-    if flat.size:
-        nearest = (corners[flat].mean(axis=1) @ axis).clip(0, length)[:, None] * axis
-        own, gaps = nearest_points(nearest, corners[flat])
-        cells, weights = (
-            np.r_[cells, flat[gaps < bore.radius]],
-            np.r_[weights, own[gaps < bore.radius]],
-        )
-        spacings = np.r_[spacings, np.full((gaps < bore.radius).sum(), np.nan)]
-    return near[cells], weights, np.broadcast_to(ends, (len(cells), 2, 3)), spacings
-
-
-def _past_segments(bore: Bore, ends: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, ...]:
-    """As `_through_planes`, for the point of each segment that is nearest to the axis."""
-    along, own = ends[1] - ends[0], corners[:, 1] - corners[:, 0]
-    both = np.stack([own, np.broadcast_to(-along, own.shape)], axis=1)
-    fractions = np.einsum("cx,cxk->ck", ends[0] - corners[:, 0], np.linalg.pinv(both, 1e-9))
-    weights = nearest_points(ends[0] + fractions[:, 1:].clip(0, 1) * along, corners)[0]
-    places = np.einsum("ck,ckx->cx", weights, corners)
-    gaps = nearest_points(places, np.broadcast_to(ends, corners.shape))[1]
-    sines = geometry.norms(np.cross(own, along)) / (geometry.norms(own) * geometry.norms(along))
-    cells = np.flatnonzero(gaps <= bore.radius)
-    spacings = np.where(
-        sines[cells] < PARALLEL, np.nan, 2 * bore.radius / sines[cells].clip(PARALLEL)
+    piece, cell = _neighbours(pieces, corners, bore.radius)
+    finest = np.full(len(pieces), np.inf)
+    np.minimum.at(finest, piece, geometry.edge_lengths(corners[cell]).max(axis=1))
+    counts = (4 * np.pi * bore.radius / finest[piece]).clip(32, 512).astype(int)
+    ends = pieces[piece]
+    corners, lengths = corners[cell] - ends[:, :1], geometry.measures(ends)
+    axes, normals = (ends[:, 1] - ends[:, 0]) / lengths[:, None], geometry.normals(corners)
+    sines, heights = (np.einsum("px,px->p", normals, own) for own in (axes, corners[:, 0]))
+    slack = 1e-6 * bore.radius + 8 * geometry.ROUND_OFF * np.abs(pieces).max(initial=0)
+    reaches = (
+        np.abs(heights - sines * lengths / 2) <= np.abs(sines) * lengths / 2 + bore.radius + slack
     )
-    return cells, weights[cells], np.broadcast_to(ends, (len(cells), 2, 3)), spacings
+    is_along = np.abs(sines) < PARALLEL
+
+    pair, line = ragged_range(counts * (reaches & ~is_along))
+    angles, first = 2 * np.pi * (line + 0.37) / counts[pair], geometry.perpendicular(axes)
+    starts = (
+        np.cos(angles)[:, None] * first[pair]
+        + np.sin(angles)[:, None] * np.cross(axes, first)[pair]
+    )
+    starts *= bore.radius
+    ways = (heights[pair] - np.einsum("px,px->p", normals[pair], starts)) / sines[pair]
+    within = (ways >= -slack) & (ways <= lengths[pair] + slack)
+    pair, hits = pair[within], (starts + ways[:, None] * axes[pair])[within]
+    weights = _projected(hits, corners[pair])
+    pair, weights = (each[weights.min(axis=1) >= -1e-9] for each in (pair, weights))
+    spacings = 1.5 * 2 * np.pi * bore.radius / counts[pair] / np.abs(sines[pair])
+
+    flat = np.flatnonzero(reaches & is_along)
+    ways = np.einsum("px,px->p", corners[flat].mean(axis=1), axes[flat]).clip(0, lengths[flat])
+    own, gaps = nearest_points(ways[:, None] * axes[flat], corners[flat])
+    lies_in = gaps < bore.radius
+    pair, weights = np.r_[pair, flat[lies_in]], np.r_[weights, own[lies_in]]
+    return cell[pair], weights, ends[pair], np.r_[spacings, np.full(lies_in.sum(), np.nan)]
+
+
+def _past_segments(bore: Bore, pieces: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As `_through_planes`, for the point of each segment that is nearest to the axis."""
+    piece, cell = _neighbours(pieces, corners, bore.radius)
+    ends, corners = pieces[piece], corners[cell]
+    along, own = ends[:, 1] - ends[:, 0], corners[:, 1] - corners[:, 0]
+    inverses = np.linalg.pinv(np.stack([own, -along], axis=1), 1e-9)
+    fractions = np.einsum("cx,cxk->ck", ends[:, 0] - corners[:, 0], inverses)
+    weights = nearest_points(ends[:, 0] + fractions[:, 1:].clip(0, 1) * along, corners)[0]
+    gaps = nearest_points(np.einsum("ck,ckx->cx", weights, corners), ends)[1]
+    sines = geometry.norms(np.cross(own, along)) / (geometry.norms(own) * geometry.norms(along))
+    spacings = np.where(sines < PARALLEL, np.nan, 2 * bore.radius / sines.clip(PARALLEL))
+    return tuple(each[gaps <= bore.radius] for each in (cell, weights, ends, spacings))

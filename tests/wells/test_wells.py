@@ -22,6 +22,7 @@ from well_cases import (
 
 import firedrake_netdg as nd
 from firedrake_netdg.cli import main
+from firedrake_netdg.system.wells.screen import pieces_by_cell
 
 
 def resistance(flow, kappa=1.0, outer=1.0):
@@ -355,3 +356,24 @@ def test_what_the_resistance_cannot_show_warns():
 def test_a_solutes_condition_that_a_well_would_drop_is_refused(rate, bc):
     with pytest.raises(nd.NetworkError, match="The well 'P' (injects nothing|has an Inflow)"):
         nd.Transport(pumped_discs(rate).solve(), storage=1, bcs=[bc]).step(1)
+
+
+def survey(count):
+    z = np.linspace(-3, 3, count)
+    return np.column_stack([2 + 0.1 * z, 5 + 0.02 * z * z, z + 0.011])
+
+
+@pytest.mark.parametrize("kind", ["fracture", "trace", "rock"])
+def test_a_dense_survey_gives_what_a_sparse_one_gives(kind):
+    if kind == "rock":
+        mesh = nd.BulkMesh(nd.Bulk.around(nd.Network([(0, 0, -4), (9, 9, 4)], [(0, 1)]), 1.5, 0))
+        assert len(pieces_by_cell(mesh.bulk, survey(3000))) < 50
+    elif kind == "trace":
+        mesh = nd.NetworkMesh(nd.Network([(0, 5, 0), (9, 5, 0)], [(0, 1)]), h=1)
+    else:
+        mesh = nd.NetworkMesh(nd.Network.from_polygons([[(0, 0, 0), (9, 0, 0), (0, 19, 0)]], 2))
+    wells = (nd.Well(survey(count), 0.01, rate=1) for count in (101, 5000))
+    sparse, dense = (nd.Diffusion(mesh, bcs=[nd.Dirichlet(0), w]).solve() for w in wells)
+    assert dense.wells["well"].value == approx(sparse.wells["well"].value, rel=1e-3)
+    with pytest.raises(nd.NetworkError, match="100,001 points, and the limit is 100,000"):
+        nd.Well(survey(100_001), 0.01)

@@ -9,15 +9,22 @@ from ...network.network import Network
 
 #: The rock beyond an end is looked at in so many stretches.
 PROBES = 16
+#: Within a cell, a stretch of a path that turns by less than this angle is one straight piece.
+STRAIGHT = 0.02
 
 
 def pieces_by_cell(rock: Bulk, path: np.ndarray) -> np.ndarray:
     """The two ends of each part of a path that lies in one cell, so that no layer is missed."""
     line = Network(path, np.arange(len(path) - 1)[:, None] + [0, 1])
+    directions = np.diff(path, axis=0) / line.measures[:, None]
+    stretches = np.cumsum(np.r_[0, geometry.norms(np.diff(directions, axis=0))]) // STRAIGHT
     line = line.refine(h=min(line.measures.sum(), rock.size) / 2000)
     ends = line.points[line.cells]
     middles = ends.mean(axis=1)
-    homes, is_straight = rock.finder(middles)[0], np.diff(line.cell_labels.astype(int)) == 0
+    homes, is_straight = (
+        rock.finder(middles)[0],
+        np.diff(stretches[line.cell_labels.astype(int)]) == 0,
+    )
     changes = np.diff(homes) != 0
     borders = np.flatnonzero(changes & is_straight)
     before, after = middles[borders], middles[borders + 1]
