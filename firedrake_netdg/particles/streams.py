@@ -95,6 +95,8 @@ class Streams:
         self._counts = np.bincount(self.ways.nodes, minlength=len(self.supplies))
         self._firsts = np.cumsum(self._counts) - self._counts
         self._sums = np.cumsum(self.ways.flows / self._totals[self.ways.nodes])
+        # The way -1, of a node that has none, must exist even where nothing flows at all.
+        self.ways = Ways(*(np.append(own, 0) for own in self.ways))
 
     def _tables(
         self, flow: Solution, storage: Coefficient, order: Ordering, first: int

@@ -24,6 +24,10 @@ from .near_wells import warn_of_wide_cells
 from .streams import OUT, Streams
 from .walking import Dice, Walk
 
+#: Each particle takes about 200 bytes on rank 0.
+MOST_PARTICLES = 50_000_000
+#: A point that misses the cells by up to this fraction of their box's diagonal is moved onto them.
+FARTHEST = 1e-3
 #: About so many paths are kept for pictures and files.
 MOST_PATHS = 1000
 #: So many particles walk together, which keeps their arrays in the processor's cache.
@@ -65,6 +69,11 @@ def track(
     if not isinstance(count, Integral) or count < 1 or not isinstance(seed, Integral) or seed < 0:
         raise NetworkError(
             f"count is {count!r} and seed {seed!r}. Give a positive whole number, and one from 0."
+        )
+    if count > MOST_PARTICLES:
+        raise NetworkError(
+            f"count is {count:,}, and the limit is {MOST_PARTICLES:,} particles. Track fewer, or "
+            "make several runs with different seeds."
         )
     flows = _parts(flow)
     if matrix is not None:
@@ -210,18 +219,20 @@ def _located(points: np.ndarray, streams: Streams) -> tuple[np.ndarray, np.ndarr
     """Each point's cell and coordinates. One on a fracture is in that."""
     corners = streams.corners
     sizes = geometry.norms(corners - corners.mean(axis=1, keepdims=True)).max(axis=1)
-    point, cells = geometry.pairs_within(points, corners.mean(axis=1), 1.01 * sizes)
+    limit = FARTHEST * float(geometry.norms(np.ptp(corners, axis=(0, 1))))
+    point, cells = geometry.pairs_within(points, corners.mean(axis=1), 1.01 * sizes + limit)
     weights, gaps = nearest_points(points[point], corners[cells])
     is_fracture = cells >= streams.first_cells[1]
     weights[is_fracture, -2] += weights[is_fracture, -1]
     weights[is_fracture, -1] = 0
-    order = np.lexsort((cells, gaps, ~is_fracture, point))
-    order = order[(gaps <= 1e-4 * sizes[cells])[order]]
+    is_on_fracture = is_fracture & (gaps <= 1e-4 * sizes[cells])
+    order = np.lexsort((cells, gaps, ~is_on_fracture, point))
+    order = order[gaps[order] <= limit]
     found, first = np.unique(point[order], return_index=True)
     if (missing := np.setdiff1d(range(len(points)), found)).size:
         raise NetworkError(
             f"{counted(missing.size, 'point')} for track {'is' if missing.size == 1 else 'are'} "
-            f"in no cell, as {geometry.format_point(points[missing[0]])}. In a network, they must "
-            "lie on it."
+            f"in no cell, as {geometry.format_point(points[missing[0]])}. Points must lie within "
+            f"{limit:.2g} of the mesh, which is a thousandth of its size."
         )
     return cells[order[first]], weights[order[first]]

@@ -112,7 +112,8 @@ def test_particles_and_transport_converge_to_one_curve():
     assert gaps[1] < min(gaps[0] / 2, 0.003)
 
 
-@pytest.mark.filterwarnings("ignore:The cells round the well")  # the mean holds on any cells
+# The mean holds on any cells.
+@pytest.mark.filterwarnings("ignore:The cells round the well '[IP]' are too wide")
 def test_rock_with_its_fractures_and_wells_from_a_checkpoint(in_tmp):
     flow = rock_with_wells().solve()
     flow.write("flow.h5")
@@ -141,6 +142,30 @@ def test_a_stalled_particle_is_counted():
         nd.track(flow, 4, "xmax")
     with pytest.raises(nd.NetworkError, match="in no cell"):
         nd.track(flow, 4, [(0.5, 0.5)])
+
+
+def tilted_fracture(drop):
+    network = nd.Network.from_polygons([[(0, 0, 0), (30, 0, 10), (30, 30, 10), (0, 30, 0)]], h=2)
+    bcs = [nd.Dirichlet(drop, "xmin"), nd.Dirichlet(0, "xmax")]
+    return nd.Diffusion(nd.NetworkMesh(network), bcs=bcs).solve()
+
+
+def test_particles_in_still_water_stay_where_they_are():
+    with pytest.warns(nd.NetworkWarning, match="2 particles of 2 stalled"):
+        particles = nd.track(tilted_fracture(0), 2, [(9.0, 5.0, 3.0)])
+    assert np.isinf(particles.times).all() and particles.ends[1] == approx([9, 5, 3])
+
+
+def test_points_just_off_a_fracture_are_projected_onto_it():
+    flow, normal = tilted_fracture(1), np.array([-1, 0, 3]) / 10**0.5
+    limit = 1e-3 * np.linalg.norm([30, 30, 10])
+    starts = (9, 15, 3) + np.outer([0, 0.01, -0.99], limit * normal)
+    assert nd.track(flow, 3, starts).times == approx([700] * 3)
+    with pytest.raises(nd.NetworkError, match="in no cell.*within 0.044"):
+        nd.track(flow, 1, [(9, 15, 3) + 1.01 * limit * normal])
+    for count in (10**8, 10**12):
+        with pytest.raises(nd.NetworkError, match="limit is 50,000,000 particles"):
+            nd.track(flow, count, "xmin")
 
 
 def test_wide_cells_round_a_well_warn():
