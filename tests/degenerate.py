@@ -14,6 +14,7 @@ import firedrake_netdg as nd
 
 STEPS, STEP = 4, 25.0
 SHAPES = [[(0, 0), (1, 0), (0, 1)], [(0, 0), (1, 0), (1, 1), (0, 1)]]
+RUNS_ALONG = "Within the tolerance, fracture .* runs along another"
 
 
 class Case(NamedTuple):
@@ -144,7 +145,7 @@ def check_traces(seed):
     traces = [((shapely.get_coordinates(x) - STEPS) @ turn + shift).round(decimals) for x in lines]
     options = {"box": [shift - 6, shift + 6], "tolerance": max(2 * 10.0**-decimals / 17, 1e-7)}
     with warnings.catch_warnings(record=True) as shared:
-        warnings.filterwarnings("always", "Within the tolerance")
+        warnings.filterwarnings("always", RUNS_ALONG)
         rock = nd.Bulk.from_segments(traces, 2, **options)
     assert abs(rock.measures.sum() - 144) < 1e-5, "area of the rock"
     # A bend that only touches another trace is no tip, and rounding may open that.
@@ -263,7 +264,7 @@ def check_kinked_traces(seed):
     lengths = np.bincount(network.cell_data["fracture"], network.measures)
     assert np.abs(lengths - expected).max() < 5 * digit, "lengths"
     with warnings.catch_warnings(record=True) as shared:
-        warnings.filterwarnings("always", "Within the tolerance, fracture .* runs along another")
+        warnings.filterwarnings("always", RUNS_ALONG)
         rock = nd.Bulk.from_segments(traces, **options)
     twice = sum(float(re.search(r"another for (\S+)", str(w.message))[1]) for w in shared)
     lost = expected.sum() - rock.network.measures.sum()

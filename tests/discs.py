@@ -1,7 +1,5 @@
 """Uniform discs in a cube, a little above percolation."""
 
-import warnings
-
 from scipy import stats
 
 import firedrake_netdg as nd
@@ -15,9 +13,8 @@ def discs(count, kind=nd.Network, seed=1, anchors=DROP, **options):
     radius = stats.truncpareto(2.6, 60 / smallest, scale=smallest)
     data = {"aperture": stats.lognorm(0.5, scale=2e-4)}
     family = nd.FractureSet(0, 0, 0, radius, count=count, data=data)
-    with warnings.catch_warnings(action="ignore", category=nd.NetworkWarning):
-        made = kind.from_sets(family, BOX, seed=seed, corners=12, **options)
-        return made.keep_anchored(anchors) if kind is nd.Network else made
+    made = kind.from_sets(family, BOX, seed=seed, corners=12, **options)
+    return made.keep_anchored(anchors) if kind is nd.Network else made
 
 
 def flow_problem(network, degree=1, bcs=DROP):

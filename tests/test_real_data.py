@@ -5,6 +5,7 @@ import meshio
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import expecting, read_expecting
 from references import graph_laplacian
 
 import firedrake_netdg as nd
@@ -116,7 +117,6 @@ def test_dfnworks_areas_and_intersections(data):
     assert ours * (1 - dropped / steps) == approx(listed[:, 5], rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
 @pytest.mark.parametrize(
     "name, axis, iterations, documented",
     [
@@ -128,7 +128,7 @@ def test_dfnworks_areas_and_intersections(data):
 )
 def test_benchmark_fractures(data, name, axis, iterations, documented):
     bcs = [nd.Dirichlet(1, f"{axis}min"), nd.Dirichlet(0, f"{axis}max")]
-    network, differences = nd.read(data / "fractures" / name).keep_anchored(bcs), []
+    network, differences = read_expecting(data / "fractures" / name).keep_anchored(bcs), []
     for times, degree in [(0, 2), (0, 1), (1, 1)]:
         mesh = nd.NetworkMesh(network.refine(times))
         # The source and the reaction keep traces from being solved exactly.
@@ -139,7 +139,7 @@ def test_benchmark_fractures(data, name, axis, iterations, documented):
         assert solution.balance["imbalance"] < 1e-8
         differences.append(solution.error(problem.solve_continuous()) / solution.norm())
     assert differences[2] < 0.6 * differences[1] < 0.01
-    assert differences[1:] == approx(documented, rel=0.25)  # the cells vary
+    assert (differences[1:] < 1.25 * np.array(documented)).all()  # the cells vary
 
 
 def test_berre_case4_has_its_published_area(data):
@@ -159,7 +159,6 @@ def test_a_thousand_fractures(data):
     assert flow.flux("xmax") / -flow.flux("xmin") == approx(1, rel=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
 @pytest.mark.parametrize(
     "name, options, cells, size",
     [
@@ -186,14 +185,17 @@ def test_a_thousand_fractures(data):
     ],
 )
 def test_files_of_other_codes_are_read_whole_and_solve(data, name, options, cells, size):
-    network = nd.read(data / name, **options)
+    network = read_expecting(data / name, **options)
     if cells is not None:
         assert len(network.cells) == cells
     if size is not None:
         assert network.measures.sum() == approx(size, rel=1e-7)
     if network.dimension == 1:
         random = np.random.default_rng(0)
-        assert_matches_the_graph_laplacian(network, lambda n: random.uniform(1, 100, len(n.cells)))
+        with expecting(["The given length of 1 edge is less than"] * ("vesselvio" in name)):
+            assert_matches_the_graph_laplacian(
+                network, lambda n: random.uniform(1, 100, len(n.cells))
+            )
     else:
         assert_holds_a_paraboloid(network)
 

@@ -151,7 +151,7 @@ def test_a_section_comes_back_from_a_checkpoint(tmp_path):
     assert on(nd.load(tmp_path / "a.h5").bulk.mesh.bulk, nd.Side("zmax"))[..., 2] == approx(1)
 
 
-@pytest.mark.filterwarnings("always::firedrake_netdg.NetworkWarning")
+@pytest.mark.filterwarnings("always:.*fractures that nearly meet")
 def test_flows_from_the_command_line(capsys):
     def solve(name, options, axis="x", drop=1):
         sides = f"--dirichlet {axis}min={drop} --dirichlet {axis}max=0 --json"

@@ -1,7 +1,6 @@
 """Files that once went wrong, each with its right value, and others of their kinds."""
 
 import shutil
-import warnings
 
 import meshio
 import numpy as np
@@ -320,9 +319,8 @@ def test_maps(read_text, tmp_path):
         assert network.check().valence[4] == 2
     assert network.units == {"length": "m"}
     (tmp_path / "a.prj").write_text('GEOGCS["b",UNIT["Degree",1]]')
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.warns(nd.NetworkWarning, match="degrees of longitude") as caught:
         nd.read(tmp_path / "a.shp")
         read_text("a.geojson", '{"type": "LineString", "coordinates": [[5, 60], [5.1, 60.2]]}')
         read_text("a.csv", "id,lon,lat\n1,5,60\n1,5.1,60.2\n")
-    assert sum("degrees of longitude" in str(warning.message) for warning in caught) == 3
+    assert len(caught) == 3

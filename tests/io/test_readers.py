@@ -379,7 +379,9 @@ def test_any_bytes_give_a_network_or_our_error(
         start = place * len(data) // 1000
         data = data[:start] + word + data[start + length :]
     path = edited(name, tmp_path, lambda _: noise if noise is not None and not use_noise else data)
-    with warnings.catch_warnings(), suppress(nd.NetworkError):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as caught, suppress(nd.NetworkError):
+        warnings.simplefilter("always")
         network = nd.read(path)
         assert np.isfinite(network.points).all() and network.cells.max() < len(network.points)
+    # Damage may bring any of our warnings, but none of another library's.
+    assert [str(w.message) for w in caught if w.category is not nd.NetworkWarning] == []

@@ -265,13 +265,13 @@ def test_rounded_traces_join_whether_they_overshoot_or_fall_short(tmp_path):
         assert (valence[1], valence[3]) == (3, 1)
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
 def test_polylines_against_shapely():
     import shapely
 
     random = np.random.default_rng(0)
     lines = [random.uniform(0, 9, 2) + random.normal(0, 0.5, (9, 2)).cumsum(0) for _ in range(60)]
-    network = nd.Network.from_segments(lines, np.inf, box=[(1, 1), (8, 8)], tolerance=0)
+    with pytest.warns(nd.NetworkWarning, match="Left out .* fractures outside the box"):
+        network = nd.Network.from_segments(lines, np.inf, box=[(1, 1), (8, 8)], tolerance=0)
     noded = shapely.union_all([shapely.LineString(line) for line in lines]) & shapely.box(
         1, 1, 8, 8
     )
