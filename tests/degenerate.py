@@ -231,7 +231,9 @@ def check_surveyed(exact, meetings, random, with_rock):
         rock = nd.Bulk.from_polygons(polygons, **options)
         assert abs(rock.measures.sum() / np.ptp(options["box"], axis=0).prod() - 1) < 1e-8, "volume"
     network = rock.network if with_rock else nd.Network.from_polygons(polygons, **options)
-    assert network.topology.components.max() == 0 and not network.near_misses, "connection"
+    assert network.topology.components.max() == 0, "connection"
+    # Two that only share a corner may be reported, if the wedge between them is narrow.
+    assert not any(meetings.get((a, b)) for a, b, _ in network.near_misses), "near misses"
     check_measures(network, exact, meetings, 20 * digit)
 
 
