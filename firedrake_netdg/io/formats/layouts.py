@@ -142,7 +142,8 @@ def _names(source: Source, rows: Rows, layout: str | None) -> list[str]:
         has_ids = width == 8 or (width == 7 and has_ids)
         return (["id"] * has_ids + _SEGMENT + ["radius"])[:width]
     if width == 3 and has_ids and layout != "traces":
-        if layout or (rows.labels(0, "id")[1:] == rows.labels(0, "id")[:-1]).mean() >= 0.5:
+        ids = rows.labels(0, "id")
+        if layout or (len(ids) > 1 and (ids[1:] == ids[:-1]).mean() >= 0.5):
             return ["id", "x", "y"]
     elif width == 4:
         if not layout and len(rows) > 2 and (other := _unlike_traces(table, counts_up)):
