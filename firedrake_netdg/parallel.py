@@ -5,6 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -35,12 +36,18 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__} on another rank: {error}")
 
 
+#: Whether `on_root` is running the present task, so that its errors reach all ranks.
+is_on_root = ContextVar("is_on_root", default=False)
+
+
 def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give every rank its result or its error."""
     if comm.size == 1:
         return task()
     with shared_errors(comm):
-        result = task() if comm.rank == 0 else None
+        context = copy_context()
+        context.run(is_on_root.set, True)
+        result = context.run(task) if comm.rank == 0 else None
     sent = comm.bcast(result)
     return sent if result is None else result
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 import time
-import traceback
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from ..errors import NetworkError, counted, listing, warn
 from ..network import geometry
 from ..network.refinement import require_size
 from ..network.selection import SIDE_TOLERANCE
-from ..parallel import on_root
+from ..parallel import is_on_root
 from .rounding import EXACT
 
 #: A gap below this fraction of the box's diagonal, or a few times the tolerance, is a near miss.
@@ -50,7 +49,8 @@ class Setting:
     timeout: float | None
     between: list[str] | None
     started: float = field(default_factory=time.monotonic)
-    may_stop: bool = field(default_factory=lambda: _is_alone() or _is_on_root())
+    #: One rank's clock must not stop it where the other ranks would wait for it for ever.
+    may_stop: bool = field(default_factory=lambda: _is_alone() or is_on_root.get())
 
     @property
     def noise(self) -> float:
@@ -110,15 +110,6 @@ def _is_alone() -> bool:
         return mpi.COMM_WORLD.size == 1
     names = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
     return all(os.environ.get(name, "1") == "1" for name in names)
-
-
-def _is_on_root() -> bool:
-    """Whether `on_root` is running this, and so will raise its errors on all ranks.
-
-    Elsewhere one rank's clock must not stop it. The ranks cannot agree on that by a message, as
-    nothing says which of them are meshing.
-    """
-    return any(frame.f_code is on_root.__code__ for frame, _ in traceback.walk_stack(None))
 
 
 class Failure(NetworkError):

@@ -42,13 +42,13 @@ class Perfusion(NamedTuple):
         network, is_open = mesh.network, np.zeros(len(mesh.network.points), dtype=bool)
         data = mesh.comm.bcast(network.cell_data)
         haematocrits = data.get("haematocrit", data.get("hematocrit"))
-        if isinstance(blood, NetworkMesh):
-            flows, topology = data.get("flow"), mesh.fine.topology
-            facets = [topology.boundary, *mesh.places.of_conditions(network.bcs)]
-        else:
-            solved = blood.solve() if isinstance(blood, BloodFlow) else blood
+        if isinstance(blood, BloodFlow | Solution):
+            solved = blood if isinstance(blood, Solution) else blood.solve()
             flows, facets = solved.edge_flows, [solved.fluxes.open_facets]
             haematocrits = getattr(solved, "haematocrit", haematocrits)
+        else:
+            flows, topology = data.get("flow"), mesh.fine.topology
+            facets = [topology.boundary, *mesh.places.of_conditions(network.bcs)]
         if flows is None or haematocrits is None or not np.any(flows):
             raise NetworkError(
                 "Oxygen needs blood that flows: a BloodFlow, or a NetworkMesh with the cell data "
