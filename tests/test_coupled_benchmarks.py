@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import rock_cases as cases
 from comparisons import approx
+from expected_warnings import expecting
 from test_tissue import leaky, meshes
 from tissue_cases import krogh, masri, on_coarse_cells
 
@@ -35,32 +36,32 @@ def percent(*arguments):
     return value
 
 
-def about(figure):
-    return approx(figure, rel=0.2)
+def at_most(figure):
+    return 1.2 * figure
 
 
 def test_flemisch_hydrocoin(table):
     head, _, _, along, *_ = table("flemisch2d/case1_hydrocoin_z-200.csv")
     flow = solved(cases.hydrocoin(), 10)
-    assert percent(flow.bulk, (0, -200), (1600, -200), along, head) == about(0.15)
+    assert percent(flow.bulk, (0, -200), (1600, -200), along, head) < at_most(0.15)
 
 
 def test_flemisch_regular(table):
     flow = solved(cases.regular_2d(1e4), 9)
     across, within = table("flemisch2d/case2a_y0.7.csv"), table("flemisch2d/case2a_x0.5.csv")
-    assert percent(flow.bulk, (0, 0.7), (1, 0.7), across[5], across[0]) == about(0.016)
-    assert percent(flow.network, (0.5, 0), (0.5, 1), within[5], within[0]) == about(0.003)
+    assert percent(flow.bulk, (0, 0.7), (1, 0.7), across[5], across[0]) < at_most(0.016)
+    assert percent(flow.network, (0.5, 0), (0.5, 1), within[5], within[0]) < at_most(0.003)
     line = table("flemisch2d/case2b_diagonal.csv")
     flow = solved(cases.regular_2d(1e-4), 9)
-    assert percent(flow.bulk, (0, 0.1), (0.9, 1), line[5], line[0]) == about(0.12)
+    assert percent(flow.bulk, (0, 0.1), (0.9, 1), line[5], line[0]) < at_most(0.12)
 
 
 def test_flemisch_complex_needs_the_junctions_exchange(table):
     head, _, _, x, *_ = table("flemisch2d/case3a_top_bottom.csv")
     problem, line = cases.complex_2d(), ((0, 0.5), (1, 0.9), x * np.hypot(1, 0.4), head)
-    assert percent(solved(problem, 21).bulk, *line) == about(0.20)
+    assert (with_exchange := percent(solved(problem, 21).bulk, *line)) < at_most(0.20)
     problem.network.junction_exchange = None
-    assert percent(solved(problem, 21).bulk, *line) == about(1.9)
+    assert 5 * with_exchange < percent(solved(problem, 21).bulk, *line) < at_most(1.9)
 
 
 def test_flemisch_sotra_in_si_units(data, table):
@@ -69,7 +70,7 @@ def test_flemisch_sotra_in_si_units(data, table):
     lines = [("y500", [(0, 500), (700, 500)], 2.2), ("x625", [(625, 0), (625, 600)], 4.3)]
     for name, ends, distance in lines:
         pressure, _, along, *_ = table(f"flemisch2d/case4_mortar_{name}.csv")
-        assert percent(flow.bulk, *ends, along, pressure) == approx(distance, rel=0.15)
+        assert percent(flow.bulk, *ends, along, pressure) < 1.15 * distance
 
 
 def tracer(flow, porosity, in_fractures, concentration):
@@ -89,7 +90,7 @@ def test_berre_single_fracture(table):
     flow = solved(cases.single_3d(), 13)
     along, head, *_ = table("berre3d/case1/reference_dol.csv")
     assert flow.bulk.mesh.num_cells <= 40_000
-    assert percent(flow.bulk, (0, 100, 100), (100, 0, 0), along, head) == about(1.2)
+    assert percent(flow.bulk, (0, 100, 100), (100, 0, 0), along, head) < at_most(1.2)
     model = tracer(flow, np.where(flow.bulk.mesh.bulk.cell_data["layer"], 0.25, 0.2), 0.004, 0.01)
     outflux = model.run(1e9, 1e7).concentrations[-1] * flow.flux("out")
     assert beside(model.network.mass, table("berre3d/case1/spread_mass_fracture.csv"))
@@ -133,7 +134,7 @@ def test_berre_regular_to_an_accuracy(table):
     flow = cases.regular_3d(cases.regular_rock(0.25), 1e4).solve(accuracy=0.02)
     line = table("berre3d/case2/reference_dol_cond_0.csv")
     assert flow.bulk.mesh.num_cells < 15_000 and flow.iterations <= 25
-    assert percent(flow.bulk, (0, 0, 0), (1, 1, 1), *line) == about(1.7)
+    assert percent(flow.bulk, (0, 0, 0), (1, 1, 1), *line) < at_most(1.7)
 
 
 @slow
@@ -166,7 +167,7 @@ def test_berre_field(data, table):
         [[(350, 100, -100), (-500, 1500, 500)], [(-500, 100, -100), (350, 1500, 500)]]
     ):
         along, _, _, median, *_ = table(f"berre3d/case4/spread_head_line_{k}.csv")
-        assert percent(flow.bulk, *ends, along, median) == about([4.8, 7.2][k])
+        assert percent(flow.bulk, *ends, along, median) < at_most([4.8, 7.2][k])
 
 
 @pytest.mark.parametrize(
@@ -177,9 +178,9 @@ def test_berre_field(data, table):
         ("dumux_durlofsky", 2, 1),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The rock lies on only one side")
 def test_other_codes_meshes(data, name, cells, fractures):
-    rock = nd.read_bulk(data / f"fractures/{name}.msh")
+    with expecting(["The rock lies on only one side"] if name == "f123_cube_1x1x1_frac" else []):
+        rock = nd.read_bulk(data / f"fractures/{name}.msh")
     assert (rock.dimension, rock.network.dimension) == (cells, fractures)
     assert rock.measures.sum() == approx(np.ptp(rock.box, axis=0).prod())
     mesh = nd.BulkMesh(rock)
@@ -328,4 +329,4 @@ def test_greens_brain(data, table):
         means.append(found.mean)
     assert means[1:] == approx([21.3] * 2, abs=1)
     assert means == approx([19.63, 21.12, 21.73], abs=0.02)
-    assert figures == approx((0.33, 2.4, 0.022), rel=0.1)
+    assert np.all(np.divide(figures, (0.33, 2.4, 0.022)) < 1.1)

@@ -56,7 +56,7 @@ def test_rock_solves_again_as_resistances_in_series():
 
 def test_a_loaded_flow_carries_a_solute_into_its_well():
     flow = nd.load(WITH_WELLS / "wells.h5")
-    tracer = nd.Transport(flow, bcs=[nd.Dirichlet(3, "xmin")])
+    tracer = nd.Transport(flow, diffusion=1e-3, bcs=[nd.Dirichlet(3, "xmin")])
     assert nd.System(tracer).solve()[0].flux("P1") == approx(3 * 2)
 
 

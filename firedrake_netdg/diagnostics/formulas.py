@@ -140,7 +140,7 @@ def _finding(
             order = quadrature_degree(2 * degree, formula.expression)
             means = _by_quadrature(enclosure, cells, corners, order)
         integrals[some] = taken = sizes[some] * means
-        low, high = _close_bounds(mesh, enclosure, cells, corners, whole(), count)
+        low, high = _close_bounds(mesh, enclosure, cells, corners, taken, whole(), count)
         certain = np.clip(taken, low, high)
         integrals[some] = np.maximum(np.abs(certain), np.abs(taken))
         missed = (np.abs(certain - taken) - ROUNDING * np.abs(taken)).clip(min=0)
@@ -183,28 +183,37 @@ def _close_bounds(
     enclosure: Enclosure,
     cells: np.ndarray,
     corners: np.ndarray,
+    taken: np.ndarray,
     whole: float,
     count: int,
 ) -> np.ndarray:
-    """The lowest and the highest integral over each simplex."""
+    """The lowest and the highest integral over each simplex.
+
+    They are close enough when their gap is small beside the `whole`, or beside what is certainly
+    missing from the integrals that the model has `taken`.
+    """
 
     def integrals(owners: np.ndarray, pieces: np.ndarray) -> np.ndarray:
         bounds = enclosure(cells[owners], pieces.min(axis=1), pieces.max(axis=1))
         return np.column_stack(bounds) * geometry.measures(pieces)[:, None]
 
+    def by_simplex() -> np.ndarray:
+        return np.array([np.bincount(owners, own, len(cells)) for own in bounds.T])
+
     owners = np.arange(len(cells))
     bounds = integrals(owners, corners)
     for _ in range(MOST_ROUNDS):
         gaps = bounds[:, 1] - bounds[:, 0]
-        gap, least = total(mesh.comm, np.array([gaps.sum(), np.abs(np.clip(0, *bounds.T)).sum()]))
-        if not anywhere(mesh.comm, gap > TOLERATED * (whole or least)):
+        missed = np.abs(np.clip(taken, *by_simplex()) - taken)
+        gap, certain = total(mesh.comm, np.array([gaps.sum(), missed.sum()]))
+        if not anywhere(mesh.comm, gap > TOLERATED * max(whole, certain)):
             break
         widest, others = np.split(np.argsort(-gaps), [count])
         pieces = _split(corners[widest])
         new = np.tile(owners[widest], len(pieces) // max(len(widest), 1))
         owners, corners = np.r_[owners[others], new], np.r_[corners[others], pieces]
         bounds = np.r_[bounds[others], integrals(new, pieces)]
-    return np.array([np.bincount(owners, own, len(cells)) for own in bounds.T])
+    return by_simplex()
 
 
 def _split(corners: np.ndarray) -> np.ndarray:
@@ -222,11 +231,12 @@ def _in_words(
 ) -> str:
     facts = np.column_stack([missed, mesh.partition.parents[cells], *integrals])
     facts = gathered(mesh.comm, facts[np.argsort(-missed)[:1]])
-    _, cell, taken, low, high = facts[facts[:, 0].argmax()]
+    most, cell, taken, low, high = facts[facts[:, 0].argmax()]
+    digits = f".{3 + int(np.log10(max(abs(taken) / most, 1)))}g"  # enough to show what is missed
     place = "in" if formula.facets is None else "on a side of"
     place += " " + mesh.given.describe_cells(np.array([int(cell)]))
     return (
         f"The cells do not resolve the formula of {formula.name}. Its integral {place} is between "
-        f"{low:.3g} and {high:.3g}, but the model takes {taken:.3g}. Take a smaller h, or refine "
-        "the cells there with refine(cells=)."
+        f"{low:{digits}} and {high:{digits}}, but the model takes {taken:{digits}}. Take a smaller "
+        "h, or refine the cells there with refine(cells=)."
     )

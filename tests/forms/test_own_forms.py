@@ -183,7 +183,7 @@ def test_matrix_free_solve(dimension):
 
 
 @both_kinds
-@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:The ``Function.at`` method is deprecated:FutureWarning")
 def test_point_evaluation_finds_the_right_one_of_close_branches(dimension):
     network = nd.Network(
         [(0, 0), (1, 0), (1, 0.01), (1, -0.02), (-1, 0)], [(0, k) for k in range(1, 5)]

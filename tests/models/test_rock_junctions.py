@@ -123,7 +123,6 @@ ALONG, ACROSS = conduit((-6, 0), (6, 0)), barrier((0, -4), (0, 4))
         "a filled conduit ends on a barrier",
     ],
 )
-@pytest.mark.filterwarnings("ignore:Left out")
 def test_fractures_through_one_point(strips, rock_k, most):
     box, (lines, apertures, k) = [(-5, -3), (5, 3)], zip(*strips, strict=True)
     data = {"aperture": apertures, "k": k}

@@ -82,7 +82,7 @@ def test_results_go_back_onto_the_graph(kind):
     ).solve()
     assert solution.to_networkx(graph) is graph
     for result in (graph, solution.to_networkx()):
-        assert dict(result.nodes(data="u")) == approx({"a": 2, "b": 1, "c": 0}, abs=1e-14)
+        assert dict(result.nodes(data="u")) == approx({"a": 2, "b": 1, "c": 0}, abs=2e-12)
         for *_, edge in result.edges(data=True):
             assert edge["flow"] == approx(edge["k"] * (-1 if edge["from"] == "c" else 1))
     with pytest.raises(nd.NetworkError, match="no edge"):

@@ -59,13 +59,13 @@ def test_a_loose_solve_by_irksome_shows_in_the_balance(tableau):
     assert exact.balance["imbalance"] < 1e-10 and loose.balance["imbalance"] > 0.1
 
 
-@pytest.mark.filterwarnings("ignore:A step loses")
 @pytest.mark.parametrize("tableau", [irksome.GaussLegendre(1), irksome.GaussLegendre(2)], ids=type)
 def test_the_imbalance_is_the_mass_that_a_step_lost(tableau):
     """In a closed rod, all that is fed must be stored."""
     options = {"bcs": [nd.Inflow(3, [0])], "tableau": tableau, "solver_parameters": LOOSE}
     model = nd.TransientDiffusion(rod(16), **options)
-    model.step(0.1)
+    with pytest.warns(nd.NetworkWarning, match="A step loses"):
+        model.step(0.1)
     lost = abs(3 - model.mass / 0.1)
     assert lost > 0.3 and model.balance["imbalance"] == approx(lost / 3)
 

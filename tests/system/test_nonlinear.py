@@ -232,8 +232,9 @@ def test_an_exchange_and_a_near_field_of_the_unknown_are_implicit(steps, shape, 
 
 @on_coarse_cells
 def test_the_walls_slopes_are_exact_where_kappa_is_steep_at_it(steps):
+    """A Dirichlet condition would bring a penalty, whose margin the Jacobian leaves out."""
     tissue, network = meshes()
-    cells = nd.Diffusion(tissue, bcs=[nd.Dirichlet(0)], scheme=CG)
+    cells = nd.Diffusion(tissue, bcs=[nd.Robin(0, coefficient=30)], scheme=CG)
     vessels = nd.Diffusion(network, kappa=0.3, source=2, bcs=[nd.Dirichlet(1, 0)])
     cells.kappa = 0.3 + 3 * cells.u**2
     nd.Coupled(cells, vessels, 8 * vessels.u**2 + 1, oncotic=0.3 * vessels.u).solve()

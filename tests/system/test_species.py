@@ -72,12 +72,13 @@ def test_a_fast_reaction_finds_its_steady_state_from_a_poor_start(rate):
     assert [own.flux([1]) for own in nd.System(a, b).solve()] == approx([2, 0], abs=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:The solute is nearly used up")
 def test_a_fast_reaction_does_not_end_on_its_negative_root():
     flow = plug_flow()
     a, b = (nd.Transport(flow, bcs=[nd.Dirichlet(n, [0])], initial=2 - n) for n in (2, 1))
     a.source = b.source = -500 * a.c * b.c
-    assert [own.flux([1]) for own in nd.System(a, b).solve()] == approx([1, 0], abs=1e-8)
+    with pytest.warns(nd.NetworkWarning, match="The solute is nearly used up"):
+        found = nd.System(a, b).solve()
+    assert [own.flux([1]) for own in found] == approx([1, 0], abs=1e-8)
 
 
 def test_a_decay_that_is_over_within_a_cell_warns():

@@ -131,13 +131,16 @@ class Attempt:
         return len(recent) > MOST_IDLE + 1 and bool((recent[1:] > 0.99 * recent[:-1]).all())
 
     def _is_solved(self, snes: PETSc.SNES) -> bool:
-        """A method without Newton steps, such as qn, is judged by the one that it could take."""
+        """A method without exact Newton steps, as qn is, is judged by one that it could take."""
         x, jacobian = snes.getSolution(), self._jacobian
+        is_newton = snes.type.startswith(("newton", "ksp"))
         residual = self._problem.residual(x)
-        if (step := jacobian.step) is None:
+        if (step := jacobian.step) is None or not is_newton or snes.ksp.type != "preonly":
             weighted = self._problem.equations.unknowns.vector(
                 [jacobian.weights * residual.array_r]
             )
             step = jacobian.solve(weighted)
         jacobian.step = None
-        return self.test.is_solved(x, step, self._norms[-1] / self._norms[0])
+        is_solved = self.test.is_solved(x, step, self._norms[-1] / self._norms[0])
+        self.test.has_stalled &= is_newton  # the other methods are slow without having stalled
+        return is_solved
