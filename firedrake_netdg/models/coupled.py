@@ -55,7 +55,7 @@ from ..transaction import Attributes
 from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Adaptive, require_same_ranks
-from .members import Problem, as_member
+from .components import Problem, as_component
 from .rock import Flow, StandardModel
 from .transport import Transport
 
@@ -121,8 +121,8 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         oncotic: Coefficient = 0,
         reflection: Coefficient = 0,
     ) -> None:
-        self._members = as_member(bulk_problem), as_member(network_problem)
-        self._meshes = bulk, network = self._members[0].mesh, self._members[1].mesh
+        self._components = as_component(bulk_problem), as_component(network_problem)
+        self._meshes = bulk, network = self._components[0].mesh, self._components[1].mesh
         if not isinstance(bulk, BulkMesh) or not isinstance(network, NetworkMesh):
             raise NetworkError(
                 "Coupled takes a problem on a BulkMesh, and then one on a NetworkMesh."
@@ -234,7 +234,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
     def share_solve(self) -> SteadyContribution[CoupledSolution | tuple[CoupledSolution, ...]]:
         """What the model brings to a steady solve."""
         self._prepare()
-        bulk, network = (member.share_solve() for member in self._members)
+        bulk, network = (component.share_solve() for component in self._components)
         pairs = self._pairs(list(bulk.parts), list(network.parts))
         walls = [self._couplings(k, *pair) for k, pair in enumerate(pairs)]
         parts = dict.fromkeys(bulk.parts, "bulk") | dict.fromkeys(network.parts, "network")

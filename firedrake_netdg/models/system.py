@@ -12,7 +12,7 @@ from ..system.contribution import solve_system
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import require_same_ranks, warn_if_cut
-from .members import Problem, Result, as_member
+from .components import Problem, Result, as_component
 
 
 class System:
@@ -36,13 +36,13 @@ class System:
     """
 
     def __init__(self, *models: Problem) -> None:
-        self._models, self._members = models, [as_member(model) for model in models]
+        self._models, self._components = models, [as_component(model) for model in models]
         lone = [
             own for m in models for own in ((m.bulk, m.network) if isinstance(m, Coupled) else (m,))
         ]
         if not models or len(set(map(id, lone))) < len(lone):
             raise NetworkError("A System takes one or more models, and each only once.")
-        require_same_ranks([member.mesh for member in self._members])
+        require_same_ranks([component.mesh for component in self._components])
         self._steps, self._runs = Steps(), Runs()
 
     @property
@@ -53,8 +53,8 @@ class System:
     def _check(self) -> None:
         if annotate_tape():
             raise NetworkError("pyadjoint cannot record a System. Use stop_annotating() round it.")
-        for member in self._members:
-            warn_if_cut(member.mesh, getattr(member, "kappa", 1))
+        for component in self._components:
+            warn_if_cut(component.mesh, getattr(component, "kappa", 1))
 
     def solve(
         self, solver_parameters: SolverParameters = None, options_prefix: str | None = None
@@ -65,7 +65,7 @@ class System:
         "1" and so on, or "0_bulk" and "0_network" for a `Coupled`.
         """
         self._check()
-        contributions = [member.share_solve() for member in self._members]
+        contributions = [component.share_solve() for component in self._components]
         return tuple(solve_system(contributions, solver_parameters, options_prefix))
 
     def _stepped(self) -> list[InTime]:

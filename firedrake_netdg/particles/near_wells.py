@@ -8,25 +8,25 @@ from ..errors import printable, warn
 from ..network import geometry
 from ..results.particles import Particles
 from ..results.solution import Solution
-from .streams import Streams
+from .tables import FlowTables
 
 #: A path to or from a well must be so many times longer than the well's cells are wide.
 SHORTEST = 3
 
 
 def warn_of_wide_cells(
-    flows: Sequence[Solution], streams: Streams, particles: Particles, inflows: np.ndarray | None
+    flows: Sequence[Solution], tables: FlowTables, particles: Particles, inflows: np.ndarray | None
 ) -> None:
     """`inflows` are by node, for particles that did not start at given points."""
-    if not streams.wells:
+    if not tables.wells:
         return
-    parts = [(f.fluxes.wells, first) for f, first in zip(flows, streams.first_cells, strict=False)]
+    parts = [(f.fluxes.wells, first) for f, first in zip(flows, tables.first_cells, strict=False)]
     touched = [(own.wells, first + own.cells, np.abs(own.rates)) for own, first in parts if own]
     wells, cells, rates = map(np.concatenate, zip(*touched, strict=True))
-    sizes = geometry.edge_lengths(streams.corners[cells]).mean(axis=1)
-    leaving = streams.outflows[cells].clip(min=0).sum(axis=1) / streams.volume
-    for k, (name, well) in enumerate(streams.wells.results.items()):
-        own, node = wells == k, streams.first_well + k
+    sizes = geometry.edge_lengths(tables.corners[cells]).mean(axis=1)
+    leaving = tables.outflows[cells].clip(min=0).sum(axis=1) / tables.volume
+    for k, (name, well) in enumerate(tables.wells.results.items()):
+        own, node = wells == k, tables.first_well + k
         if not rates[own].any():
             continue
         size = np.average(sizes[own], weights=rates[own])

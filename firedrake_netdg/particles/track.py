@@ -21,8 +21,8 @@ from ..results.places import JointPlaces
 from ..results.solution import Solution
 from ..results.wells import named_wells
 from .near_wells import warn_of_wide_cells
-from .streams import OUT, Streams
-from .walking import Dice, Walk
+from .tables import OUT, FlowTables
+from .walking import RandomNumbers, Walk
 
 #: Each particle takes about 200 bytes on rank 0.
 MOST_PARTICLES = 50_000_000
@@ -89,18 +89,18 @@ def track(
     storages = [
         cross_section(f) if own is None else own for f, own in zip(flows, given, strict=True)
     ]
-    streams, comm = Streams(flows, storages), flows[0].mesh.comm
+    tables, comm = FlowTables(flows, storages), flows[0].mesh.comm
     points = _as_points(where, flows[0].mesh)
-    nodes = None if points is not None else _inlets(flows, streams, where)
+    nodes = None if points is not None else _inlets(flows, tables, where)
 
     def follow() -> Particles:
-        dice, ids = Dice(seed, count), np.arange(count)
-        walk = Walk(streams, dice, ids % -(-count // MOST_PATHS) == 0)
+        random, ids = RandomNumbers(seed, count), np.arange(count)
+        walk = Walk(tables, random, ids % -(-count // MOST_PATHS) == 0)
         if nodes is None:
-            cells, weights = (own[ids % len(own)] for own in _located(points, streams))
+            cells, weights = (own[ids % len(own)] for own in _located(points, tables))
         else:
-            ids, cells, weights = _started(nodes, streams, walk, dice, count)
-        dimension, size = flows[0].mesh.given.dimension, len(streams.corners)
+            ids, cells, weights = _started(nodes, tables, walk, random, count)
+        dimension, size = flows[0].mesh.given.dimension, len(tables.corners)
         most = 10_000 + int(size if dimension == 1 else 50 * size ** (1 / dimension))
         for start in range(0, len(ids), BATCH):
             some = slice(start, start + BATCH)
@@ -121,8 +121,8 @@ def track(
 
     with stage(f"Tracking {counted(count, 'particle')}", comm.rank == 0):
         particles = on_root(comm, follow)
-    particles.belong_to(flows[-1], lambda place: _nodes_of(flows, streams, place))
-    warn_of_wide_cells(flows, streams, particles, nodes)
+    particles.belong_to(flows[-1], lambda place: _nodes_of(flows, tables, place))
+    warn_of_wide_cells(flows, tables, particles, nodes)
     if particles.lost:
         first = geometry.format_point(particles.ends[np.isinf(particles.times)][0])
         warn(
@@ -172,28 +172,28 @@ def _as_points(where: object, mesh: BaseMesh) -> np.ndarray | None:
     return geometry.in_space(points)
 
 
-def _nodes_of(flows: Sequence[Solution], streams: Streams, where: Where) -> np.ndarray:
+def _nodes_of(flows: Sequence[Solution], tables: FlowTables, where: Where) -> np.ndarray:
     """The share of each node in a place."""
-    shares = np.zeros(len(streams.supplies))
-    wells, rest = named_wells(streams.wells, where)
-    shares[streams.first_well + np.array(wells, dtype=int)] = 1
+    shares = np.zeros(len(tables.supplies))
+    wells, rest = named_wells(tables.wells, where)
+    shares[tables.first_well + np.array(wells, dtype=int)] = 1
     for place in rest:
         if len(flows) == 1:
             shares[flows[0].mesh.places.select(place)] = 1
         else:
             found = JointPlaces(flows[0].mesh, flows[1].mesh, flows[0].fluxes.claims).select(place)
-            shares[found.in_bulk], shares[slice(*streams.first_facets[1:])] = 1, found.shares
+            shares[found.in_bulk], shares[slice(*tables.first_facets[1:])] = 1, found.shares
     return shares
 
 
-def _inlets(flows: Sequence[Solution], streams: Streams, where: Where) -> np.ndarray:
+def _inlets(flows: Sequence[Solution], tables: FlowTables, where: Where) -> np.ndarray:
     """What enters at each node."""
-    inflows = streams.supplies.copy()
+    inflows = tables.supplies.copy()
     if where is not None:  # a shut well that is named feeds its fractures too
-        wells = streams.wells.results.values() if streams.wells else ()
-        inflows[streams.first_well :] += [streams.volume * w.passing * (not w.rate) for w in wells]
-        inflows *= _nodes_of(flows, streams, where)
-    if not inflows.sum() > 1e-9 * streams.supplies.sum():
+        wells = tables.wells.results.values() if tables.wells else ()
+        inflows[tables.first_well :] += [tables.volume * w.passing * (not w.rate) for w in wells]
+        inflows *= _nodes_of(flows, tables, where)
+    if not inflows.sum() > 1e-9 * tables.supplies.sum():
         raise NetworkError(
             f"No fluid enters {'anywhere' if where is None else f'at {where!r}'}, so no particle "
             "can start there. Choose an inlet, a well that injects, or points."
@@ -202,27 +202,27 @@ def _inlets(flows: Sequence[Solution], streams: Streams, where: Where) -> np.nda
 
 
 def _started(
-    inflows: np.ndarray, streams: Streams, walk: Walk, dice: Dice, count: int
+    inflows: np.ndarray, tables: FlowTables, walk: Walk, random: RandomNumbers, count: int
 ) -> tuple[np.ndarray, ...]:
     """Each particle stands for an equal share of the inflow."""
     ids, sums = np.arange(count), np.cumsum(inflows)
-    nodes = np.searchsorted(sums, (ids + dice(ids, 0)) / count * sums[-1] * (1 - 1e-15))
-    cells, sides = nodes - streams.first_sink, np.full(count, -1)
-    passing = np.flatnonzero((nodes < streams.first_sink) | (nodes >= streams.first_well))
+    nodes = np.searchsorted(sums, (ids + random(ids, 0)) / count * sums[-1] * (1 - 1e-15))
+    cells, sides = nodes - tables.first_sink, np.full(count, -1)
+    passing = np.flatnonzero((nodes < tables.first_sink) | (nodes >= tables.first_well))
     _, cells[passing], sides[passing] = walk.pass_on(passing, nodes[passing], 1)
-    is_used = walk.is_used[cells] & (np.arange(streams.width) != sides[:, None])
+    is_used = walk.is_used[cells] & (np.arange(tables.width) != sides[:, None])
     assert (sides != OUT).all()  # where fluid enters, none leaves
-    return ids, cells, dice.in_simplex(ids, 3, is_used)
+    return ids, cells, random.in_simplex(ids, 3, is_used)
 
 
-def _located(points: np.ndarray, streams: Streams) -> tuple[np.ndarray, np.ndarray]:
+def _located(points: np.ndarray, tables: FlowTables) -> tuple[np.ndarray, np.ndarray]:
     """Each point's cell and coordinates. One on a fracture is in that."""
-    corners = streams.corners
+    corners = tables.corners
     sizes = geometry.norms(corners - corners.mean(axis=1, keepdims=True)).max(axis=1)
     limit = FARTHEST * float(geometry.norms(np.ptp(corners, axis=(0, 1))))
     point, cells = geometry.pairs_within(points, corners.mean(axis=1), 1.01 * sizes + limit)
     weights, gaps = nearest_points(points[point], corners[cells])
-    is_fracture = cells >= streams.first_cells[1]
+    is_fracture = cells >= tables.first_cells[1]
     weights[is_fracture, -2] += weights[is_fracture, -1]
     weights[is_fracture, -1] = 0
     is_on_fracture = is_fracture & (gaps <= 1e-4 * sizes[cells])

@@ -9,31 +9,37 @@ from itertools import combinations
 import numpy as np
 
 from ..network.geometry import ROUND_OFF
-from .streams import ANYWHERE, INTO_WELL, OUT, Streams
+from .tables import ANYWHERE, INTO_WELL, OUT, FlowTables
 
 
-class Dice:
-    """Numbers that depend on the seed, the particle and the occasion alone: SplitMix64."""
+class RandomNumbers:
+    """Counter-based random numbers, by SplitMix64.
+
+    Each depends only on the seed, the particle and a counter, and so not on how the particles are
+    batched.
+    """
 
     def __init__(self, seed: int, count: int) -> None:
         self._keys = np.random.default_rng(seed).integers(2**64, size=count, dtype=np.uint64)
 
-    def __call__(self, particles: np.ndarray, occasion: int) -> np.ndarray:
-        """Above 0 and below 1."""
-        z = self._keys[particles] + np.uint64(occasion * 0x9E3779B97F4A7C15 % 2**64)
+    def __call__(self, particles: np.ndarray, counter: int) -> np.ndarray:
+        """Return one uniform number for each particle, above 0 and below 1."""
+        z = self._keys[particles] + np.uint64(counter * 0x9E3779B97F4A7C15 % 2**64)
         z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
         return ((z ^ z >> np.uint64(31)) >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
 
-    def in_simplex(self, particles: np.ndarray, occasion: int, is_used: np.ndarray) -> np.ndarray:
+    def in_simplex(self, particles: np.ndarray, counter: int, is_used: np.ndarray) -> np.ndarray:
         """Uniform barycentric coordinates, in the corners that each one uses."""
-        draws = [self(particles, occasion + k) for k in range(is_used.shape[1])]
+        draws = [self(particles, counter + k) for k in range(is_used.shape[1])]
         weights = -np.log(np.column_stack(draws)) * is_used
         return weights / weights.sum(axis=1, keepdims=True)
 
 
 class Walk:
-    """Attributes
+    """The particles' paths through one flow.
+
+    Attributes
     ----------
     times, lengths, resistances, ends, exits
         By particle. Its exit is a node, or -1 if it is lost.
@@ -41,19 +47,19 @@ class Walk:
         For each step of the particles that are `shown`: their numbers, times and places.
     """
 
-    def __init__(self, streams: Streams, dice: Dice, shown: np.ndarray) -> None:
-        self._streams, self._dice, self._shown, count = streams, dice, shown, len(shown)
+    def __init__(self, tables: FlowTables, random: RandomNumbers, shown: np.ndarray) -> None:
+        self._tables, self._random, self._shown, count = tables, random, shown, len(shown)
         self.times, self.lengths, self.resistances = np.zeros((3, count))
         self.ends, self.exits = np.zeros((count, 3)), np.full(count, -1)
         self.trail: list[tuple[np.ndarray, ...]] = []
-        width, corners, outflows = streams.width, streams.corners, streams.outflows
+        width, corners, outflows = tables.width, tables.corners, tables.outflows
         self._edges = list(combinations(range(width), 2))
         squares = [((corners[:, i] - corners[:, j]) ** 2).sum(axis=1) for i, j in self._edges]
         outflows = outflows * (np.abs(outflows) > ROUND_OFF * np.abs(outflows).max())
-        by_cell = outflows.sum(axis=1), streams.paces, streams.sinks, streams.walls
+        by_cell = outflows.sum(axis=1), tables.capacities, tables.sinks, tables.walls
         self._table = np.column_stack([outflows, *by_cell, *squares])
         self.is_used = np.ones((len(corners), width), dtype=bool)
-        self.is_used[streams.first_cells[1] :, -1] = False
+        self.is_used[tables.first_cells[1] :, -1] = False
         # The coordinates on the side that is left become those on the side that is entered.
         orders = [
             np.insert(np.delete(range(width), a), b, a) for a in range(width) for b in range(width)
@@ -61,7 +67,7 @@ class Walk:
         self._turns = np.array(orders)
 
     def _places(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.einsum("pk,pkx->px", weights, self._streams.corners[cells])
+        return np.einsum("pk,pkx->px", weights, self._tables.corners[cells])
 
     def _note(
         self, ids: np.ndarray, cells: np.ndarray, weights: np.ndarray, times: np.ndarray
@@ -70,7 +76,7 @@ class Walk:
             self.trail.append((ids[own], times[own], self._places(cells[own], weights[own])))
 
     def run(self, ids: np.ndarray, cells: np.ndarray, weights: np.ndarray, most_steps: int) -> None:
-        """Until these particles have all left, or are lost."""
+        """Move these particles until they have all left or are lost."""
         sums = np.zeros((3, len(ids)))  # time, length and resistance
         self._note(ids, cells, weights, sums[0])
         for step in range(1, most_steps + 1):
@@ -78,20 +84,20 @@ class Walk:
                 return
             weights, sides, is_sunk, is_stalled = self._cross(ids, cells, weights, sums, 16 * step)
             self._note(ids, cells, weights, sums[0])
-            streams, width = self._streams, self._streams.width
-            nodes = streams.facets.ravel()[cells * width + sides]
-            nodes[is_sunk], sides[is_sunk] = streams.first_sink + cells[is_sunk], width - 1
-            nodes, entered, doors = self.pass_on(ids, nodes, 16 * step + 1)
+            tables, width = self._tables, self._tables.width
+            nodes = tables.facets.ravel()[cells * width + sides]
+            nodes[is_sunk], sides[is_sunk] = tables.first_sink + cells[is_sunk], width - 1
+            nodes, entered, entries = self.pass_on(ids, nodes, 16 * step + 1)
             nodes[is_stalled | (step == most_steps)] = -1
-            if (is_over := (doors == OUT) | (nodes < 0)).any():
+            if (is_over := (entries == OUT) | (nodes < 0)).any():
                 over, goes_on = np.flatnonzero(is_over), np.flatnonzero(~is_over)
                 self.end(ids[over], cells[over], weights[over], nodes[over], sums[:, over])
                 ids, weights, sums = ids[goes_on], weights[goes_on], sums[:, goes_on]
-                sides, entered, doors = sides[goes_on], entered[goes_on], doors[goes_on]
-            turns = self._turns.take(sides * width + doors.clip(min=0), axis=0)
+                sides, entered, entries = sides[goes_on], entered[goes_on], entries[goes_on]
+            turns = self._turns.take(sides * width + entries.clip(min=0), axis=0)
             cells, weights = entered, weights.ravel()[turns + width * np.arange(len(ids))[:, None]]
-            if (fed := np.flatnonzero(doors == ANYWHERE)).size:
-                weights[fed] = self._dice.in_simplex(
+            if (fed := np.flatnonzero(entries == ANYWHERE)).size:
+                weights[fed] = self._random.in_simplex(
                     ids[fed], 16 * step + 3, self.is_used[cells[fed]]
                 )
                 self._note(ids[fed], cells[fed], weights[fed], sums[0, fed])
@@ -107,16 +113,16 @@ class Walk:
         self.times[ids], self.lengths[ids], self.resistances[ids] = sums
         self.ends[ids], self.exits[ids] = self._places(cells, weights), nodes
 
-    def pass_on(self, ids: np.ndarray, nodes: np.ndarray, occasion: int) -> tuple[np.ndarray, ...]:
-        """The last node, or -1 if it has no way out; and the cell and the side of the way taken."""
-        ways = self._streams.ways
-        taken = self._streams.choose(nodes, lambda some: self._dice(ids[some], occasion))
-        nodes, cells, doors = np.where(taken < 0, -1, nodes), ways.cells[taken], ways.sides[taken]
-        if (wells := np.flatnonzero((doors == INTO_WELL) & (taken >= 0))).size:
-            nodes[wells], cells[wells], doors[wells] = self.pass_on(
-                ids[wells], cells[wells], occasion + 1
+    def pass_on(self, ids: np.ndarray, nodes: np.ndarray, counter: int) -> tuple[np.ndarray, ...]:
+        """Return the last node, or -1 if it has no way out, and the cell and side of entry."""
+        table = self._tables.transitions
+        taken = self._tables.choose(nodes, lambda some: self._random(ids[some], counter))
+        nodes, cells, entries = np.where(taken < 0, -1, nodes), table.cells[taken], table.sides[taken]
+        if (wells := np.flatnonzero((entries == INTO_WELL) & (taken >= 0))).size:
+            nodes[wells], cells[wells], entries[wells] = self.pass_on(
+                ids[wells], cells[wells], counter + 1
             )
-        return nodes, cells, doors
+        return nodes, cells, entries
 
     def _cross(
         self,
@@ -124,34 +130,34 @@ class Walk:
         cells: np.ndarray,
         weights: np.ndarray,
         sums: np.ndarray,
-        occasion: int,
+        counter: int,
     ) -> tuple[np.ndarray, ...]:
-        """The new coordinates, the side that is reached, and who sinks or stalls before that."""
-        width, table = self._streams.width, np.ascontiguousarray(self._table.take(cells, axis=0).T)
-        flows, (spread, paces, sinks, walls) = table[:width], table[width : width + 4]
+        """Return the new coordinates, the side reached, and who sinks or stalls before it."""
+        width, table = self._tables.width, np.ascontiguousarray(self._table.take(cells, axis=0).T)
+        flows, (spread, capacities, sinks, walls) = table[:width], table[width : width + 4]
         weights = np.ascontiguousarray(weights.T)
         falls = flows - weights * spread
         with np.errstate(divide="ignore", invalid="ignore"):
-            ways = np.where((falls > 0) & (flows > 0), weights / falls, np.inf)
-            way, sides = ways.min(axis=0), np.zeros(len(ids), dtype=int)
+            reaches = np.where((falls > 0) & (flows > 0), weights / falls, np.inf)
+            reach, sides = reaches.min(axis=0), np.zeros(len(ids), dtype=int)
             for side in range(1, width):
-                sides[ways[side] == way] = side
-            growth = spread * way
-            spans = np.where(np.abs(growth) > 1e-12, np.log1p(growth) / spread, way) * paces
-            is_stalled, is_sunk = ~np.isfinite(spans), np.zeros(len(ids), dtype=bool)
+                sides[reaches[side] == reach] = side
+            growth = spread * reach
+            times = np.where(np.abs(growth) > 1e-12, np.log1p(growth) / spread, reach) * capacities
+            is_stalled, is_sunk = ~np.isfinite(times), np.zeros(len(ids), dtype=bool)
             if (some := np.flatnonzero(sinks)).size:  # fluid is lost evenly from all of the cell
-                lives = -np.log(self._dice(ids[some], occasion)) / sinks[some]
-                some, lives = (each[~(spans[some] <= lives)] for each in (some, lives))
-                growth = spread[some] * lives / paces[some]
-                way[some] = lives / paces[some] * np.where(growth, np.expm1(growth) / growth, 1)
-                spans[some], is_sunk[some], is_stalled[some] = lives, True, False
-        way[is_stalled] = spans[is_stalled] = 0
-        steps = falls * way
+                lives = -np.log(self._random(ids[some], counter)) / sinks[some]
+                some, lives = (each[~(times[some] <= lives)] for each in (some, lives))
+                growth = spread[some] * lives / capacities[some]
+                reach[some] = lives / capacities[some] * np.where(growth, np.expm1(growth) / growth, 1)
+                times[some], is_sunk[some], is_stalled[some] = lives, True, False
+        reach[is_stalled] = times[is_stalled] = 0
+        steps = falls * reach
         squares = sum(
             steps[i] * steps[j] * own
             for (i, j), own in zip(self._edges, table[width + 4 :], strict=True)
         )
-        sums += [spans, np.sqrt(np.abs(squares)), walls * spans]
+        sums += [times, np.sqrt(np.abs(squares)), walls * times]
         weights = (weights - steps).clip(min=0)
         through = np.flatnonzero(~(is_sunk | is_stalled))
         weights[sides[through], through] = 0

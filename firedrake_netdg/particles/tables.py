@@ -1,8 +1,9 @@
-"""A flow as the tables that particles walk by.
+"""A flow as the tables in which particles look up their velocities and their next cells.
 
 A particle has a cell and barycentric coordinates. It changes cells at a *node*: a facet, a cell's
-sink, or a well. There it takes one of the *ways* out, in proportion to their flows. Beside rock,
-a fracture's coordinates end in a 0, so that all cells have as many.
+sink, or a well. There the fluid mixes completely, so the particle takes each *transition* out of
+the node with a probability in proportion to its flow. Beside rock, a fracture's coordinates end in
+a 0, so that all cells have as many.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,12 +21,12 @@ from ..results.balancing import balanced_outflows
 from ..results.conduits import are_tubes
 from ..results.solution import Solution
 
-#: In place of a way's side: it leads to anywhere in its cell, to a well's node, or out.
+#: In place of a transition's entry side: it leads to anywhere in its cell, to a well's node, or out.
 ANYWHERE, INTO_WELL, OUT = -1, -2, -3
 
 
-class Ways(NamedTuple):
-    """Each way's node, its flow, and the cell and the side that it enters by."""
+class TransitionTable(NamedTuple):
+    """For each transition: its node, its flow, and the cell and the side that it enters by."""
 
     nodes: np.ndarray
     flows: np.ndarray
@@ -33,23 +34,23 @@ class Ways(NamedTuple):
     sides: np.ndarray
 
     @classmethod
-    def joined(cls, parts: Sequence[tuple[np.ndarray | int, ...]]) -> "Ways":
-        """Those with a flow, in the order of their nodes."""
-        ways = cls(
+    def joined(cls, parts: Sequence[tuple[np.ndarray | int, ...]]) -> "TransitionTable":
+        """Keep the transitions that carry a flow, in the order of their nodes."""
+        rows = cls(
             *map(np.concatenate, zip(*(np.broadcast_arrays(*p) for p in parts), strict=True))
         )
-        kept = np.flatnonzero(ways.flows > 0)
-        return cls(*(own[kept[np.argsort(ways.nodes[kept], kind="stable")]] for own in ways))
+        kept = np.flatnonzero(rows.flows > 0)
+        return cls(*(own[kept[np.argsort(rows.nodes[kept], kind="stable")]] for own in rows))
 
 
-class Streams:
-    """Of one flow, or of rock's and its fractures', with each one's storage.
+class FlowTables:
+    """The tables of one flow, or of the flows in rock and its fractures, with their storages.
 
     Attributes
     ----------
     corners, outflows, facets
         By cell and corner; by cell and side, the flow and the node.
-    paces, sinks, walls
+    capacities, sinks, walls
         By cell: its volume times its dimension; the part of its fluid that it loses in a unit of
         time, other than through its sides; and its walls' area over its volume.
     supplies
@@ -66,13 +67,13 @@ class Streams:
         self.first_sink = int(self.first_facets[-1])
         self.first_well = self.first_sink + int(self.first_cells[-1])
         tables = [
-            self._tables(*each)
+            self._of_flow(*each)
             for each in zip(flows, storages, orders, self.first_facets, strict=False)
         ]
         self.corners, outflows, self.facets, sources, volumes, dimensions, self.walls = map(
             np.concatenate, zip(*tables, strict=True)
         )
-        self.outflows, self.paces = volume * outflows, dimensions * volumes
+        self.outflows, self.capacities = volume * outflows, dimensions * volumes
         self.wells = wells = next(filter(None, (flow.fluxes.wells for flow in flows)), None)
         self.volume = volume
         rates = np.array([well.rate for well in wells.results.values()] if wells else [])
@@ -80,25 +81,25 @@ class Streams:
         is_open = np.concatenate([f.mesh.places.mask(f.fluxes.open_facets) for f in flows])
         self.supplies = volume * np.r_[-at_facets * is_open, sources, rates]
         cells, sides = np.nonzero(outflows < 0)
-        ways: list[tuple[np.ndarray | int, ...]]
-        ways = [(self.facets[cells, sides], -self.outflows[cells, sides], cells, sides)]
-        ways.append((np.arange(len(self.supplies)), -self.supplies, 0, OUT))
+        rows: list[tuple[np.ndarray | int, ...]]
+        rows = [(self.facets[cells, sides], -self.outflows[cells, sides], cells, sides)]
+        rows.append((np.arange(len(self.supplies)), -self.supplies, 0, OUT))
         for flow, first in zip(flows, self.first_cells, strict=False):
             if own := flow.fluxes.wells:
                 nodes, cells = self.first_well + own.wells, first + own.cells
-                ways.append((nodes, volume * own.rates, cells, ANYWHERE))
-                ways.append((self.first_sink + cells, -volume * own.rates, nodes, INTO_WELL))
-        self.ways = Ways.joined(ways + (self._through_walls() if len(flows) > 1 else []))
+                rows.append((nodes, volume * own.rates, cells, ANYWHERE))
+                rows.append((self.first_sink + cells, -volume * own.rates, nodes, INTO_WELL))
+        self.transitions = TransitionTable.joined(rows + (self._through_walls() if len(flows) > 1 else []))
         self.supplies = self.supplies.clip(min=0)
-        self._totals = np.bincount(self.ways.nodes, self.ways.flows, len(self.supplies))
+        self._totals = np.bincount(self.transitions.nodes, self.transitions.flows, len(self.supplies))
         self.sinks = self._totals[self.first_sink : self.first_well] / volumes
-        self._counts = np.bincount(self.ways.nodes, minlength=len(self.supplies))
+        self._counts = np.bincount(self.transitions.nodes, minlength=len(self.supplies))
         self._firsts = np.cumsum(self._counts) - self._counts
-        self._sums = np.cumsum(self.ways.flows / self._totals[self.ways.nodes])
-        # The way -1, of a node that has none, must exist even where nothing flows at all.
-        self.ways = Ways(*(np.append(own, 0) for own in self.ways))
+        self._sums = np.cumsum(self.transitions.flows / self._totals[self.transitions.nodes])
+        # Row -1 stands for a node with no way out. It must exist even where nothing flows.
+        self.transitions = TransitionTable(*(np.append(own, 0) for own in self.transitions))
 
-    def _tables(
+    def _of_flow(
         self, flow: Solution, storage: Coefficient, order: Ordering, first: int
     ) -> tuple[np.ndarray, ...]:
         mesh, fluxes = flow.mesh, flow.fluxes
@@ -137,10 +138,10 @@ class Streams:
         return [(walls, flows, own, self.width - 1), (self.first_sink + own, -flows, cells, sides)]
 
     def choose(self, nodes: np.ndarray, draw: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """A way out of each node, or -1 if it has none. `draw` gives numbers for some of them."""
-        counts, ways = self._counts[nodes], self._firsts[nodes]
+        """Choose a transition from each node, or -1. `draw` gives random numbers for the forks."""
+        counts, rows = self._counts[nodes], self._firsts[nodes]
         if (forks := np.flatnonzero(counts > 1)).size:
-            first, last = ways[forks], ways[forks] + counts[forks] - 1
+            first, last = rows[forks], rows[forks] + counts[forks] - 1
             found = np.searchsorted(self._sums, self._sums[last] - draw(forks))
-            ways[forks] = found.clip(first, last)
-        return np.where(counts > 0, ways, -1)
+            rows[forks] = found.clip(first, last)
+        return np.where(counts > 0, rows, -1)

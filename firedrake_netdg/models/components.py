@@ -1,4 +1,7 @@
-"""What may join a `Coupled` or a `System` without being a model that shares its solves."""
+"""The components of a `Coupled` or a `System`.
+
+Our own models are components as they stand. A `BloodFlow` and a user's residual get an adapter.
+"""
 
 from dataclasses import replace
 from typing import Protocol, TypeAlias
@@ -18,17 +21,17 @@ from .blood.flow import BloodFlow, BloodSolution
 Result: TypeAlias = Solution | CoupledSolution | tuple[Solution | CoupledSolution, ...]
 
 
-class Member(Protocol):
+class ComponentModel(Protocol):
     @property
     def mesh(self) -> BaseMesh: ...
 
     def share_solve(self) -> SteadyContribution[Result]: ...
 
 
-Problem: TypeAlias = Member | BloodFlow | BloodSolution | fd.NonlinearVariationalProblem
+Problem: TypeAlias = ComponentModel | BloodFlow | BloodSolution | fd.NonlinearVariationalProblem
 
 
-def as_member(problem: Problem) -> Member:
+def as_component(problem: Problem) -> ComponentModel:
     if isinstance(problem, fd.NonlinearVariationalProblem):
         return _OwnProblem(problem)
     if isinstance(problem, BloodFlow | BloodSolution):
