@@ -5,7 +5,7 @@ point of a box, however narrow a feature is. They close in on the true range as 
 """
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import firedrake as fd
@@ -13,6 +13,7 @@ import numpy as np
 import ufl.classes as nodes
 from scipy.special import erf
 from ufl.algorithms import expand_indices
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
@@ -93,7 +94,13 @@ class Enclosure:
     """Bounds a scalar formula. A Function in it counts with its mean over the cell's nodes."""
 
     def __init__(self, formula: Expr) -> None:
-        self._formula = expand_indices(apply_algebra_lowering(formula))
+        self._given = formula
+
+    @cached_property
+    def _formula(self) -> Expr:
+        if extract_type(self._given, nodes.Derivative):
+            raise Unsupported
+        return expand_indices(apply_algebra_lowering(self._given))
 
     def __call__(self, cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> Interval:
         """For boxes with these lowest and highest corners, each in one of the local `cells`."""

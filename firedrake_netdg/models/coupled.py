@@ -52,10 +52,10 @@ from ..system.wall import Wall
 from ..system.wells.model_wells import Wells
 from ..system.wells.solute import WellMixing
 from ..transaction import Attributes
+from .components import Problem, as_component
 from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Adaptive, require_same_ranks
-from .components import Problem, as_component
 from .rock import Flow, StandardModel
 from .transport import Transport
 

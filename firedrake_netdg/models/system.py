@@ -9,10 +9,10 @@ from ..errors import NetworkError
 from ..stepping.run import InTime, OutletPlaces, RunResult, Runs, clock_of
 from ..stepping.step import Steps
 from ..system.contribution import solve_system
+from .components import Problem, Result, as_component
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import require_same_ranks, warn_if_cut
-from .components import Problem, Result, as_component
 
 
 class System:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..errors import NetworkError, NetworkWarning, counted, listing, warn
 from . import geometry
 from .cutting import WALLS, cut
+from .discs import FromDiscs
 from .grading import Draft
 from .location import Finder
 from .network import Network
@@ -23,11 +24,8 @@ from .simplices import Simplices
 from .topology import repeated_cells
 from .validation import checked_cells, checked_data, checked_points, checked_tags
 
-if TYPE_CHECKING:
-    from ..meshing.sets import FractureSet
 
-
-class Bulk(Simplices):
+class Bulk(Simplices, FromDiscs):
     """The rock or the tissue round a network: tetrahedra, or triangles in a plane.
 
     It is cut along its fractures, so points on them are repeated, once for each side.
@@ -142,41 +140,6 @@ class Bulk(Simplices):
         from ..meshing.rock import mesh_rock
 
         return mesh_rock(cls, Network, segments, 1, h, **options)
-
-    @classmethod
-    def from_ellipses(
-        cls,
-        centres: ArrayLike,
-        radii: ArrayLike,
-        normals: ArrayLike,
-        h: float | None = None,
-        *,
-        major_axes: ArrayLike | None = None,
-        corners: int | None = None,
-        **options: Any,
-    ) -> Bulk:
-        """Rock with the discs of `Network.from_ellipses`, and the options of `from_polygons`."""
-        from ..meshing.ellipses import ellipse_polygons
-
-        polygons = ellipse_polygons(centres, radii, normals, major_axes, corners)
-        return cls.from_polygons(polygons, h, **options)
-
-    @classmethod
-    def from_sets(
-        cls,
-        sets: Iterable[FractureSet],
-        box: ArrayLike,
-        h: float | None = None,
-        *,
-        seed: int = 0,
-        corners: int | None = None,
-        **options: Any,
-    ) -> Bulk:
-        """Rock with the random discs of `Network.from_sets`, and the options of `from_polygons`."""
-        from ..meshing.sets import draw
-
-        polygons, data = draw(sets, box, seed, corners)
-        return cls.from_polygons(polygons, h, box=box, data=data, **options)
 
     @classmethod
     def around(

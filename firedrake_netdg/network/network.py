@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from ..errors import NetworkError
 from . import geometry, graphs, health, merging, refinement, repair
 from .conditions import Condition
 from .core import NetworkCore
+from .discs import FromDiscs
 from .labels import extend_labels
 from .validation import checked_tags
 
@@ -20,10 +21,8 @@ if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
 
-    from ..meshing.sets import FractureSet
 
-
-class Network(NetworkCore):
+class Network(NetworkCore, FromDiscs):
     """Segments or triangles that share points.
 
     Parameters
@@ -100,55 +99,6 @@ class Network(NetworkCore):
         from ..meshing.fractures import mesh_fractures
 
         return mesh_fractures(Network, segments, 1, h, rock=None, **options)[0]
-
-    @classmethod
-    def from_ellipses(
-        cls,
-        centres: ArrayLike,
-        radii: ArrayLike,
-        normals: ArrayLike,
-        h: float | None = None,
-        *,
-        major_axes: ArrayLike | None = None,
-        corners: int | None = None,
-        **options: Any,
-    ) -> Network:
-        """As `from_polygons`, for discs or ellipses. Each becomes a polygon.
-
-        Parameters
-        ----------
-        centres, normals : (n, 3) arrays
-        radii : (n,) or (n, 2) array
-            For ellipses, the half axes along `major_axes` and across them.
-        major_axes : (n, 3) array
-        corners
-            So many lie on each ellipse: 16 have 97.4 % of its area, and 32 have 99.4 %. By default
-            16 lie just outside it, and keep its area.
-        """
-        from ..meshing.ellipses import ellipse_polygons
-
-        polygons = ellipse_polygons(centres, radii, normals, major_axes, corners)
-        return cls.from_polygons(polygons, h, **options)
-
-    @classmethod
-    def from_sets(
-        cls,
-        sets: Iterable[FractureSet],
-        box: ArrayLike,
-        h: float | None = None,
-        *,
-        seed: int = 0,
-        corners: int | None = None,
-        **options: Any,
-    ) -> Network:
-        """As `from_ellipses`, for random discs in a box. One `seed` gives one network.
-
-        The cell data are "fracture", "set", "radius" and those of the sets.
-        """
-        from ..meshing.sets import draw
-
-        polygons, data = draw(sets, box, seed, corners)
-        return cls.from_polygons(polygons, h, box=box, data=data, **options)
 
     def to_networkx(self) -> nx.Graph:
         """A graph with ``pos`` and all data: a MultiGraph if there are parallel edges."""

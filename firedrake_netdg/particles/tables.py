@@ -21,7 +21,7 @@ from ..results.balancing import balanced_outflows
 from ..results.conduits import are_tubes
 from ..results.solution import Solution
 
-#: In place of a transition's entry side: it leads to anywhere in its cell, to a well's node, or out.
+#: In place of an entry side: the transition leads to anywhere in its cell, to a well, or out.
 ANYWHERE, INTO_WELL, OUT = -1, -2, -3
 
 
@@ -89,9 +89,13 @@ class FlowTables:
                 nodes, cells = self.first_well + own.wells, first + own.cells
                 rows.append((nodes, volume * own.rates, cells, ANYWHERE))
                 rows.append((self.first_sink + cells, -volume * own.rates, nodes, INTO_WELL))
-        self.transitions = TransitionTable.joined(rows + (self._through_walls() if len(flows) > 1 else []))
+        self.transitions = TransitionTable.joined(
+            rows + (self._through_walls() if len(flows) > 1 else [])
+        )
         self.supplies = self.supplies.clip(min=0)
-        self._totals = np.bincount(self.transitions.nodes, self.transitions.flows, len(self.supplies))
+        self._totals = np.bincount(
+            self.transitions.nodes, self.transitions.flows, len(self.supplies)
+        )
         self.sinks = self._totals[self.first_sink : self.first_well] / volumes
         self._counts = np.bincount(self.transitions.nodes, minlength=len(self.supplies))
         self._firsts = np.cumsum(self._counts) - self._counts

@@ -117,7 +117,11 @@ class Walk:
         """Return the last node, or -1 if it has no way out, and the cell and side of entry."""
         table = self._tables.transitions
         taken = self._tables.choose(nodes, lambda some: self._random(ids[some], counter))
-        nodes, cells, entries = np.where(taken < 0, -1, nodes), table.cells[taken], table.sides[taken]
+        nodes, cells, entries = (
+            np.where(taken < 0, -1, nodes),
+            table.cells[taken],
+            table.sides[taken],
+        )
         if (wells := np.flatnonzero((entries == INTO_WELL) & (taken >= 0))).size:
             nodes[wells], cells[wells], entries[wells] = self.pass_on(
                 ids[wells], cells[wells], counter + 1
@@ -149,7 +153,9 @@ class Walk:
                 lives = -np.log(self._random(ids[some], counter)) / sinks[some]
                 some, lives = (each[~(times[some] <= lives)] for each in (some, lives))
                 growth = spread[some] * lives / capacities[some]
-                reach[some] = lives / capacities[some] * np.where(growth, np.expm1(growth) / growth, 1)
+                reach[some] = (
+                    lives / capacities[some] * np.where(growth, np.expm1(growth) / growth, 1)
+                )
                 times[some], is_sunk[some], is_stalled[some] = lives, True, False
         reach[is_stalled] = times[is_stalled] = 0
         steps = falls * reach

@@ -94,11 +94,11 @@ def test_that_fails_without_the_balance_at_junctions(monkeypatch):
 
 
 def test_a_failed_factorisation_is_an_error(petsc_options):
-    """MUMPS gets no room for its factors."""
-    petsc_options(bounds_mat_mumps_icntl_14=-99)
+    """MUMPS gets one megabyte for its factors."""
+    petsc_options(bounds_mat_mumps_icntl_23=1)
     bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
     with pytest.raises(nd.NetworkError, match="could not be factored: MUMPS gives the error -"):
-        nd.Diffusion(nd.NetworkMesh(nd.cube_network(4)), bcs=bcs).flux_bounds("xmax")
+        nd.Diffusion(nd.NetworkMesh(nd.cube_network(12)), bcs=bcs).flux_bounds("xmax")
 
 
 @settings(max_examples=12)
