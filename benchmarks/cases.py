@@ -26,14 +26,23 @@ ZERO = [nd.Dirichlet(0)]
 REPEATS = 3
 
 
+def cpu_time():
+    """That of this process and of its finished children, such as Gmsh."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+clock = cpu_time if os.environ.get("NETDG_CPU_TIME") else time.perf_counter
+
+
 def timed(task):
     gc.collect()
     PETSc.garbage_cleanup(fd.COMM_WORLD)
     fd.COMM_WORLD.barrier()
-    start = time.perf_counter()
+    start = clock()
     result = task()
     fd.COMM_WORLD.barrier()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def best(task):
@@ -292,7 +301,7 @@ def first_run(shape):
 
 
 def newton(cells):
-    """Solving again on the cube: a linear problem, and one of Newton's iterations with κ(u)."""
+    """Solving again on the cube: a linear problem, and one with κ(u) by Newton's method."""
     mesh = nd.NetworkMesh(nd.cube_network(cells))
     linear, gas = (nd.Diffusion(mesh, source=1, bcs=[nd.Dirichlet(1)]) for _ in range(2))
     gas.kappa, counts = 0.02 * gas.u**2, []
@@ -301,7 +310,23 @@ def newton(cells):
         gas.u.assign(1)
         counts.append(gas.solve().iterations)
 
-    return {"linear": best(linear.solve), "Newton": best(solve) / counts[-1], "count": counts[-1]}
+    return {"linear": best(linear.solve), "nonlinear": best(solve), "count": counts[-1]}
+
+
+def formulas(cells):
+    """The check of a source, an inflow and a κ that are formulas, within a first solve."""
+    from firedrake_netdg.diagnostics.formulas import FormulaCheck  # the last release has none
+
+    def solve():
+        mesh = nd.NetworkMesh(nd.cube_network(cells))
+        x, y, z = fd.SpatialCoordinate(mesh.whole)
+        bcs = [nd.Inflow(fd.conditional(y < 0.52, 1, 0), "xmin"), nd.Dirichlet(0, "xmax")]
+        source = fd.exp(-30 * ((x - 0.5) ** 2 + (y - 0.4) ** 2 + (z - 0.3) ** 2))
+        model = nd.Diffusion(mesh, kappa=2 + fd.sin(9 * z), source=source, bcs=bcs)
+        solving, flow = timed(model.solve)
+        return solving, timed(lambda: FormulaCheck(model.discretised()).after_solve(flow.u))[0]
+
+    return np.min([solve() for _ in range(REPEATS + 1)], axis=0).tolist()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 CASES = Path(__file__).with_name("cases.py")
 COUPLED = CASES.with_name("coupled_cases.py")
 FRACTURES = CASES.with_name("fracture_cases.py")
-RELEASE = "d8189a5"
+RELEASE = "83257a9"
 DATA = os.environ.get("NETDG_DATA")
 
 
@@ -204,7 +204,7 @@ def newton():
     for cells in (16, 32):
         times = measure("newton", cells)
         what = f"One of {times['count']} Newton iterations / linear, {108 * cells**2:,} cells"
-        ratio(what, times["Newton"], times["linear"], at_most=2)
+        ratio(what, times["nonlinear"] / times["count"], times["linear"], at_most=2)
 
 
 def rock():
@@ -237,29 +237,43 @@ def oxygen():
     report("    Newton's iterations", iterations, "4,881 vessels", at_most=15)
 
 
+def formulas():
+    for cells in (4, 8, 24):
+        solve, check = measure("formulas", cells)
+        ratio(f"The check of formulas / solve, {108 * cells**2:,} cells", check, solve, at_most=0.1)
+
+
 def released():
-    """The linear cases, each by today's code and by the last release's, in turn."""
+    """CPU time with today's package and with the last release's, in the order ABBA.
+
+    The least of each counts, so that neither noise nor a drift of the machine decides.
+    """
     cases = [
-        (CASES, ("cube", 48), lambda result: {"": result["time"]}),
-        (CASES, ("solving_again",), lambda result: {"": result[0]}),
-        (CASES, ("networkx_tree",), lambda result: {"": result["ours"]}),
-        (CASES, ("time_steps", "tree"), dict),
-        (CASES, ("time_steps", "cube"), dict),
-        (COUPLED, ("rock", 0.07, 3), lambda result: {"": result["time"]}),
+        (CASES, ("cube", 48), ["time"]),
+        (CASES, ("solving_again",), [0]),
+        (CASES, ("networkx_tree",), ["ours"]),
+        (CASES, ("time_steps", "tree"), ["heat", "transport", "bounded"]),
+        (CASES, ("time_steps", "cube"), ["heat", "transport", "bounded"]),
+        (CASES, ("newton", 16), ["linear", "nonlinear"]),
+        (COUPLED, ("rock", 0.07, 3), ["time"]),
+        (FRACTURES, ("known_error", 100), ["default", "accurate", "bounds"]),
+        (FRACTURES, ("field_study", 1000), ["wells", "particles", "step", "matrix"]),
     ]
     if DATA:
-        cases.append((COUPLED, ("tissue",), lambda result: {"": result["coupled"]}))
-        cases.append((COUPLED, ("blood",), lambda result: {"": result[0]}))
+        cases += [(COUPLED, ("tissue",), ["coupled"]), (COUPLED, ("blood",), [0])]
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CASES.parents[1])
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        for script, case, times in cases:
-            now = times(measure(*case, script=script))
-            old = Path(folder, "benchmarks", script.name)
-            then = times(measure(*case, script=old, PYTHONPATH=folder))
-            for name in now:
-                what = " ".join([*map(str, case), name])
-                ratio(f"{what} / release", now[name], then[name], at_most=1.1)
+        today = str(CASES.parents[1])
+        for script, case, names in cases:
+            runs = [
+                measure(*case, script=script, PYTHONPATH=package, NETDG_CPU_TIME="1")
+                for package in (today, folder, folder, today)
+            ]
+            for name in names:
+                now, then = (min(runs[k][name] for k in own) for own in [(0, 3), (1, 2)])
+                what = " ".join(map(str, [*case, name or ""])).strip()
+                ratio(f"{what} / release", now, then, at_most=1.1)
 
 
 def cold():
@@ -289,6 +303,7 @@ BENCHMARKS = [
     fractures,
     steps,
     newton,
+    formulas,
     rock,
     tissue,
     oxygen,

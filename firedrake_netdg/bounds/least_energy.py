@@ -182,6 +182,7 @@ def _factored(
     pc.setFactorSolverType("mumps")
     pc.setFactorSetUpSolverType()
     pc.getFactorMatrix().setMumpsIcntl(7, 3 if is_solid else 2)  # nested dissection, or least fill
+    pc.getFactorMatrix().setOptionsPrefix("bounds_")
     pc.setFromOptions()
 
     def solve(loads: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def test_refining_by_the_gap_regains_the_smooth_rate(degree):
         problem, exact = singular_problem(network, 0.5, degree=degree, penalty=None)
         errors.append(problem.solve("direct").error(exact, "DG"))
         counts.append(len(network.cells))
-        gaps = problem.posed().bracket(None).gaps[0]
+        gaps = problem.linear_problem().goal_bounds(None).gaps[0]
         order = np.argsort(-gaps)
         network = network.refine(
             cells=gaps >= gaps[order][(gaps[order].cumsum() > 0.6 * gaps.sum()).argmax()]
