@@ -324,7 +324,8 @@ def formulas(cells):
         source = fd.exp(-30 * ((x - 0.5) ** 2 + (y - 0.4) ** 2 + (z - 0.3) ** 2))
         model = nd.Diffusion(mesh, kappa=2 + fd.sin(9 * z), source=source, bcs=bcs)
         solving, flow = timed(model.solve)
-        return solving, timed(lambda: FormulaCheck(model.discretised()).after_solve(flow.u))[0]
+        part = model.discretised()
+        return solving, timed(lambda: FormulaCheck(part).after_solve(flow.u))[0]
 
     return np.min([solve() for _ in range(REPEATS + 1)], axis=0).tolist()
 

@@ -7,6 +7,7 @@ is certainly missed, and a warning is given if that is over `TOLERATED` of the w
 """
 
 from contextlib import suppress
+from functools import reduce
 from typing import NamedTuple
 
 import firedrake as fd
@@ -122,7 +123,7 @@ def _finding(
 
     with suppress(Unsupported), np.errstate(invalid="ignore", over="ignore"):
         sizes = geometry.measures(corners)
-        low, high = sizes * np.array(enclosure(cells, corners.min(axis=1), corners.max(axis=1)))
+        low, high = sizes * np.array(enclosure(cells, *_boxes(corners)))
         integrals = np.clip(0, low, high)
         of_u = _variation(mesh, u) * summed(sizes) if formula.is_value else None
 
@@ -157,6 +158,12 @@ def _simplices(mesh: BaseMesh, facets: np.ndarray | None) -> tuple[np.ndarray, n
         return np.arange(partition.owned), corners
     cells, sides = np.nonzero(partition.at_sides(mesh.places.mask(facets))[: partition.owned])
     return cells, corners[cells[:, None], FACET_CORNERS[corners.shape[1]][sides]]
+
+
+def _boxes(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounding box of each simplex. NumPy's own reduction is slow along so short an axis."""
+    by_corner = corners.swapaxes(0, 1)
+    return reduce(np.minimum, by_corner), reduce(np.maximum, by_corner)
 
 
 def _variation(mesh: BaseMesh, u: fd.Function) -> float:
@@ -194,7 +201,7 @@ def _close_bounds(
     """
 
     def integrals(owners: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-        bounds = enclosure(cells[owners], pieces.min(axis=1), pieces.max(axis=1))
+        bounds = enclosure(cells[owners], *_boxes(pieces))
         return np.column_stack(bounds) * geometry.measures(pieces)[:, None]
 
     def by_simplex() -> np.ndarray:
