@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from itertools import islice
+from typing import NamedTuple
 
 
 class NetworkError(ValueError):
@@ -21,8 +22,24 @@ class NetworkWarning(UserWarning):
     """Input that was used, but not quite as it was given."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, NetworkWarning, stacklevel=3)
+class Remedy(NamedTuple):
+    """What ends a warning, in terms of Python's arguments and of the command line's flags."""
+
+    in_python: str
+    at_command_line: str
+
+
+def warn(message: str, remedy: Remedy | None = None) -> None:
+    """Give a NetworkWarning. A remedy that is the same for all callers may be in the `message`."""
+    warning = NetworkWarning(f"{message} {remedy.in_python}" if remedy else message)
+    if remedy:
+        vars(warning)["with_flags"] = f"{message} {remedy.at_command_line}"
+    warnings.warn(warning, stacklevel=3)
+
+
+def with_flags(warning: Warning | str) -> str:
+    """The text of any warning, as the command line shows it."""
+    return getattr(warning, "with_flags", str(warning))
 
 
 def listing(items: Iterable[object], total: int | None = None, most: int = 5) -> str:

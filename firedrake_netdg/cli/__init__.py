@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from io import TextIOWrapper
 
-from ..errors import NetworkError
+from ..errors import NetworkError, with_flags
 from .arguments import parse
 
 
@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         speaks = firedrake.COMM_WORLD.rank == 0
 
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+        warnings.showwarning = lambda message, *_, **__: tell("warning", with_flags(message))
         try:
             return getattr(commands, arguments.command)(arguments)
         except errors as error:

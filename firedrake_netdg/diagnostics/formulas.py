@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..caching import Cached
-from ..errors import warn
+from ..errors import Remedy, warn
 from ..forms.diffusion import DiffusionForms, quadrature_degree
 from ..forms.mirror import Window
 from ..mesh.base import BaseMesh
@@ -35,6 +35,9 @@ TOLERATED = 0.1
 ROUNDING = 1e-9
 #: The work is limited to so many rounds. Each splits so many pieces, and one more for each 200.
 MOST_ROUNDS, MOST_SPLIT = 8, 100
+REFINE = Remedy(
+    "Take a smaller h, or refine the cells there with refine(cells=).", "Take a smaller --h."
+)
 _NOT_POLYNOMIAL = (
     *(ufl.classes.Condition, ufl.classes.MathFunction, ufl.classes.Abs, ufl.classes.Division),
     *(ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Power),
@@ -87,7 +90,7 @@ class FormulaCheck:
             self._window.update(self._mesh.comm)
             for finding in self._findings.get(self._window.version(), lambda: self._find(u)):
                 self._has_warned = True
-                warn(finding)
+                warn(finding, REFINE)
 
     def after_step(self, u: fd.Function) -> None:
         self._steps += 1
@@ -103,7 +106,7 @@ def check_initial_value(mesh: BaseMesh, expression: Expr, u: fd.Function) -> Non
     """`u` is the interpolant of the `expression`."""
     formula = Formula("the initial value", expression, is_value=True)
     if formula.may_hide_features and (found := _finding(mesh, formula, Enclosure(expression), u)):
-        warn(found)
+        warn(found, REFINE)
 
 
 def _finding(
@@ -244,6 +247,5 @@ def _in_words(
     place += " " + mesh.given.describe_cells(np.array([int(cell)]))
     return (
         f"The cells do not resolve the formula of {formula.name}. Its integral {place} is between "
-        f"{low:{digits}} and {high:{digits}}, but the model takes {taken:{digits}}. Take a smaller "
-        "h, or refine the cells there with refine(cells=)."
+        f"{low:{digits}} and {high:{digits}}, but the model takes {taken:{digits}}."
     )

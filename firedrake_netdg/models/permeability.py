@@ -10,7 +10,7 @@ import numpy as np
 from ..adaptivity.by_bounds import MOST_CELLS, BoundsEstimator
 from ..adaptivity.loop import Target, require_accuracy_for
 from ..aliases import Coefficient
-from ..errors import NetworkError, listing, warn
+from ..errors import NetworkError, Remedy, listing, warn
 from ..forms.coefficients import as_coefficient
 from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
@@ -186,7 +186,11 @@ def _judge(model: Diffusion | Coupled, dissipation: float) -> None:
     if max(1 - low, high - 1) > TOLERATED:
         warn(
             f"On these cells, the exact permeability is from {low:.2g} to {high:.2g} times this "
-            "one. Give accuracy=, which refines them round the fractures' tips."
+            "one.",
+            Remedy(
+                "Give accuracy=, which refines them round the fractures' tips.",
+                "Give --accuracy, which refines them round the fractures' tips.",
+            ),
         )
 
 

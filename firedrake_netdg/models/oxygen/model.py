@@ -13,7 +13,7 @@ from ...adaptivity.by_two_meshes import solve_by_two_meshes
 from ...adaptivity.loop import require_accuracy_for
 from ...adaptivity.transfer import Transfer
 from ...aliases import Coefficient, SolverParameters
-from ...errors import NetworkError, warn
+from ...errors import NetworkError, Remedy, warn
 from ...forms.coefficients import as_coefficient, as_numbers, as_scalar, require_in_cells, sample
 from ...forms.mirror import frozen
 from ...forms.scheme import Continuous
@@ -227,7 +227,8 @@ def _require_plausible(tissue: Diffusion, micron: float) -> None:
     if not 1e-3 < ratio < 1e3:
         warn(
             f"The diffusivity is {ratio:.2g} times a brain's {DIFFUSIVITY * micron**2:.2g}. It is "
-            "Krogh's Dα, in squared lengths of the network for each second and mmHg, and not D."
+            "Krogh's Dα, in squared lengths of the network for each second and mmHg, and not D.",
+            Remedy("Check diffusivity=.", "Check --diffusivity."),
         )
 
 
@@ -240,6 +241,6 @@ def _keep_within(result: Solution, highest: float, tolerated: float) -> None:
     if beyond > tolerated * highest:
         warn(
             f"The PO2 passed the range from 0 to {highest:.3g} by up to {beyond:.2g} mmHg, and is "
-            "cut off there. The cells are too coarse for its fronts: use accuracy=, or a smaller "
-            "h."
+            "cut off there. The cells are too coarse for its fronts.",
+            Remedy("Use accuracy=, or a smaller h.", "Use --accuracy, or a smaller --h."),
         )

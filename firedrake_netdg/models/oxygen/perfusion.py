@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from ...errors import NetworkError, listing, printable, warn
+from ...errors import NetworkError, Remedy, listing, printable, warn
 from ...forms.coefficients import as_numbers
 from ...io.units import ratio
 from ...mesh.network_mesh import NetworkMesh
@@ -86,8 +86,8 @@ class Perfusion(NamedTuple):
                 worst = self.mesh.network.describe_nodes(np.argsort(-lost)[:1])
                 warn(
                     f"The flows of {name} fail to balance by {lost.sum() / (entering or 1):.0%} "
-                    f"of what enters, above all at {worst}, and so will the oxygen. Solve them "
-                    "with BloodFlow."
+                    f"of what enters, above all at {worst}, and so will the oxygen.",
+                    Remedy("Solve them with BloodFlow.", "Solve them with --blood."),
                 )
                 return
 
