@@ -21,6 +21,8 @@ from ..assembly.levelled import Levelled
 from ..assembly.whole import WholeLayout
 from ..caching import Cached
 from ..diagnostics.formulas import FormulaCheck
+from ..diagnostics.steep_cells import check_kappa
+from ..diagnostics.wells import WellCheck
 from ..errors import NetworkError
 from ..forms.boundary import Boundary, as_conditions
 from ..forms.coefficients import as_coefficient, as_scalar, domain_keys, is_cell_data
@@ -113,7 +115,7 @@ class Diffusion(Adaptive):
         self._wanted_layout, self.junction_exchange = layout, junction_exchange
         self._layouts, self._parts = Cached[Layout](), Cached[DiffusionPart]()
         self._part: DiffusionPart | None = None
-        self._wells = Wells()
+        self._wells, self._well_check = Wells(), WellCheck()
         _choose_layout(mesh, layout, _degrees_by_domain(mesh, degree), scheme)
 
     @property
@@ -228,6 +230,8 @@ class Diffusion(Adaptive):
         u, penalty = self._layout.unknowns.function(values), self._forms.scheme.penalty
         if self._unknown is not None:
             self.u.dat.data_wo[:] = u.dat.data_ro
+        check_kappa(cast(DiffusionPart, self._part))
+        self._well_check.after(self._wells.term, np.inf)
         self._formulas.after_solve(u)
         record = self._degrees, solver.iterations, solver.description, penalty
         return Solution(self.mesh, u, fluxes, *record)

@@ -11,6 +11,8 @@ from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
 from ..caching import derived
+from ..diagnostics.steep_cells import check_kappa
+from ..diagnostics.wells import WellCheck
 from ..errors import NetworkError, warn
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, is_zero, require_positive
@@ -96,6 +98,7 @@ class TransientDiffusion(Evolution):
         super().__init__(
             mesh, require_degree(degree), initial, time, "u", isinstance(scheme, Continuous)
         )
+        self._well_check = WellCheck()
         self.u, self.junction_exchange = self.function, junction_exchange
         self.kappa, self.source, self.reaction = kappa, source, reaction
         self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
@@ -130,6 +133,7 @@ class TransientDiffusion(Evolution):
 
         if self.solver_parameters in ("fieldsplit", "riesz"):
             raise NetworkError(f"{self.solver_parameters!r} is for steady solves. Use 'two-level'.")
+        self._kappa_was_steep = False
         self._tableau = self.tableau or irksome.Alexander()
         _warn_if_inconsistent(self._tableau)
         mirror = Mirror()
@@ -205,6 +209,8 @@ class TransientDiffusion(Evolution):
                 self._lost = np.sum(losses, axis=0) / step.dt if alone else np.full((2, 1), np.nan)
 
         def check(step: Step) -> None:
+            self._kappa_was_steep = self._kappa_was_steep or check_kappa(part, step.end)
+            self._well_check.after(self._wells.term, step.dt)
             self._formulas.after_step(self.u)
             self._warn_if_mass_is_lost()
 
@@ -226,6 +232,8 @@ class TransientDiffusion(Evolution):
     def _finish_solve(self, found: Outcome) -> None:
         self._admit_state()
         self._fluxes = found.fluxes[self._part]
+        check_kappa(self._part)
+        self._well_check.after(self._wells.term, np.inf)
 
     @property
     def mass(self) -> float:

@@ -16,6 +16,7 @@ from ..assembly.levelled import Levelled
 from ..assembly.links import Links
 from ..assembly.whole import WholeLayout
 from ..caching import derived
+from ..diagnostics.steep_cells import check_decay
 from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
@@ -325,6 +326,8 @@ class Transport(Evolution):
         return self.fluxes.at(where, None)
 
     def _finish_solve(self, found: Outcome) -> None:
+        if fluxes := found.fluxes[self._part]:
+            check_decay(self._part, self._part.unknowns.function(found.values[self._part]), fluxes)
         self._solute.update_capacities()
         self._is_steady = True
         self._warn_of_reactions(found.reacting)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import Coefficient, Where
+from ..diagnostics.particle_paths import check_paths
 from ..errors import NetworkError, counted, warn
 from ..mesh.base import BaseMesh
 from ..network import geometry
@@ -20,7 +21,6 @@ from ..results.particles import Particles, Paths
 from ..results.places import JointPlaces
 from ..results.solution import Solution
 from ..results.wells import named_wells
-from .near_wells import warn_of_wide_cells
 from .tables import OUT, FlowTables
 from .walking import RandomNumbers, Walk
 
@@ -122,7 +122,7 @@ def track(
     with stage(f"Tracking {counted(count, 'particle')}", comm.rank == 0):
         particles = on_root(comm, follow)
     particles.belong_to(flows[-1], lambda place: _nodes_of(flows, tables, place))
-    warn_of_wide_cells(flows, tables, particles, nodes)
+    check_paths(flows, tables, particles, nodes)
     if particles.lost:
         first = geometry.format_point(particles.ends[np.isinf(particles.times)][0])
         warn(

@@ -95,10 +95,6 @@ class Steps:
             for own in contributions:
                 own.finish(step)
             clock.set(step.end)
-            for part in terms.parts:
-                part.judge(None)
-            for term in terms.wells:
-                term.judge(step.dt)
             for own in contributions:
                 own.check(step)
 

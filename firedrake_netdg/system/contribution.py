@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from ..aliases import SolverParameters
 from ..errors import NetworkError
 from ..results.fluxes import Fluxes
@@ -164,8 +162,4 @@ def solve_system(
         found = solve_steady(terms.equations(), parameters, prefix, split_by)
         for term in terms.wells:
             term.finish(found.fluxes)
-        for part, fluxes in found.fluxes.items():
-            part.judge(fluxes)
-        for term in terms.wells:
-            term.judge(np.inf)
         return [own.result(found) for own in contributions]

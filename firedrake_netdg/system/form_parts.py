@@ -17,13 +17,11 @@ from ..assembly.layout import Layout
 from ..assembly.levelled import Levelled
 from ..assembly.whole import repeated
 from ..caching import Cached, derived
-from ..errors import warn
-from ..forms.coefficients import cells_where, require_positive, sample
+from ..forms.coefficients import require_positive
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.partition import cell_values
-from ..parallel import largest, total
 from ..results.fluxes import Fluxes, FluxMeter
 from .anchoring import anchored_components, by_component
 from .part import Derivative, Part
@@ -31,8 +29,6 @@ from .reaction import Reaction, derivative_by
 
 #: Above this many unknowns, a steady part's own matrix is not kept beside the joint one.
 WORTH_FREEING = 20_000
-#: The factor by which κ(u) may vary within a cell, and that by which a solute of degree 1 may fall.
-STEEPEST_KAPPA, STEEPEST_FALL = 10, 5
 
 
 class FormPart(Part):
@@ -67,7 +63,6 @@ class FormPart(Part):
         self._fitted, self._operator = Cached[None](), Cached[PETSc.Mat]()
         self._fitted.get(mirror.version(self._in_matrices), lambda: None)  # new forms are fitted
         self._assemble: Callable[[], object] | None = None
-        self._has_warned = False
         self._reactions: WeakKeyDictionary[Part, Reaction] = WeakKeyDictionary()
 
     @abstractmethod
@@ -237,19 +232,6 @@ class DiffusionPart(FormPart):
         v = fd.TestFunction(self.mesh.functions.space("DG", 0))
         return by_component(self.mesh, fd.assemble(self.forms.dissipation(rest, v)).dat.data_ro)
 
-    def judge(self, steady: Fluxes | None) -> None:
-        steepness, mesh = self.forms.penalties.steepness, self.mesh
-        if self._has_warned or not self.forms.penalties.follows_unknown:
-            return
-        if (worst := largest(mesh.comm, steepness, 1)) > STEEPEST_KAPPA:
-            self._has_warned, cells = not steady, cells_where(mesh, steepness > STEEPEST_KAPPA)
-            when = "" if steady else f" at t = {float(0 if self._time is None else self._time):.3g}"
-            warn(
-                f"The unknown makes κ vary by a factor of {worst:.2g} within one cell{when}, in "
-                f"{mesh.given.describe_cells(cells)}. While it does, the flow may be off by tens "
-                "of per cent, and u may overshoot. Take a smaller h."
-            )
-
     def given_levels(self) -> np.ndarray:
         return self.forms.boundary.reference_levels()
 
@@ -290,22 +272,6 @@ class SolutePart(FormPart):
     def through_flow(self, stage_step: float) -> np.ndarray:
         held = np.abs((self.mass @ self.state.rest).array_r) / stage_step
         return self.state.by_component(held + np.abs(self.load.array_r))
-
-    def judge(self, steady: Fluxes | None) -> None:
-        """The default mesh has one cell for each edge, in which a decay may be all but over."""
-        mesh, degree = self.mesh, self.forms.degree
-        if not steady or not degree:
-            return
-        taken, values = (-steady.sources).clip(min=0), sample(mesh, self._frozen[0])
-        counts = taken > 0.1 * total(mesh.comm, taken[: mesh.partition.owned].sum())
-        falls = values.min(axis=1) < values.max(axis=1) / STEEPEST_FALL**degree
-        scale = largest(mesh.comm, np.abs(values))
-        if (cells := cells_where(mesh, counts & falls & (values.max(axis=1) > scale / 10))).size:
-            warn(
-                f"The solute is nearly used up within one cell, in "
-                f"{mesh.given.describe_cells(cells)}. What is left beyond it may be off by a tenth "
-                "of what enters, or negative. Take a smaller h."
-            )
 
     def _linear_anchors(self) -> np.ndarray:
         lost, size = self.operator.getRowSum().array_r, self.stiffness(0)

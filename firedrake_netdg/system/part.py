@@ -108,9 +108,6 @@ class Part(ABC):
         """Those of the present state, if its terms are known."""
         return None
 
-    def judge(self, steady: Fluxes | None) -> None:  # noqa: B027
-        """Warn if the cells cannot show the present state. A steady one comes with its fluxes."""
-
     def through_flow(self, stage_step: float) -> np.ndarray:
         """What enters and leaves each component, in a stage that lasts `stage_step`."""
         return np.zeros(self.state.count)

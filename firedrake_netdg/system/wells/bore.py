@@ -85,9 +85,6 @@ class WellTerm(Coupling):
     def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         """Hand what passes now to the models, and enter it in any of the parts' `fluxes`."""
 
-    def judge(self, elapsed: float) -> None:
-        """Warn if the wells are out of range. `elapsed` is the step, or infinite if steady."""
-
     def _links(self, cells: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """From some wells, each with a fine cell, in each of the other parts."""
         starts = np.cumsum([0, *(part.state.count for part in self.parts[:-1])])

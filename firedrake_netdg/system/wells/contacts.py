@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
@@ -18,15 +18,12 @@ from ...mesh.base import BaseMesh
 from ...mesh.network_mesh import NetworkMesh
 from ...network import geometry
 from ...network.bulk import Bulk
-from ...network.cutting import WALLS
 from ...network.network import Network
 from ...network.wells import Bore, Points, crossings
 from ...parallel import on_root
 from ..form_parts import DiffusionPart
 from .index import Patches
 from .screen import PROBES, Tips, pieces_by_cell
-
-ANISOTROPIC = "kappa there is over 12 times larger in one direction than in another"
 
 
 class Contacts(ABC):
@@ -39,6 +36,10 @@ class Contacts(ABC):
     sizes, kappas, flat, logarithms
         For each: the width of the cells, their κ, the radius within which they show nothing, and
         the part of ln r that they miss.
+    kappa_ratios
+        For each: in rock, the factor by which κ varies round it; else that of its principal values.
+    rings
+        Where they lie, if in rock.
     """
 
     points: Points
@@ -47,6 +48,8 @@ class Contacts(ABC):
     kappas: np.ndarray
     flat: np.ndarray
     logarithms: np.ndarray
+    kappa_ratios: np.ndarray
+    rings: Rings | None = None
 
     @classmethod
     def of(cls, part: DiffusionPart, bores: Sequence[Bore]) -> "Contacts":
@@ -67,10 +70,6 @@ class Contacts(ABC):
     def conductances(self, part: DiffusionPart) -> csr_array:
         """From each well's value less each mean, to what enters there."""
 
-    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
-        """Masks of the contacts whose conductance may be far off, with the causes."""
-        return iter(())
-
 
 def _kappa(mesh: BaseMesh, sampled: np.ndarray, cells: np.ndarray) -> np.ndarray:
     values = mesh.partition.gathered(sampled.mean(axis=1), cells)
@@ -78,12 +77,6 @@ def _kappa(mesh: BaseMesh, sampled: np.ndarray, cells: np.ndarray) -> np.ndarray
         values = np.pad(values, [(0, 0), (0, 1), (0, 1)])
         values[:, 2, 2] = values[:, 0, 0]
     return values
-
-
-def _beside_fractures(mesh: BaseMesh, points: Points) -> np.ndarray:
-    """Whether each mean has a point in a cell that touches one."""
-    walls = mesh.given.tags.get(WALLS, ()) if getattr(mesh.given, "is_cut", False) else ()
-    return points.means(np.isin(mesh.fine.cells[points.cells], walls).sum(axis=1)) > 0
 
 
 class _Across(Contacts):
@@ -105,7 +98,7 @@ class _Across(Contacts):
         self.sizes = points.means(geometry.edge_lengths(self._corners).mean(axis=1))
         self.flat = 0.15 * self.sizes
         self.logarithms = np.log(self.flat / self._radii).clip(min=0) * (mesh.given.dimension == 2)
-        self._anisotropy = np.ones(points.count)
+        self.kappa_ratios = np.ones(points.count)
         self._axes = np.concatenate([axes for _, axes in found])
         self._solved = Cached[tuple[np.ndarray, csr_array]]()
         self._held = part.forms.boundary.dirichlet.chosen
@@ -117,7 +110,7 @@ class _Across(Contacts):
         edges = (self._corners[:, 1:] - self._corners[:, :1]).swapaxes(1, 2)
         tangents = np.linalg.qr(edges[:, : kappa.shape[1]])[0]
         principal = np.linalg.eigvalsh(tangents.swapaxes(1, 2) @ kappa @ tangents)
-        self._anisotropy = self.points.means(principal[:, -1] / principal[:, 0])
+        self.kappa_ratios = self.points.means(principal[:, -1] / principal[:, 0])
         return self.points.means(np.sqrt(principal[:, -1] * principal[:, 0]))
 
     def conductances(self, part: DiffusionPart) -> csr_array:
@@ -152,11 +145,6 @@ class _Across(Contacts):
         """Only rank 0 needs them."""
         return Patches(self._mesh.fine, self._held, self.points, self._axes, self._radii)
 
-    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
-        beside = _beside_fractures(self._mesh, self.points) & (self.logarithms > 0.2)
-        yield beside, "a fracture passes within a cell of it"
-        yield self._anisotropy > 12, ANISOTROPIC
-
 
 class _Along(Contacts):
     """Rings in rock, as round a vessel."""
@@ -168,10 +156,10 @@ class _Along(Contacts):
         self.wells = np.repeat(np.arange(len(bores)), [own.count for own, _ in found])
         parts = [own for _, own in found if own is not None]
         self._skins = np.array([bore.skin for bore in bores])[self.wells]
-        self.sizes = self.logarithms = self.flat = np.zeros(0)
+        self.sizes = self.logarithms = self.flat = self.kappa_ratios = np.zeros(0)
         if parts:
-            self._rings = Rings(*map(np.concatenate, zip(*parts, strict=True)))
-            self.sizes, self.logarithms = self._rings.sizes, self._rings.logarithm()
+            self.rings = Rings(*map(np.concatenate, zip(*parts, strict=True)))
+            self.sizes, self.logarithms = self.rings.sizes, self.rings.logarithm()
             self.flat = self.sizes
 
     def _rings_round(self, bore: Bore, part: DiffusionPart) -> tuple[Points, Rings | None]:
@@ -201,9 +189,9 @@ class _Along(Contacts):
 
     def conductances(self, part: DiffusionPart) -> csr_array:
         points, self.kappas = self.points, np.zeros(0)
-        if not points.count:
+        mesh, own = self._mesh, self.rings
+        if own is None or not points.count:
             return csr_array((0, 0))
-        mesh, own = self._mesh, self._rings
         sampled = sample(mesh, part.forms.kappa)
         on_ring, at_axis = _kappa(mesh, sampled, points.cells), _kappa(mesh, sampled, own.homes)
         beyond = _kappa(mesh, sampled, np.ravel([tips.cells for tips in self._tips]).clip(min=0))
@@ -217,7 +205,8 @@ class _Along(Contacts):
         self.kappas = at_axis
         sizes = sampled if sampled.ndim == 2 else np.trace(sampled, axis1=2, axis2=3)
         within = mesh.partition.gathered(np.ptp(np.log(sizes), axis=1), own.homes)
-        self._changes = np.maximum(within, np.abs(np.log(points.means(on_ring) / at_axis)))
+        outwards = np.abs(np.log(points.means(on_ring) / at_axis))
+        self.kappa_ratios = np.exp(np.maximum(within, outwards))
         by_well = (self.wells == well for well in np.unique(self.wells))
         shares = [
             tips.shares(mean[rows], ahead, stretch[rows])
@@ -228,27 +217,3 @@ class _Along(Contacts):
         self.logarithms = own.logarithm() * np.concatenate(shares)
         lengths = 2 * np.pi * own.lengths * own.wall_inside
         return csr_array(diags_array(lengths * self.kappas / (self.logarithms + self._skins)))
-
-    def doubts(self) -> Iterator[tuple[np.ndarray, str]]:
-        if not self.points.count:
-            return
-        changes = self._changes > np.log(2), "kappa changes within a cell of it"
-        for mask, cause in [changes, *self._neighbours]:
-            yield mask & (self.logarithms > 0.5), cause
-
-    @cached_property
-    def _neighbours(self) -> list[tuple[np.ndarray, str]]:
-        """The doubts that no step changes."""
-        own = self._rings
-        found = [(own.ring_inside < 0.8 * own.wall_inside, "the boundary is within a cell of it")]
-        if (fractures := getattr(self._mesh.given, "network", None)) and fractures.dimension == 2:
-            corners = fractures.points[fractures.cells]
-            distances, nearest = geometry.kd_tree(corners.mean(axis=1)).query(own.centres)
-            sines = np.einsum("px,px->p", geometry.normals(corners[nearest]), own.axes)
-            is_near = (distances < own.sizes) & (np.abs(sines) < 0.3)
-            found.append((is_near, "a fracture runs along it within a cell"))
-        apart = geometry.pairs_within(own.centres, own.centres, own.sizes)
-        apart = apart[:, self.wells[apart[0]] != self.wells[apart[1]]]
-        is_close = geometry.norms(np.subtract(*own.centres[apart])) < own.sizes[apart[1]]
-        has_one = np.isin(np.arange(len(own.sizes)), apart[1, is_close])
-        return [*found, (has_one, "another well is within a cell of it")]

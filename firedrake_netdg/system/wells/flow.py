@@ -24,7 +24,6 @@ from ..form_parts import DiffusionPart
 from ..part import Part
 from .bore import BorePart, WellTerm, as_number
 from .contacts import Contacts
-from .watch import WellWatch
 
 
 class Piercing(NamedTuple):
@@ -33,14 +32,24 @@ class Piercing(NamedTuple):
     part: DiffusionPart
     wells: tuple[Well, ...]
     contacts: Contacts
-    receive: Callable[[WellFlows], None]
+    receive: Callable[[WellFlows, "WellWall | None"], None]
 
 
 class WellWall(WellTerm):
+    """The term of all wells in some parts.
+
+    Attributes
+    ----------
+    sites, owners
+        Where they meet each part, and for each contact there its well's place in `names`.
+    last_rates
+        What entered at each contact, at the end of the last solve or step.
+    """
+
     is_symmetric = True
 
     def __init__(self, sites: Sequence[Piercing]) -> None:
-        self._sites, mesh = sites, sites[0].part.mesh
+        self.sites, mesh = sites, sites[0].part.mesh
         every = (well for site in sites for well in site.wells)
         self._wells = named(every, [site.part.mesh.given for site in sites])
         number = {well: k for k, well in enumerate(self._wells.values())}
@@ -67,7 +76,7 @@ class WellWall(WellTerm):
             above, below = (csr_array((n, own.shape[1])) for n in (start, self._ends[-1] - end))
             self._means.append(self._rows.matrix(-vstack([above, own, below]), unknowns.size))
         self._terms = Cached[None]()
-        self._watch = WellWatch(list(self._wells), [(s.part, s.contacts) for s in sites], owners)
+        self.names, self.owners = list(self._wells), owners
 
     def follow(self, inverse_step: float) -> None:
         bore, wells = self.bore, self._wells.items()
@@ -78,13 +87,13 @@ class WellWall(WellTerm):
         )
         bore.given = np.array([0.0 if w.rate is None else as_number(w.rate, n) for n, w in wells])
         self._is_held = np.isfinite(bore.held_at)
-        versions = [site.part.version for site in self._sites], self._is_held.tolist()
+        versions = [site.part.version for site in self.sites], self._is_held.tolist()
         self._terms.get(versions, self._make_terms)
         self.version = self._terms.version
 
     def _make_terms(self) -> None:
         bore = self.bore
-        blocks = [site.contacts.conductances(site.part) for site in self._sites]
+        blocks = [site.contacts.conductances(site.part) for site in self.sites]
         self._conductances = csr_array(block_diag(blocks))
         bore.diagonal = self._is_held * np.bincount(self._owner, self._conductances.diagonal())
         count = len(self._owner)
@@ -100,7 +109,7 @@ class WellWall(WellTerm):
         """What enters at each contact, on every rank."""
         levels = np.where(self._is_held, self.bore.held_at, self.bore.scalars.levels)[self._owner]
         jumps = []
-        for site, start in zip(self._sites, self._ends, strict=False):
+        for site, start in zip(self.sites, self._ends, strict=False):
             points, part = site.contacts.points, site.part
             own = part.mesh.partition.gathered(part.state.level.dat.data_ro, points.cells)
             jumps.append(points.means(levels[start + points.rows] - own))
@@ -114,14 +123,14 @@ class WellWall(WellTerm):
 
     def links(self) -> np.ndarray:
         owners = np.split(self._owner, self._ends[1:-1])
-        points = [site.contacts.points for site in self._sites]
+        points = [site.contacts.points for site in self.sites]
         return self._links([(own[p.rows], p.cells) for own, p in zip(owners, points, strict=True)])
 
     def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         bore, rates = self.bore, self._rates()
         values = bore.scalars.levels + bore.scalars.by_component(bore.state.rest.array_r)
         values, entries = np.where(self._is_held, bore.held_at, values), []
-        for site, start in zip(self._sites, self._ends, strict=False):
+        for site, start in zip(self.sites, self._ends, strict=False):
             rows, cells, _, shares = site.contacts.points
             own = self._owner[start + rows], cells, shares * rates[start + rows]
             entries.append((site.part.mesh, *own))
@@ -131,13 +140,18 @@ class WellWall(WellTerm):
         }
         given = np.where(self._is_held, np.nan, bore.given)
         for site, flows in zip(
-            self._sites, summed_wells(shapes, values, entries, given), strict=True
+            self.sites, summed_wells(shapes, values, entries, given), strict=True
         ):
-            site.receive(flows)
+            site.receive(flows, self if site is self.sites[0] else None)
             if own_fluxes := fluxes.get(site.part):
                 own_fluxes.wells = flows
-        self._last_rates = rates
+        self.last_rates = rates
 
-    def judge(self, elapsed: float) -> None:
-        given = np.where(self._is_held, self.bore.held_at, self.bore.given)
-        self._watch.judge(self._last_rates, self._conductances.sum(axis=1), given, elapsed)
+    @property
+    def given(self) -> np.ndarray:
+        """Each well's given value, or else its given rate."""
+        return np.where(self._is_held, self.bore.held_at, self.bore.given)
+
+    @property
+    def contact_conductances(self) -> np.ndarray:
+        return self._conductances.sum(axis=1)

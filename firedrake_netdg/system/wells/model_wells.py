@@ -10,15 +10,22 @@ from ...results.wells import WellFlows, WellResult, named_wells
 from ..contribution import WellContribution
 from ..form_parts import DiffusionPart
 from .contacts import Contacts
-from .flow import Piercing
+from .flow import Piercing, WellWall
 from .solute import Drainage
 
 
 class Wells:
-    """It keeps what is costly to find. `flows` are those of the last solve or step."""
+    """It keeps what is costly to find.
+
+    Attributes
+    ----------
+    flows, term
+        Those of the last solve or step. Of the models that share a term, only the first has it.
+    """
 
     def __init__(self) -> None:
         self.flows: WellFlows | None = None
+        self.term: WellWall | None = None
         self._contacts, self._share = Cached[Contacts](), Cached[WellContribution]()
 
     def saved(self) -> WellFlows | None:
@@ -31,12 +38,12 @@ class Wells:
     def results(self) -> dict[Hashable, WellResult]:
         return self.flows.results if self.flows else {}
 
-    def receive(self, flows: WellFlows) -> None:
-        self.flows = flows
+    def receive(self, flows: WellFlows, term: WellWall | None = None) -> None:
+        self.flows, self.term = flows, term
 
     def of_flow(self, part: DiffusionPart, bcs: Iterable[Condition]) -> WellContribution | None:
         if not (wells := split_wells(bcs)[1]):
-            self.flows = None
+            self.flows = self.term = None
             return None
         forms, bores = part.forms, [well.bore() for well in wells]
         held = forms.boundary.dirichlet.chosen.tobytes()

@@ -1,6 +1,10 @@
-"""Warnings for particles whose paths the cells round a well cannot show."""
+"""Whether the cells round a well can show the paths of particles that meet it.
+
+Fluid enters or leaves evenly over a well's cells, so no path within them is true.
+"""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -8,14 +12,25 @@ from ..errors import printable, warn
 from ..network import geometry
 from ..results.particles import Particles
 from ..results.solution import Solution
-from .tables import FlowTables
+from ..results.wells import WellFlows
 
 #: A path to or from a well must be so many times longer than the well's cells are wide.
 SHORTEST = 3
 
 
-def warn_of_wide_cells(
-    flows: Sequence[Solution], tables: FlowTables, particles: Particles, inflows: np.ndarray | None
+class Cells(Protocol):
+    """The cells of all flows in one numbering, as the particles' `FlowTables` have them."""
+
+    corners: np.ndarray
+    outflows: np.ndarray
+    first_cells: np.ndarray
+    first_well: int
+    volume: float
+    wells: WellFlows | None
+
+
+def check_paths(
+    flows: Sequence[Solution], tables: Cells, particles: Particles, inflows: np.ndarray | None
 ) -> None:
     """`inflows` are by node, for particles that did not start at given points."""
     if not tables.wells:
@@ -34,9 +49,13 @@ def warn_of_wide_cells(
         lengths = particles.lengths[particles.reached([name]) | is_inlet]
         is_weak = well.rate < 0 and np.average(leaving[own] > rates[own], weights=rates[own]) > 0.5
         if lengths.size and size > 10 * well.radius and np.median(lengths) < SHORTEST * size:
-            cause = f"most paths that meet it are shorter than {SHORTEST} of them"
+            cause = (
+                f"most paths that meet it are shorter than {SHORTEST} of them, with a median of "
+                f"{np.median(lengths) / size:.2g}"
+            )
         elif lengths.size and inflows is None and is_weak:
-            cause = "it draws little of what passes them, and so takes particles by chance"
+            share = rates[own].sum() / (rates[own] + leaving[own]).sum()
+            cause = f"it draws {share:.2g} of what passes them, and so takes particles by chance"
         else:
             continue
         warn(
