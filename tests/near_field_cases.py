@@ -25,10 +25,14 @@ def warned(task, *arguments, **options):
     return result, message
 
 
-def stated(message):
-    """The exchange over the true one, as a warning has it."""
-    size, unit, side = re.search(r"about (\S+) (%|times) too (large|small) for", message).groups()
-    return float(size) if unit == "times" else 1 + float(size) / (100 if side == "large" else -100)
+def stated(message, words):
+    """The number that a warning has in the place of {} among some words."""
+    before, after = map(re.escape, words.split("{}"))
+    return float(re.search(before + r"(-?[\d.]+(?:e[-+]\d+)?)\b" + after, message)[1])
+
+
+def named_cells(message):
+    return stated(message, "Use cells of about {}")
 
 
 def slab(h, places=(AT,), radius=4.0, box=((-200, -200), (200, 200)), comm=fd.COMM_WORLD):

@@ -14,7 +14,6 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..diagnostics.near_field.verdict import AIMED_AT
 from ..errors import NetworkWarning
 from ..forms.coefficients import sample, sample_at
 from ..mesh.base import BaseMesh
@@ -29,6 +28,8 @@ from ..results.fluxes import WallFlow
 from .loop import Target, adapt, bulk_threshold
 from .transfer import MeshRefinement, Transfer
 
+#: The error that is assumed while the cells at the vessels are flat.
+AIMED_AT = 0.05
 #: The default limit of cells.
 MOST_CELLS = 1_000_000
 #: Away from the vessels, each round halves the cells with this part of the error there.

@@ -1,8 +1,8 @@
-"""Whether the rock's cells can show how little way diffusion gets from a fracture.
+"""Whether the rock's cells are thin enough for the boundary layer at the fractures.
 
-A half-space takes up √(κ q) for each area and each unit of u at its face. q is the reaction, plus
-the storage over the time that the uptake has had. That is q times the depth δ = √(κ / q). Elements
-cannot fill less than a layer ℓ of the first cell, and so take up about q √(δ² + ℓ²).
+Diffusion reaches the depth δ = √(κ / q) into the rock, where q is the reaction, plus the storage
+over the time that the uptake has had. Elements cannot fill less than a layer ℓ of the first cell,
+so where ℓ is not small against δ the rock takes up too much. All of this is collective.
 """
 
 from collections.abc import Callable, Iterator, Sequence, Set
@@ -14,23 +14,25 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
+from ..caching import Cached
 from ..errors import warn
 from ..forms.coefficients import is_zero, sample
 from ..network import geometry
-from ..parallel import total
+from ..parallel import gathered, total
 from ..results.solution import Solution
 from ..system.contribution import Step
 from ..system.form_parts import FormPart
 from ..system.fracture_wall import FractureWall
 from ..system.part import Part
 
-#: The part of all that the fractures carry which the rock may take up in excess.
+#: The largest ℓ / δ. It is half of this where the rock destroys over nine tenths of the solute, as
+#: the excess then compounds along the way.
+THICKEST = 0.5
+#: The part of all that the fractures carry which may enter thicker cells.
 TOLERATED = 0.1
-#: The factor by which that excess may lower what outlasts a decay, as it adds up along the way.
-TOLERATED_AT_OUTLETS = 1.25
 
 
-class Skin:
+class BoundaryLayer:
     """The cells of rock on each side of this rank's fractures, with their coefficients."""
 
     def __init__(
@@ -63,47 +65,54 @@ class Skin:
     def sums(self, by_sample: np.ndarray) -> np.ndarray:
         return np.bincount(self._side, by_sample).astype(float)
 
-    def excess(
+    def finding(
         self,
         uptake: np.ndarray,
         ages: np.ndarray | float,
         losses: Callable[[], tuple[float, float]],
     ) -> str | None:
-        """In words, if the rock takes too much. `losses` are the fractures' outflow and storage."""
-        loss = self._reaction.clip(min=0) + self._storage / ages
-        true = np.sqrt(self._kappa * loss)
-        meshed, beta = np.hypot(true, loss * self._layers), self.sums(self._wall.conductances)
-        true, meshed = (y * self._areas / (beta + y * self._areas + 1e-300) for y in (true, meshed))
-        wrong = uptake * (1 - true / np.where(meshed, meshed, 1)) * (meshed > 0)
+        """In words, if the cells are too thick. `losses` are the fractures' outflow and storage."""
         network = self._wall.samples.network
-        sums = [wrong.sum(), wrong @ (self._reaction > self._storage / ages), uptake.sum()]
-        too_much, decaying, taken = total(network.comm, np.array(sums))
-        if not (too_much > TOLERATED * taken or decaying > 0.01 * taken):  # spares the measuring
+        loss = self._reaction.clip(min=0) + self._storage / ages
+        depths = np.sqrt(self._kappa / np.where(loss, loss, np.inf))
+        # Behind a tight wall it does not matter how far the rock is filled.
+        walls = self.sums(self._wall.conductances) / self._areas
+        counted = uptake * (loss > 0) * (walls > TOLERATED * np.sqrt(self._kappa * loss))
+        in_thick = counted * (self._layers > THICKEST * depths)
+        decays = self._reaction > self._storage / ages
+        in_decaying = counted * decays * (self._layers > THICKEST / 2 * depths)
+        sums = np.array([in_thick.sum(), in_decaying.sum(), uptake.sum()])
+        thick, decaying, taken = total(network.comm, sums)
+        if not max(thick, decaying) > TOLERATED * taken:  # spares the measuring
             return None
         leaving, stored = losses()
         # Storage that the wall itself draws on is no other loss.
-        share = too_much / (leaving + max(stored, taken))
-        at_outlets = (1 + taken / leaving) ** (decaying / taken) if leaving > 1e-9 * taken else 1
-        effect = f"{share:.0%} of what the fractures carry is lost to that"
-        if self._reacts:  # a daughter is all made of what the rock has taken
-            if too_much <= TOLERATED * taken:
-                return None
-            effect = "the species that it reacts with may be wrong by as much"
-        elif at_outlets > TOLERATED_AT_OUTLETS:
-            effect = f"what leaves the fractures is too low by a factor of {at_outlets:.2g} or more"
-        elif share <= TOLERATED:
+        share, limit = thick / (leaving + max(stored, taken)), THICKEST
+        if self._reacts and thick > TOLERATED * taken:
+            effect = "the species that it reacts with are made of that"
+        elif share > TOLERATED:
+            effect = f"such cells take {share:.0%} of what the fractures carry"
+        elif 1e-9 * taken < leaving < TOLERATED * decaying:
+            effect = f"only {leaving / (leaving + taken):.2g} of the solute outlasts the decay"
+            in_thick, limit = in_decaying, THICKEST / 2
+        else:
             return None
-        depths = np.sqrt(self._kappa / np.where(loss, loss, np.inf))
-        facts = wrong, depths, self._heights, network.partition.parents[self._cells]
-        worst = [tuple(fact[k] for fact in facts) for k in np.argsort(wrong)[-1:]]
-        _, depth, height, cell = max(each for own in network.comm.allgather(worst) for each in own)
-        factor = taken / max(taken - too_much, 1e-3 * taken)
+        cells = network.partition.parents[self._cells]
+        facts = np.column_stack([in_thick, cells, depths, self._heights, self._layers])
+        facts = gathered(network.comm, facts[np.argsort(in_thick)[-1:]])
+        _, cell, depth, height, layer = facts[facts[:, 0].argmax()]
+        thickness = limit / 2 * depth * height / layer  # with a factor of two to spare
+        ratio = f", or {height / depth:.3g} times that" if depth else ""
+        remedy = (
+            f"Make the cells at the fractures about {thickness:.2g} thick"
+            if depth
+            else "Give the rock a positive diffusion"
+        )
         return (
             f"diffusion reaches about {depth:.2g} into the rock, but the cells beside "
-            f"{network.given.describe_cells(np.array([cell]))} are {height:.2g} thick. So the rock "
-            f"takes up {'over 1,000' if factor > 999 else f'about {factor:.3g}'} times as much as "
-            f"it should, and {effect}. Make the cells at the fractures as thin as that depth, or "
-            "set exchange=0 and give the fractures' Transport matrix=MatrixDiffusion(...)."
+            f"{network.given.describe_cells(np.array([int(cell)]))} are {height:.2g} thick{ratio}. "
+            f"So the rock takes up too much, and {effect}. {remedy}, or set exchange=0 and give "
+            "the fractures' Transport matrix=MatrixDiffusion(...)."
         )
 
 
@@ -115,11 +124,11 @@ def _uptake(part: FormPart) -> Expr:
     return ufl.diff(ufl.replace(sink, {part.function: u}), u)
 
 
-class DepthWatch:
-    """Judges each solve of a Coupled. It follows the steps, and warns of them once."""
+class DepthCheck:
+    """Checks each solve of a Coupled. It follows the steps, and warns of them once."""
 
     def __init__(self) -> None:
-        self._skin: tuple[tuple[object, ...], Skin] | None = None
+        self._layer = Cached[BoundaryLayer]()
         self._taken = self._most_taken = np.zeros(1)
         self._elapsed, self._is_running, self._has_warned = 0.0, False, False
         self._finding: str | None = None
@@ -130,9 +139,9 @@ class DepthWatch:
         """In a steady problem, a reaction sets the depth."""
         rock, (_, fractures) = wall.bulk, results
         if isinstance(rock, FormPart) and not is_zero(_uptake(rock)):
-            skin, fluxes = Skin(wall, rock, None, rock in reacting), fractures.stored().fluxes
-            uptake = np.abs(skin.sums(wall.rates()))
-            if finding := skin.excess(
+            layer = BoundaryLayer(wall, rock, None, rock in reacting)
+            uptake, fluxes = np.abs(layer.sums(wall.rates())), fractures.stored().fluxes
+            if finding := layer.finding(
                 uptake, np.inf, lambda: (fluxes.leaving() if fluxes else 0, 0)
             ):
                 warn(f"Against its reaction, {finding}")
@@ -148,10 +157,11 @@ class DepthWatch:
         rock, fractures, time, dt = wall.bulk, wall.network, step.end, step.dt
         if self._has_warned or not isinstance(rock, FormPart):
             return
-        made_for = wall, rock, rock.version, rock.sink() is None or rock.data_version
-        if self._skin is None or self._skin[0] != made_for:
-            self._skin = made_for, Skin(wall, rock, rock.storage, rock in step.reacting)
-        passed, self._elapsed = self._skin[1].sums(passed), self._elapsed + dt
+        layer = self._layer.get(
+            (wall, rock, rock.version, rock.sink() is None or rock.data_version),
+            lambda: BoundaryLayer(wall, rock, rock.storage, rock in step.reacting),
+        )
+        passed, self._elapsed = layer.sums(passed), self._elapsed + dt
         self._taken = self._taken + passed
         self._most_taken = np.maximum(self._most_taken, np.abs(self._taken))
         uptake, self._finding = np.abs(passed) / dt, None
@@ -160,10 +170,11 @@ class DepthWatch:
 
         @cache
         def losses() -> tuple[float, float]:
-            stored = (fractures.mass @ fractures.rate).norm(PETSc.NormType.N1)
-            return leaving(), stored
+            if fractures.rate is None:  # the tableau does not end on a stage
+                return leaving(), 0.0
+            return leaving(), (fractures.mass @ fractures.rate).norm(PETSc.NormType.N1)
 
-        if finding := self._skin[1].excess(uptake, ages, losses):
+        if finding := layer.finding(uptake, ages, losses):
             self._finding = f"At t = {time:.3g}, {finding}"
             if not self._is_running or losses()[0] > 0.01 * total(wall.unknowns.comm, uptake.sum()):
                 self._warn()

@@ -19,8 +19,8 @@ from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
 from ..adaptivity.loop import require_accuracy_for
 from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
-from ..diagnostics.near_field.watch import NearFieldWatch
-from ..diagnostics.rock_depth import DepthWatch
+from ..diagnostics.rock_depth import DepthCheck
+from ..diagnostics.vessels import VesselCheck
 from ..errors import NetworkError
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import as_scalar, is_zero
@@ -84,7 +84,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
     near_field
         For vessels, whether to correct for cells that are too wide to resolve the logarithm
         round them. That takes the bulk's κ. With residuals, give κ here. Either way, a result
-        whose exchange is likely wrong by 10 % or more gets a warning.
+        that is out of the range of that correction gets a warning.
     oncotic
         σ Δπ, a coefficient on the network: a fluid passes as β (û − u − oncotic).
     reflection
@@ -136,7 +136,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         self._standard: StandardModel | None = None
         self._aperture: Expr | None = None
         self._steps, self._runs = Steps(), Runs()
-        self._watch: Any = DepthWatch() if self._has_fractures else NearFieldWatch()
+        self._watch: Any = DepthCheck() if self._has_fractures else VesselCheck()
         # What each owned cell of the network gained through the wall, at the last solve or step.
         self._gains = np.zeros(network.partition.owned)
         self._wells = Wells()
@@ -326,8 +326,9 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         return model
 
     def after_solve(self) -> tuple[Expr, float]:
-        """The tissue's κ in the last solve, and the likely error of its near field."""
-        return cast(FormPart, self._last_wall.parts[0]).forms.kappa, self._watch.error
+        """The tissue's κ in the last solve, and infinity if its vessels need finer cells, or 0."""
+        kappa = cast(FormPart, self._last_wall.parts[0]).forms.kappa
+        return kappa, np.inf if self._watch.needs_finer_cells else 0.0
 
     def linear_problem(self) -> LinearProblem:
         """Rock and its fractures as they are now, which must be linear."""

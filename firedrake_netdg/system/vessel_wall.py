@@ -132,19 +132,12 @@ class VesselWall(Wall):
         )
         return lengths / self._traces
 
-    def as_linear(self, level: float) -> tuple[Expr | None, np.ndarray, np.ndarray]:
-        """κ at this level of u, if it follows u. Then β and the near resistances that go with it.
-
-        Those are of the linear problem for the Kirchhoff potential over that κ.
-        """
+    def kappa_at(self, level: float) -> Expr | None:
+        """κ at this level of u, if it is a law of u."""
         if not self._follows_state:
-            return None, self.permeabilities, self.near_resistances
+            return None
         kappa, mirror = self._kappa()
-        kappa = ufl.replace(kappa, {mirror.image(self.bulk.function): fd.Constant(level)})
-        means = sample(self.samples.bulk, kappa).mean(axis=1)
-        on_rings = self._on_rings(self.samples.in_bulk(means)).clip(min=1e-100)
-        permeabilities = self.permeabilities * on_rings / self._at_ends[1]
-        return kappa, permeabilities, self.near_resistances * self._traces / on_rings
+        return ufl.replace(kappa, {mirror.image(self.bulk.function): fd.Constant(level)})
 
     def _beyond_secant(self) -> PETSc.Mat:
         """What the conductances lack of the rates' slopes by T u and by û."""

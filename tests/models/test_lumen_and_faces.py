@@ -1,12 +1,10 @@
 """Wide lumens, pierced faces and thin slabs, against closed forms. κ is 1. Warnings are errors."""
 
-import re
-
 import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
-from near_field_cases import CG, held, per_length, resistance, slab, stated, warned
+from near_field_cases import CG, held, named_cells, per_length, resistance, slab, stated, warned
 from scipy.integrate import quad
 from scipy.special import j0, kve, y0
 
@@ -15,6 +13,10 @@ from firedrake_netdg.network.lumen import tissue_fraction
 
 SQUARE = [(-100, -100), (100, 100)]
 OUTSIDE = 200**2 - np.pi * 50**2
+#: The part of a piece of vessel between its end and its first sample.
+GAUSS = (1 - 3**-0.5) / 2
+PIERCED = "a pierced face that holds u is {} of"
+WIDE, CROWDED = "radius is {} times the depth of diffusion", "it has {} of what the tissue"
 
 
 def outside(depth, radius, xi):
@@ -44,19 +46,20 @@ def pierced(h, thickness, xi=0.5, radius=4.0, width=200, condition=None):
 )
 def test_a_vessel_that_pierces_a_held_face(h, thickness, xi, expected):
     ratio, message = warned(pierced, h, thickness, xi)
-    assert round(ratio, 2) == expected and "meet a face that holds u" in message
-    assert np.log(stated(message)) == approx(np.log(ratio), rel=0.15)
+    assert round(ratio, 2) == expected
+    piece = min(h, thickness)
+    assert stated(message, PIERCED) == approx(GAUSS * piece / np.cbrt(h * h * piece), rel=0.01)
 
 
 def test_a_pierced_robin_face_warns_only_if_it_is_stiff():
     stiff, slack = (nd.Robin(0, ["zmin", "zmax"], coefficient=c) for c in (100, 1e-3))
     ratio, message = warned(pierced, 50, 100, condition=stiff)
-    assert np.log(stated(message)) == approx(np.log(ratio), rel=0.3)
+    assert stated(message, PIERCED) == approx(GAUSS, rel=0.01) and ratio < 0.8
     assert pierced(50, 100, condition=slack) < ratio
 
 
 def test_piercing_is_cured_by_the_cells_named_or_by_a_tight_wall():
-    h = float(re.search(r"cells of about (\S+)", warned(pierced, 50, 30)[1])[1])
+    h = named_cells(warned(pierced, 50, 30)[1])
     assert pierced(h, 30, width=40) == approx(1, rel=0.1)
     assert pierced(50, 100, xi=0.01) == approx(1, rel=0.05)
 
@@ -65,7 +68,9 @@ def test_piercing_is_cured_by_the_cells_named_or_by_a_tight_wall():
 def test_a_wide_lumen_conducts_to_a_held_face(xi):
     ratio, message = warned(pierced, 20, 100, xi, 40)
     assert ratio == approx(1.15, abs=0.04) and "lumen conducts" in message
-    assert stated(message) - 1 == approx(ratio - 1, rel=0.4)
+    # The median of the samples within 40 of a face is one of the two in the cell at that face.
+    distance = 40 / stated(message, "radius is {} times the distance")
+    assert min(abs(distance / 20 - np.array([GAUSS, 1 - GAUSS]))) < 0.01
 
 
 def test_a_vessel_in_the_plane_of_a_thin_slab():
@@ -73,7 +78,9 @@ def test_a_vessel_in_the_plane_of_a_thin_slab():
     bcs = [nd.Dirichlet(0, ["xmin", "xmax"])]
     found, message = warned(per_length, tissue, network, xi=500, bcs=bcs)
     ratio = found * (190 * 210 / 400 / 20 + resistance(np.log(20 / (2 * np.pi * 4)), xi=500))
-    assert round(ratio, 1) == 1.2 and stated(message) - 1 == approx(ratio - 1, rel=0.3)
+    assert round(ratio, 1) == 1.2
+    ring = np.cbrt(50 * 50 * 20)
+    assert stated(message, "boundary is {} of") == approx(10 / ring, rel=0.01)
 
 
 def wide(h, mask):
@@ -144,30 +151,48 @@ def filling(mask, until=1e7):
 
 
 @pytest.mark.parametrize(
-    "case, expected",
+    "case, expected, words, figure",
     [
-        *((case, 1.5) for case in (uptake, own_uptake, decay, sudden_start)),
-        *((case, 1.2) for case in (consumption, filling)),
+        *((case, 1.5, WIDE, 100 / 50) for case in (uptake, own_uptake, decay)),
+        *((case, 1.2, CROWDED, 1 - OUTSIDE / 200**2) for case in (consumption, filling)),
     ],
 )
-def test_the_lumen_warns_and_the_fraction_cures_it(case, expected):
+def test_the_lumen_warns_and_the_fraction_cures_it(case, expected, words, figure):
     ratio, message = warned(case, False)
     assert round(ratio, 1) == expected and "tissue_fraction" in message
-    assert np.log(stated(message)) == approx(np.log(ratio), rel=0.3)
+    assert stated(message, words) == approx(figure, rel=0.03)
     assert case(True) == approx(1, rel=0.03)
 
 
 @pytest.mark.parametrize(
-    "case, share",
+    "case, words, figure",
     [
-        (lambda mask: uptake(mask, xi=1e-4), 1 - 1 / 1.568),  # 1 + I₁ K₀ / I₀ K₁ at 2
-        (lambda mask: filling(mask, until=1e5), 1 - OUTSIDE / 200**2),
+        (lambda mask: uptake(mask, xi=1e-4), WIDE, 100 / 50),
+        (lambda mask: filling(mask, until=1e5), CROWDED, 1 - OUTSIDE / 200**2),
     ],
 )
-def test_behind_a_tight_wall_the_lumen_shows_in_u(case, share):
+def test_behind_a_tight_wall_the_lumen_warns_though_the_exchange_is_right(case, words, figure):
     ratio, message = warned(case, False)
     assert [ratio, case(True)] == approx([1, 1], rel=0.02)
-    assert float(re.search(r"u is about (\d+) % off", message)[1]) == approx(100 * share, rel=0.15)
+    assert stated(message, words) == approx(figure, rel=0.03)
+
+
+def test_a_lumen_stores_after_a_sudden_start():
+    ratio, message = warned(sudden_start, False)
+    assert round(ratio, 1) == 1.5 and "tissue_fraction" in message
+    # The exchange changes in less than the run's time, and in more than a step's.
+    assert 100 / 3000**0.5 < stated(message, WIDE) < 100 / 300**0.5
+    assert sudden_start(True) == approx(1, rel=0.03)
+
+
+def test_behind_a_tight_wall_the_lumen_shows_in_u():
+    def mean(mask):
+        tissue, network, fraction = crowded(mask)
+        bulk = nd.Diffusion(tissue, reaction=1e-5 * fraction, scheme=CG)
+        return nd.Coupled(bulk, held(network), 1e-6).solve().bulk.u.dat.data_ro.mean()
+
+    exact = 1 / (1 + 1e-5 * OUTSIDE / (2 * np.pi * 50 * 1e-6))
+    assert warned(mean, False)[0] < 0.85 * exact and mean(True) == approx(exact, rel=0.03)
 
 
 @pytest.mark.parallel([2, 3])
@@ -178,7 +203,7 @@ def test_every_rank_warns_of_the_lumen_as_one_alone_does():
         terms = {"source": -1e-4 * (1 + x[0] / 200), "reaction": 1e-4}
         return warned(per_length, *meshes, **terms)[1]
 
-    assert "lumen consumes" in (alone := message(fd.COMM_SELF))
+    assert "lumen acts" in (alone := message(fd.COMM_SELF))
     assert message(fd.COMM_WORLD) == alone
 
 

@@ -4,42 +4,67 @@ import re
 import runpy
 
 import firedrake as fd
+import irksome
 import near_field_cases as cases
 import numpy as np
 import pytest
 from comparisons import approx
-from near_field_cases import CG, SIDES, filled, filling, held, per_length, slab, stated, warned
+from near_field_cases import (
+    CG,
+    SIDES,
+    filled,
+    filling,
+    held,
+    named_cells,
+    per_length,
+    slab,
+    stated,
+    warned,
+)
 from paths import ROOT
 from tissue_cases import bricks, krogh, unstructured
 
 import firedrake_netdg as nd
 
 HELD_FACE = nd.Dirichlet(0, "ymin")
-#: For each: the model's exchange over the exact one on cells of a size, and the words of its cause.
+LAYER = "κ changes within the rings, by a factor of {}"
+NEIGHBOUR = "{} times a lone vessel's length"
+FACE = "boundary is {} of the rings' radius away"
+UPTAKE = "{} times the depth of uptake"
+TIME = "{} times the depth that diffusion reaches"
+SPACING = "the rings have {} times the tissue's volume"
+#: The cells of the cases with uptake, whose block is 260 wide, are 6 to a side.
+NARROWED = np.cbrt(50 * (260 / 6) ** 2)
+#: For each: the model's exchange over the exact one on cells of a size; and for cells of 50, the
+#: words of the warning and the ratio in them.
 OUT_OF_RANGE = {
-    "open layer": (cases.beside_a_layer, "κ changes"),
-    "layer of 3 κ": (lambda h: cases.beside_a_layer(h, 3), "κ changes"),
-    "tight layer": (lambda h: cases.beside_a_layer(h, 0.01), "κ changes"),
-    "artery and vein": (cases.pair, "vessels lie"),
-    "two arteries": (lambda h: cases.pair(h, sign=1), "vessels lie"),
-    "closed face": (lambda h: cases.beside_a_face(h, None), "boundary"),
-    "held face": (lambda h: cases.beside_a_face(h, HELD_FACE), "boundary"),
-    "uptake": (cases.with_uptake, "depth of uptake"),
-    "own uptake": (cases.with_own_uptake, "depth of uptake"),
-    "early times": (cases.early, "in less time"),
-    "no correction": (lambda h: cases.alone(h, near_field=False), "near_field is False"),
+    "open layer": (cases.beside_a_layer, LAYER, 100),
+    "layer of 3 κ": (lambda h: cases.beside_a_layer(h, 3), LAYER, 3),
+    "tight layer": (lambda h: cases.beside_a_layer(h, 0.01), LAYER, 100),
+    "artery and vein": (cases.pair, NEIGHBOUR, 1 + np.sqrt(1 - (15 / 54) ** 2)),
+    "two arteries": (lambda h: cases.pair(h, sign=1), NEIGHBOUR, 1 + np.sqrt(1 - (15 / 54) ** 2)),
+    "closed face": (lambda h: cases.beside_a_face(h, None), FACE, 10 / 50),
+    "held face": (lambda h: cases.beside_a_face(h, HELD_FACE), FACE, 10 / 50),
+    "uptake": (cases.with_uptake, UPTAKE, NARROWED / 10),
+    "own uptake": (cases.with_own_uptake, UPTAKE, NARROWED / 10),
+    "early times": (cases.early, TIME, 50 / 300**0.5),
+    "no correction": (lambda h: cases.alone(h, False), "{} times the vessels' radius", 50 / 4),
 }
 UNREFINED = {
-    "layer within cells": (lambda h: cases.beside_a_layer(h, interface=10), "κ changes"),
     "Robin face": (
         lambda h: cases.beside_a_face(h, nd.Robin(0, "ymin", coefficient=100)),
-        "boundary",
+        FACE,
+        10 / 50,
     ),
-    "own strong condition": (lambda h: cases.beside_own_face(h, False), "boundary"),
-    "own weak condition": (lambda h: cases.beside_own_face(h, True), "boundary"),
-    "stream": (cases.in_a_stream, "tissue's flow"),
-    "1 for True": (lambda h: cases.alone(h, near_field=1, kappa=0.01), "given as near_field"),
-    "lattice": (lambda h: np.divide(*cases.lattice(h)[::-1]), "spacing"),
+    "own strong condition": (lambda h: cases.beside_own_face(h, False), FACE, 10 / 50),
+    "own weak condition": (lambda h: cases.beside_own_face(h, True), FACE, 10 / 50),
+    "stream": (cases.in_a_stream, "{} times the depth of diffusion against", 50 / (2 / 0.2)),
+    "1 for True": (lambda h: cases.alone(h, near_field=1, kappa=0.01), "takes {} times the κ", 100),
+    "lattice": (
+        lambda h: np.divide(*cases.lattice(h)[::-1]),
+        SPACING,
+        np.pi * (50**2 - 5**2) / 150**2,
+    ),
 }
 IN_THE_MANUAL = {
     "open layer": 7.8,
@@ -55,20 +80,43 @@ IN_THE_MANUAL = {
 
 
 @pytest.mark.parametrize("name", [*OUT_OF_RANGE, *UNREFINED])
-def test_the_warning_states_the_error_and_its_cause(name):
-    case, cause = (OUT_OF_RANGE | UNREFINED)[name]
+def test_the_warning_states_the_ratio_and_the_answer_is_off(name):
+    case, words, expected = (OUT_OF_RANGE | UNREFINED)[name]
     ratio, message = warned(case, 50)
-    assert cause in message and re.search(r"edge \d \(nodes \d, \d\), near \(", message)
+    assert stated(message, words) == approx(expected, rel=0.03)
+    assert re.search(r"edge \d \(nodes \d, \d\), near \(", message) and abs(ratio - 1) > 0.1
     if name in IN_THE_MANUAL:
         assert float(f"{ratio:.2g}") == IN_THE_MANUAL[name]
-    assert np.log(stated(message)) == approx(np.log(ratio), rel=0.3)
+
+
+def test_a_layer_within_the_cells():
+    """The vessel's own cell has a mean of the two κ."""
+    ratio, message = warned(cases.beside_a_layer, 50, interface=10)
+    assert ratio > 5 and 10 < stated(message, LAYER) <= 100
 
 
 @pytest.mark.parametrize("name", OUT_OF_RANGE)
 def test_the_cells_that_it_names_are_enough(name):
-    case, _ = OUT_OF_RANGE[name]
-    h = float(re.search(r"cells of about (\S+)", warned(case, 50)[1])[1])
+    case, *_ = OUT_OF_RANGE[name]
+    h = named_cells(warned(case, 50)[1])
     assert case(400 / (2 * np.ceil(200 / h))) == approx(1, rel=0.07)  # with a plane at y = 0
+
+
+def test_a_vessel_that_is_shorter_than_the_cells():
+    """Slender-body theory gives its exchange, less the image in the faces of the cube."""
+
+    def over_exact(**grading):
+        vessel = nd.Network([(7, -3, -20), (7, -3, 20)], [(0, 1)], cell_data={"radius": [2.0]})
+        block = nd.Bulk.around(vessel, 50, box=[(-200,) * 3, (200,) * 3], **grading)
+        tissue = nd.Diffusion(nd.BulkMesh(block), bcs=[nd.Dirichlet(0)], scheme=CG)
+        found = nd.Coupled(tissue, held(nd.NetworkMesh(vessel)), 100).solve().exchange
+        return found * ((np.log(2 * 40 / 2) - 1) / (2 * np.pi * 40) - 0.874 / (800 * np.pi))
+
+    ratio, message = warned(over_exact)
+    # The samples are Gauss points, which lie 0.21 of the length from its ends.
+    assert stated(message, "end is {} of") == approx(0.2113 * 40 / 50, rel=0.01)
+    assert abs(ratio - 1) > 0.1
+    assert over_exact(h_vessels=named_cells(message)) == approx(1, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -102,25 +150,55 @@ def test_uptake_that_is_saturated_has_no_depth():
     assert ratio / cases.screened(1) == approx(1e-6 * 400**2, rel=1e-4)
 
 
-@pytest.mark.parametrize("h, blood", [(75, 0), (50, 0), (25, 0.4)])
-def test_the_bias_of_the_tissues_mean(h, blood):
-    """In the last, the drop is within 6 %, but the mean is small against it."""
-    (drop, exact), message = warned(cases.lattice, h, blood=blood)
-    assert float(re.search(r"about (\S+) too low", message)[1]) == approx(drop - exact, rel=0.2)
-    drop, exact = cases.lattice(12.5, blood=blood)
-    assert drop == approx(exact, rel=0.02)
+@pytest.mark.parametrize("h", [75, 50])
+def test_rings_that_fill_the_tissue_bias_its_mean(h):
+    (drop, exact), message = warned(cases.lattice, h)
+    assert stated(message, SPACING) == approx(np.pi * (h**2 - 5**2) / 150**2, rel=0.01)
+    assert drop > 1.1 * exact
+    for finer in (12.5, named_cells(message)):
+        assert np.divide(*cases.lattice(finer)) == approx(1, rel=0.02)
+
+
+def test_a_mean_that_is_small_against_the_drop_is_biased_sooner():
+    """The drop itself is within 6 %. The vessel passes 1 for each unit of length."""
+    (drop, exact), message = warned(cases.lattice, 25, blood=0.4)
+    assert stated(message, "flatten hold {}") == approx((25**2 - 5**2) / 4 / 150**2, rel=0.01)
+    assert stated(message, "a mean of {}") == approx(0.4 - drop, rel=0.01)
+    assert 0.4 - drop < 0.9 * (0.4 - exact)
+    for finer in (12.5, named_cells(message)):
+        assert np.divide(*cases.lattice(finer, blood=0.4)) == approx(1, rel=0.02)
 
 
 def test_steps_warn_once_and_a_long_run_not_at_all():
     model = filling(25)
     _, message = warned(model.step, 100)
     assert "From t = 0 to 100" in message
-    assert stated(message) - 1 == approx(model.exchanged / 25 / filled(100) - 1, rel=0.3)
+    assert stated(message, TIME) == approx(25 / 100**0.5, rel=0.01)
+    assert model.exchanged / 25 < 0.8 * filled(100) and "accuracy" not in message
     for _ in range(8):
         model.step(100)
     model = filling(25)
     model.run(10_000, 500)
     assert model.exchanged / 25 == approx(filled(10_000), rel=0.05)
+
+
+def test_a_tableau_that_does_not_end_on_a_stage_is_checked_too():
+    model = filling(25)
+    model.bulk.tableau = irksome.GaussLegendre(1)
+    assert stated(warned(model.step, 100)[1], TIME) == approx(25 / 100**0.5, rel=0.01)
+
+
+def test_after_solve_says_whether_finer_cells_are_needed():
+    tissue, network = slab(50)
+    model = nd.Coupled(nd.Diffusion(tissue, reaction=0.01, scheme=CG), held(network), 1)
+    warned(model.solve)
+    assert model.after_solve()[1] == np.inf
+    model.bulk.reaction = 1e-5
+    model.solve()
+    assert model.after_solve()[1] == 0
+    tissue, network = slab(25, radius=50.0, box=[(-100, -100), (100, 100)])
+    model = nd.Coupled(nd.Diffusion(tissue, source=-1e-6, scheme=CG), held(network), 1)
+    assert "lumen" in warned(model.solve)[1] and model.after_solve()[1] == 0
 
 
 def test_a_late_jump_warns_and_a_steady_start_does_not():
@@ -143,13 +221,15 @@ def test_tissue_that_does_not_diffuse():
     """Only the fluid that sweeps the vessel's width can take solute from it."""
     passed, message = warned(cases.passed_to_a_stream, 50, speed=0.2, diffusion=0)
     assert "κ is 0" in message and "exchange=0" in message
-    assert 0.4 < passed / (2 * 4 * 0.2) / stated(message) < 2.5
+    assert stated(message, "its flow takes {}") == approx(2 * 4 * 0.2 / (2 * np.pi * 4), rel=0.01)
+    assert passed > 5 * (2 * 4 * 0.2)
 
 
 def test_fluid_that_leaves_the_vessel():
     ratio, message = warned(cases.with_outflow, 50)
-    assert "fluid that leaves" in message
-    assert stated(message) - 1 == approx(ratio - 1, rel=0.5)
+    peclet = 5 * (np.log(50 / 4) + 0.135) / (2 * np.pi)
+    assert stated(message, "Péclet number of {}") == approx(peclet, rel=0.05)
+    assert abs(ratio - 1) > 0.1
 
 
 @pytest.mark.parametrize("place, share", [((100, 0), 1 / 2), ((0, 0), 1 / 4), ((100, 2), 2 / 3)])
@@ -196,7 +276,9 @@ def test_kroghs_exchange_on_other_meshes(name, column):
 def test_cells_flattened_a_hundred_to_one_warn():
     place = {"through": (0.03, 0.07), "block": bricks(4, 4, 400)}
     (flow, _, q), message = warned(krogh, 10, 0.01, CG, **place)
-    assert "flat" in message and stated(message) - 1 == approx(flow.exchange / q - 1, rel=0.3)
+    diagonal, ring = 2**0.5 / 4, np.cbrt(1 / (4 * 4 * 400))
+    assert stated(message, "flat, and {} times") == approx(diagonal / (2 * ring), rel=0.01)
+    assert flow.exchange > 1.1 * q
 
 
 @pytest.mark.validation

@@ -1,7 +1,6 @@
-"""Diffusion from fractures into rock is right, or says how wrong it is."""
+"""Diffusion from fractures into rock is right, or warns that the cells are too thick."""
 
 import re
-from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -26,8 +25,8 @@ def graded_rock():
     return nd.Bulk(points, cells.reshape(-1, 3), network=nd.Network(*line))
 
 
-def plain_rock():
-    return nd.Bulk.from_segments([[(0, 0), (LENGTH, 0)]], box=[(0, -20), (LENGTH, 20)])
+def plain_rock(h=None):
+    return nd.Bulk.from_segments([[(0, 0), (LENGTH, 0)]], h, box=[(0, -20), (LENGTH, 20)])
 
 
 def tracer(rock, drop, decay, inlet=1, **options):
@@ -43,9 +42,17 @@ def tracer(rock, drop, decay, inlet=1, **options):
     return model, travel, POROSITY * DIFFUSION**0.5 * travel / APERTURE
 
 
-def stated_factor(caught):
+def stated(caught):
+    """The depth of diffusion, the cells' thickness, and their ratio."""
     (warning,) = caught
-    return float(re.search(r"about (\S+) times", str(warning.message))[1])
+    words = r"reaches about (\S+) into.* are (\S+) thick, or (\S+) times"
+    depth, thickness, ratio = map(float, re.search(words, str(warning.message)).groups())
+    assert ratio == approx(thickness / depth, rel=0.1)  # the two lengths have two digits
+    return depth, thickness, ratio
+
+
+def named_cells(caught):
+    return float(re.search(r"fractures about (\S+) thick", str(caught[0].message))[1])
 
 
 def test_graded_rock_gives_tangs_curves_and_no_warning():
@@ -62,17 +69,21 @@ def test_decay_sets_the_depth_however_long_the_run():
     with pytest.warns(nd.NetworkWarning, match="diffusion reaches about 0.1") as caught:
         found = model.run(1e5 * YEAR, 1e4 * YEAR).concentrations[-1]
     too_much = (-np.log(found) - STRONTIUM * travel) / (2 * k * STRONTIUM**0.5)
-    assert too_much > 3 and stated_factor(caught) == approx(too_much, rel=0.25)
+    assert too_much > 3 and stated(caught)[0] == approx((DIFFUSION / STRONTIUM) ** 0.5, rel=0.05)
 
 
 def test_a_small_excess_that_adds_up_along_a_long_way():
     decay = 7e-12
     model, travel, k = tracer(plain_rock(), 1.9, decay)
-    with pytest.warns(nd.NetworkWarning, match="too low by a factor of") as caught:
+    with pytest.warns(nd.NetworkWarning, match="of the solute outlasts the decay") as caught:
         found = model.run(1e13, 1e12).concentrations[-1]
-    stated = float(re.search(r"factor of (\S+)", str(caught[0].message))[1])
-    assert stated_factor(caught) < 1.11
-    assert 1.25 < stated < np.exp(-decay * travel - 2 * k * decay**0.5) / found < stated**2
+    assert stated(caught)[0] == approx((DIFFUSION / decay) ** 0.5, rel=0.05)
+    exact = np.exp(-decay * travel - 2 * k * decay**0.5)
+    assert found < exact / 1.25
+    found = (
+        tracer(plain_rock(named_cells(caught)), 1.9, decay)[0].run(1e13, 1e12).concentrations[-1]
+    )
+    assert found == approx(exact, rel=0.1)
 
 
 def test_an_early_arrival_counts_in_a_long_run_and_after_a_long_wait():
@@ -93,21 +104,29 @@ def test_short_first_steps_of_a_run_that_nothing_leaves_in_are_no_fault():
         models[1].step(1e-4 * YEAR)
 
 
-@pytest.mark.parametrize("scheme", [None, nd.Continuous()], ids=["DG", "continuous"])
-@pytest.mark.parametrize("depth", [0.05, 0.002])
-def test_uptake_is_that_of_a_half_space_or_warns_by_how_much(scheme, depth):
-    rock = nd.Bulk.from_segments([[(0, 0.5), (1, 0.5)]], 0.05, box=[(0, 0), (1, 1)])
+def half_space(scheme, depth, h, in_time):
+    """The uptake from a crack that is held at 1, over the exact one."""
+    box = [(0, 0.5 - 10 * h), (20 * h, 0.5 + 10 * h)]
+    rock = nd.Bulk.from_segments([[(0, 0.5), (20 * h, 0.5)]], h, box=box)
     bulk, network = nd.BulkMesh(rock), nd.NetworkMesh(rock.network)
-    crack = nd.TransientDiffusion(network, storage=1e9, initial=1)
-    in_time = nd.Coupled(nd.TransientDiffusion(bulk, kappa=depth**2, scheme=scheme), crack, 1e4)
+    if in_time:
+        crack = nd.TransientDiffusion(network, storage=1e9, initial=1)
+        model = nd.Coupled(nd.TransientDiffusion(bulk, kappa=depth**2, scheme=scheme), crack, 1e4)
+        model.run(1, 0.1)
+        return model.exchanged / (20 * h * 4 * depth / np.pi**0.5)
     held = nd.Diffusion(network, kappa=1e6, bcs=[nd.Dirichlet(1)], layout="whole")
     steady = nd.Coupled(nd.Diffusion(bulk, kappa=depth**2, reaction=1, scheme=scheme), held, 1e4)
+    return steady.solve().exchange / (20 * h * 2 * depth)
 
-    def over_a_run():
-        in_time.run(1, 0.1)
-        return in_time.exchanged / (4 * depth / np.pi**0.5)
 
-    for over_exact in (over_a_run, lambda: steady.solve().exchange / (2 * depth)):
-        with nullcontext() if depth > 0.01 else pytest.warns(nd.NetworkWarning) as caught:
-            ratio = over_exact()
-        assert ratio == (approx(stated_factor(caught), rel=0.3) if caught else approx(1, rel=0.05))
+@pytest.mark.parametrize("scheme", [None, nd.Continuous()], ids=["DG", "continuous"])
+@pytest.mark.parametrize("in_time", [True, False], ids=["in time", "steady"])
+def test_uptake_is_that_of_a_half_space_or_warns_with_the_cells_that_it_needs(scheme, in_time):
+    assert half_space(scheme, 0.05, 0.05, in_time) == approx(1, rel=0.05)
+    with pytest.warns(nd.NetworkWarning, match="diffusion reaches") as caught:
+        assert half_space(scheme, 0.002, 0.05, in_time) > 2
+    depth, thickness, _ = stated(caught)
+    # A half-space has taken its present rate times twice its age.
+    assert depth == approx(0.002 * (2**0.5 if in_time else 1), rel=0.05)
+    assert 0.025 < thickness < 0.06
+    assert half_space(scheme, 0.002, named_cells(caught), in_time) == approx(1, rel=0.1)

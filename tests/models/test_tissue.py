@@ -54,7 +54,7 @@ def test_cells_ten_times_the_radius_give_kroghs_exchange(scheme, through):
 
 
 def test_without_the_correction_the_exchange_is_far_too_large():
-    with pytest.warns(nd.NetworkWarning, match="too large.*near_field=True"):
+    with pytest.warns(nd.NetworkWarning, match="10 times the vessels' radius.*near_field=True"):
         flow, _, exchange = krogh(10, 0.01, CG, near_field=False, through=(0.03, 0.07))
     assert flow.exchange > 1.3 * exchange
 
@@ -210,7 +210,7 @@ def test_near_field_of_one_is_a_kappa():
     model = leaky(*meshes(), exchange=3e-2, kappa=1e-3)
     model.solve()
     model.near_field = 1
-    with pytest.warns(nd.NetworkWarning, match="is not that given as near_field"):
+    with pytest.warns(nd.NetworkWarning, match=r"takes 1e\+03 times the κ.*as near_field"):
         model.solve()
     model.near_field = np.ones(model.bulk.mesh.num_cells, dtype=bool)
     with pytest.raises(nd.NetworkError, match="array of booleans"):

@@ -1,27 +1,30 @@
-"""When to judge the near field, and on what. All of this is collective."""
+"""When to check the near field of vessels, and the warning that its findings make.
+
+vessel_ratios.py has the checks. They run on rank 0, on the samples of all ranks, so that every
+rank gives the same warning. All of this is collective.
+"""
 
 from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ...assembly.matrices import times
-from ...assembly.rings import Rings
-from ...errors import warn
-from ...mesh.partition import cell_means
-from ...parallel import anywhere, on_root, total
-from ...results.fluxes import WallFlow
-from ...results.solution import Solution
-from ...system.contribution import Step
-from ...system.form_parts import SolutePart
-from ...system.part import Part
-from ...system.vessel_wall import VesselWall
-from .estimate import NearField
-from .tissue import Passing, read_tissue
-from .verdict import verdict
+from ..assembly.matrices import times
+from ..assembly.rings import Rings
+from ..errors import Remedy, warn
+from ..mesh.partition import cell_means
+from ..network import geometry
+from ..parallel import anywhere, on_root, total
+from ..results.fluxes import WallFlow
+from ..results.solution import Solution
+from ..system.contribution import Step
+from ..system.form_parts import DiffusionPart, SolutePart
+from ..system.part import Part
+from ..system.vessel_wall import VesselWall
+from .tissue import read_tissue
+from .vessel_ratios import Finding, Passing, VesselRatios
 
 #: A difference across the wall that is below this fraction of u is the solver's noise.
 NOISE = 1e-8
@@ -29,21 +32,20 @@ NOISE = 1e-8
 
 @dataclass
 class _Span:
-    """Sums over some steps: ∫ |q| dt, ∫ q dt and ∫ q |q| dt by sample, and q's variation."""
+    """Sums over some steps: ∫ |q| dt and ∫ q |q| dt by sample, and the variation of q."""
 
     start: float
+    gross: np.ndarray
+    signed: np.ndarray
     duration: float = 0.0
     steps: int = 0
-    gross: Any = 0.0
-    net: Any = 0.0
-    signed: Any = 0.0
     variation: float = 0.0
 
 
-class NearFieldWatch:
-    """A solve or a run is judged once, as a whole.
+class VesselCheck:
+    """A solve or a run is checked once, as a whole.
 
-    Lone steps are judged after spans that double, and start anew when the exchange jumps.
+    Lone steps are checked after spans that double, and start anew when the exchange jumps.
     """
 
     def __init__(self) -> None:
@@ -51,15 +53,15 @@ class NearFieldWatch:
         self._span: _Span | None = None
         self._rates: np.ndarray | None = None
         self._due, self._peak, self._is_running = 1, 0.0, False
-        #: The part by which the cells likely spoiled what was last judged.
-        self.error = 0.0
+        #: Whether the last solve failed a check that finer cells can cure.
+        self.needs_finer_cells = False
 
     def after_solve(
         self, wall: VesselWall, results: Sequence[Solution], reacting: Set[Part]
     ) -> None:
         self._said.clear()
-        self.error = 0.0
-        self._judge(wall, [result.u for result in results])
+        self.needs_finer_cells = False
+        self._check(wall, [result.u for result in results])
 
     @contextmanager
     def during_a_run(self) -> Iterator[None]:
@@ -78,11 +80,12 @@ class NearFieldWatch:
         leaving: Callable[[], float],
         step: Step,
     ) -> None:
-        """It takes the arguments of `DepthWatch.after_step`, and needs the present rates alone."""
+        """It takes the arguments of `DepthCheck.after_step`, and needs the present rates alone."""
         rates, comm, time, dt = wall.rates(), wall.unknowns.comm, step.end, step.dt
         if self._rates is None or anywhere(comm, len(rates) != len(self._rates)):
             # A start from a steady state is no jump: the tissue then stores nothing.
-            stored = np.abs((wall.bulk.mass @ wall.bulk.rate).array_r).sum()
+            rate = wall.bulk.rate  # None if the tableau does not end on a stage
+            stored = np.inf if rate is None else np.abs((wall.bulk.mass @ rate).array_r).sum()
             gross, stored = total(comm, np.array([np.abs(rates).sum(), stored]))
             change, self._span = min(gross, stored), None
         else:
@@ -91,11 +94,10 @@ class NearFieldWatch:
         self._wall = wall
         if not self._is_running and change > gross / 2 > self._peak / 200:
             self._span, self._due = None, 1
-        span = self._span = self._span or _Span(time - dt)
+        span = self._span = self._span or _Span(time - dt, 0 * rates, 0 * rates)
         span.duration += dt
         span.steps += 1
         span.gross += dt * np.abs(rates)
-        span.net += dt * rates
         span.signed += dt * np.abs(rates) * rates
         span.variation += change
         if not self._is_running and span.steps >= self._due:
@@ -107,30 +109,30 @@ class NearFieldWatch:
         if span is None:
             return
         wall = self._wall
-        passed, kept = total(wall.unknowns.comm, np.abs([span.gross, span.net]).sum(axis=1))
+        passed = total(wall.unknowns.comm, span.gross.sum()).item()
         if passed > span.duration * self._peak / 1000 or span.variation > self._peak / 2 > 0:
-            pace = span.variation / passed
-            # What a lumen stores and keeps counts against all that passes in the span.
-            filling = min(pace, 1 / span.duration) if kept > passed / 2 else pace
-            self._judge(
+            is_steady = span.variation * span.duration < passed / 10
+            self._check(
                 wall,
                 [part.function for part in wall.parts],
                 f"From t = {span.start:.3g} to {span.start + span.duration:.3g}, the exchange",
-                (np.copysign(span.gross, span.signed) / span.duration, (pace, filling)),
+                np.copysign(span.gross, span.signed) / span.duration,
+                0.0 if is_steady else span.variation / passed,
             )
 
-    def _judge(
+    def _check(
         self,
         wall: VesselWall,
         u: Sequence[fd.Function],
         subject: str = "The exchange",
-        in_time: tuple[np.ndarray, tuple[float, float]] | None = None,
+        mean_rates: np.ndarray | None = None,
+        frequency: float = 0.0,
     ) -> None:
-        """`in_time` has the mean rates of a span of time, and the paces that `NearField` takes."""
+        """A span of time has its `mean_rates`, and the `frequency` at which they change."""
         comm, lengths = wall.unknowns.comm, wall.rings.lengths
         on_rings, drops = _at_samples(wall, u)
         present, mean = wall.conductances * drops, _mean(wall, u[0])
-        rates, paces = in_time or (present, (0.0, 0.0))
+        rates = present if mean_rates is None else mean_rates
         inside = drops * wall.conductances / wall.samples.measures * wall.near_resistances
         sums = [
             np.abs(rates).sum(),
@@ -143,28 +145,53 @@ class NearFieldWatch:
         gross, noise, beyond, squares, rise, level = total(comm, np.array(sums))
         if not gross > noise:
             return
-        kappa, permeabilities, near_resistances = wall.as_linear(level / gross)
-        tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0, kappa)
+        tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0, wall.kappa_at(level / gross))
         areas = wall.samples.measures / lengths
-        passing = Passing(
-            rates / lengths,
-            _outflows(wall),
-            permeabilities * areas,
-            near_resistances / areas,
-            on_rings,
-        )
-        parts = comm.gather((wall.rings, passing))
+        walls, added = wall.permeabilities * areas, wall.near_resistances / areas
+        parts = comm.gather((wall.rings, Passing(rates / lengths, _outflows(wall), walls, added)))
 
-        def on_all_samples() -> tuple[str, list[str], float]:
+        def on_all_samples() -> tuple[list[Finding], str]:
+            rings, passing = _joined(parts)
             far = abs(beyond) / squares if squares else 0.0
-            near = NearField(*_joined(parts), tissue, wall.is_widened, far, paces)
-            network = wall.samples.network.given
-            return verdict(near, network, subject, None if in_time else mean, self._said)
+            ratios = VesselRatios(rings, passing, tissue, far, frequency)
+            found = ratios.findings(wall.is_widened, mean if mean_rates is None else None)
+            return found, _place(wall, rings, found[0].sample) if found else ""
 
-        message, causes, self.error = on_root(comm, on_all_samples)
-        if causes:
-            self._said.update(causes)
-            warn(message)
+        found, place = on_root(comm, on_all_samples)
+        self.needs_finer_cells = any(each.width is not None for each in found)
+        if not self._said.issuperset(names := [each.name for each in found]):
+            self._said.update(names)
+            causes = "; ".join(each.words for each in found)
+            # solve(accuracy=) takes only a steady Diffusion in the tissue.
+            can_refine = isinstance(wall.bulk, DiffusionPart) and wall.bulk.storage is None
+            warn(
+                f"{subject} is out of the range of the vessels' near field: {causes}. One such "
+                f"place is {place}.",
+                _remedy(found, can_refine),
+            )
+
+
+def _place(wall: VesselWall, rings: Rings, sample: int) -> str:
+    size = rings.sizes[sample]
+    point = rings.centres[sample].round(1 - int(np.log10(size) // 1)) + 0.0  # never -0
+    edge = wall.samples.network.given.describe_cells(rings.edges[[sample]])
+    return f"{edge}, near {geometry.format_point(point)}, where the cells are {size:.2g} wide"
+
+
+def _remedy(found: Sequence[Finding], can_refine: bool) -> Remedy:
+    in_python, with_flags = [], []
+    if widths := [each.width for each in found if each.width is not None]:
+        width = f"{min(widths):.2g}"
+        by_itself = ", and solve(accuracy=0.02) does so by itself" * can_refine
+        in_python.append(
+            f"Use cells of about {width} at the vessels. Bulk.around(h_vessels=) grades them"
+            f"{by_itself}."
+        )
+        with_flags.append(f"Give --accuracy 0.02, which refines at the vessels, or --h {width}.")
+    in_python += [each.remedy for each in found if each.remedy]
+    if uncured := [each.remedy for each in found if each.width is None]:
+        with_flags += ["No flag cures the lumen, but Python can.", *uncured]
+    return Remedy(" ".join(in_python), " ".join(with_flags))
 
 
 def _at_samples(wall: VesselWall, u: Sequence[fd.Function]) -> tuple[np.ndarray, np.ndarray]:

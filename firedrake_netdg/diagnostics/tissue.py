@@ -1,47 +1,26 @@
-"""The coefficients of each kind of problem in the bulk, as arrays. All of this is collective."""
+"""The tissue's coefficients as arrays, for the checks of its vessels. All of this is collective."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ...assembly.rings import across
-from ...forms.boundary import as_conditions
-from ...forms.coefficients import as_scalar, sample
-from ...forms.secants import secants_in_cells, secants_on_faces
-from ...mesh.base import BaseMesh
-from ...mesh.partition import cell_means, cell_values
-from ...network import geometry
-from ...network.bulk import Bulk
-from ...network.conditions import Condition, Dirichlet, Robin
-from ...parallel import anywhere, total
-from ...system.form_parts import FormPart, SolutePart
-from ...system.part import Part
-from ...system.residual import Component
-
-
-class Passing(NamedTuple):
-    """For a unit of length at each sample.
-
-    Attributes
-    ----------
-    rates, outflows
-        q, and the fluid that leaves the vessel.
-    walls, near
-        The wall's conductance, and the resistance that the correction adds to it.
-    levels
-        T u.
-    """
-
-    rates: np.ndarray
-    outflows: np.ndarray
-    walls: np.ndarray
-    near: np.ndarray
-    levels: np.ndarray
+from ..assembly.rings import across
+from ..forms.boundary import as_conditions
+from ..forms.coefficients import as_scalar, sample
+from ..mesh.base import BaseMesh
+from ..mesh.partition import cell_means, cell_values
+from ..network.bulk import Bulk
+from ..network.conditions import Condition, Dirichlet, Robin
+from ..parallel import anywhere, total
+from ..system.form_parts import FormPart, SolutePart
+from ..system.part import Part
+from ..system.residual import Component
+from .secants import secants_in_cells, secants_on_faces
 
 
 @dataclass(frozen=True)
@@ -56,8 +35,10 @@ class Tissue:
         The coefficients of u, of ∂u/∂t and of ∇u.
     holds
         The Robin coefficient of each facet: 0 if it is closed, and infinite if u is given.
-    source, turnover
-        f, and ∫ |r u - f|.
+    sinks, turnover, capacity
+        r u - f, the integral of its size, and the integral of the storage.
+    kappa_follows_u
+        Whether κ is a law of u, which is then taken at one value.
     """
 
     bulk: Bulk
@@ -68,22 +49,15 @@ class Tissue:
     storage: np.ndarray
     velocity: np.ndarray
     holds: np.ndarray
-    source: np.ndarray
+    sinks: np.ndarray
     turnover: float = 0.0
+    capacity: float = 0.0
+    kappa_follows_u: bool = False
 
     def conductivity(self, cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """Across vessels. A jump in κ within a cell is taken to lie in the flux's way."""
         kappa = self.kappa[cells]
         return self.series[cells] * (across(kappa, axes) if kappa.ndim > 1 else kappa)
-
-    def resistance(self, kappa: float, pace: float) -> float:
-        """Roughly how far the mean of u rises for each unit that the tissue is given."""
-        conductance = self.volume * (np.abs(self.uptake).mean() + pace * self.storage.mean())
-        if (held := np.flatnonzero(self.holds > 0)).size and kappa > 0:
-            areas = geometry.measures(self.bulk.points[self.bulk.topology.facets[held]])
-            inside = self.volume / (3 * kappa * areas.sum() ** 2)  # as in a slab
-            conductance += 1 / (inside + 1 / (areas @ self.holds[held]))
-        return 1 / max(conductance, 1e-9 * kappa * self.bulk.size, 1e-100)
 
 
 def read_tissue(part: Part, u: fd.Function, rise: float, kappa: Expr | None) -> Tissue:
@@ -95,9 +69,8 @@ def read_tissue(part: Part, u: fd.Function, rise: float, kappa: Expr | None) -> 
         tissue = _linearised_tissue(part, rise)
         if kappa is None:
             return tissue
-        return replace(
-            tissue, kappa=_in_all_cells(part.mesh, sample(part.mesh, kappa).mean(axis=1))
-        )
+        means = _in_all_cells(part.mesh, sample(part.mesh, kappa).mean(axis=1))
+        return replace(tissue, kappa=means, kappa_follows_u=True)
     assert isinstance(part, FormPart)
     mesh, forms = part.mesh, part.forms
     reaction, source = forms.reaction, forms.source
@@ -105,11 +78,12 @@ def read_tissue(part: Part, u: fd.Function, rise: float, kappa: Expr | None) -> 
         step = fd.Constant(rise)
         reaction = (ufl.replace(sink, {part.function: part.function + step}) - sink) / step
         source = reaction * part.function - sink
-    kappa = forms.kappa if kappa is None else kappa
-    tissue = _steady_tissue(mesh, kappa, reaction, source, forms.boundary.conditions, u)
+    terms = forms.kappa if kappa is None else kappa, reaction, source, forms.boundary.conditions
+    tissue = replace(_steady_tissue(mesh, *terms, u), kappa_follows_u=kappa is not None)
     if part.storage is not None:
         storage = _sampled(mesh, part.storage).mean(axis=1)
-        tissue = replace(tissue, storage=_in_all_cells(mesh, storage))
+        capacity = _integral(mesh, storage)
+        tissue = replace(tissue, storage=_in_all_cells(mesh, storage), capacity=capacity)
     if isinstance(part, SolutePart):
         velocity = cell_values(part.forms.advection.flux).mean(axis=1)
         tissue = replace(tissue, velocity=_in_all_cells(mesh, velocity))
@@ -134,7 +108,7 @@ def _steady_tissue(
     uptake = _sampled(mesh, reaction).mean(axis=1)
     tissue = Tissue(
         cast(Bulk, mesh.given),
-        total(mesh.comm, mesh.partition.measures[: mesh.partition.owned].sum()).item(),
+        _integral(mesh, 1.0),
         _in_all_cells(mesh, values.mean(axis=1)),
         _in_all_cells(mesh, series),
         _in_all_cells(mesh, uptake),
@@ -143,16 +117,16 @@ def _steady_tissue(
         _holds(mesh, bcs),
         zeros[:, 0],
     )
-    return _with_source(tissue, mesh, _sampled(mesh, source).mean(axis=1), uptake * cell_means(u))
+    return _with_sinks(tissue, mesh, uptake * cell_means(u) - _sampled(mesh, source).mean(axis=1))
 
 
 def _linearised_tissue(part: Component, rise: float) -> Tissue:
     """That of a user's residual."""
     mesh, form, u = part.mesh, part.scalar_form(), part.function
     sinks, secants = secants_in_cells(mesh, form, u, rise)
-    taken, secants = secants[:, 0, 0] * cell_means(u), _in_all_cells(mesh, secants)
+    secants = _in_all_cells(mesh, secants)
     tissue = _steady_tissue(mesh, ufl.zero(), ufl.zero(), ufl.zero(), [], u)
-    tissue = _with_source(tissue, mesh, taken - sinks, taken)
+    tissue = _with_sinks(tissue, mesh, sinks)
     tissue.holds[:] = secants_on_faces(mesh, form, u, rise)
     for bc in part.problem.bcs if anywhere(mesh.comm, bool(part.held.size)) else ():
         if isinstance(bc.sub_domain, str):  # "on_boundary"
@@ -165,13 +139,14 @@ def _linearised_tissue(part: Component, rise: float) -> Tissue:
     return replace(tissue, kappa=secants[:, 1:, 1:], uptake=secants[:, 0, 0], velocity=velocity)
 
 
-def _with_source(tissue: Tissue, mesh: BaseMesh, source: np.ndarray, taken: np.ndarray) -> Tissue:
-    """`source` and `taken` are f and r u in the local cells."""
-    source, partition = np.nan_to_num(source, nan=0, posinf=0, neginf=0), mesh.partition
-    turnover = (np.abs(taken - source) * partition.measures)[: partition.owned].sum()
-    return replace(
-        tissue, source=_in_all_cells(mesh, source), turnover=total(mesh.comm, turnover).item()
-    )
+def _with_sinks(tissue: Tissue, mesh: BaseMesh, sinks: np.ndarray) -> Tissue:
+    sinks = np.nan_to_num(sinks, nan=0, posinf=0, neginf=0)
+    return replace(tissue, sinks=_in_all_cells(mesh, sinks), turnover=_integral(mesh, abs(sinks)))
+
+
+def _integral(mesh: BaseMesh, local: np.ndarray | float) -> float:
+    partition = mesh.partition
+    return total(mesh.comm, (local * partition.measures)[: partition.owned].sum()).item()
 
 
 def _sampled(mesh: BaseMesh, expression: Expr) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Reading the coefficients of an equation back from its form."""
+"""Reading coefficients back from the form of a user's residual, for the checks of its tissue."""
 
 import firedrake as fd
 import numpy as np

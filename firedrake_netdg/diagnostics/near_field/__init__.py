@@ -1,1 +1,0 @@
-"""Whether a solution is in the range of the vessels' near field."""
