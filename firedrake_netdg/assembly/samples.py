@@ -44,6 +44,10 @@ class Samples:
         changes = np.diff(self.cells, prepend=-1) | np.diff(self.bulk_cells, prepend=-1)
         return np.cumsum(changes != 0) - 1
 
+    def means(self, by_bulk_point: np.ndarray) -> np.ndarray:
+        """For each point, the mean over its points in the bulk."""
+        return np.bincount(self.rows, self.shares * by_bulk_point, len(self.cells))
+
     def of_network(self, unknowns: Unknowns, means: bool = False) -> PETSc.Mat:
         """From unknowns to the value at each point, or to the mean of its cell."""
         values = np.zeros((len(self.cells), unknowns.numbers.shape[1]))

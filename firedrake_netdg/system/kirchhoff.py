@@ -5,11 +5,17 @@ The potential Φ = ∫ κ du then falls as the logarithm. So the value w at the 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py.MPI import Comm
+from ufl.core.expr import Expr
 
+from ..assembly.samples import Samples
 from ..caching import Cached
+from ..mesh.partition import cell_values
 from ..parallel import extremes
 
 #: κ is tabulated at values of u between which its logarithm changes by at most this.
@@ -21,6 +27,18 @@ FIRST_INTERVALS = 47.3
 MOST_HALVINGS, MOST_LEVELS = 20, 1500
 
 
+class RingKappas(NamedTuple):
+    """κ at each ring, at the wall, and on average between them.
+
+    `share_of_change` is the wall's share of the resistance that a small change in û meets.
+    """
+
+    at_ring: np.ndarray
+    at_wall: np.ndarray
+    mean: np.ndarray
+    share_of_change: np.ndarray
+
+
 class Kirchhoff:
     """`kappa_at` gives κ on each ring for one value of u. All of this is collective."""
 
@@ -28,6 +46,19 @@ class Kirchhoff:
         self._kappa_at, self._comm = kappa_at, comm
         self._columns: dict[float, np.ndarray] = {}
         self._table = Cached[None]()
+
+    @classmethod
+    def of(cls, kappa: Expr, u: fd.Function, samples: Samples) -> "Kirchhoff":
+        """For a scalar κ that holds the bulk's unknown u."""
+        level, result = fd.Constant(0.0), fd.Function(samples.bulk.functions.space("DG", 0))
+        law = fd.interpolate(ufl.replace(kappa, {u: level}), result.function_space())
+
+        def kappa_at(value: float) -> np.ndarray:
+            level.assign(value)
+            by_cell = cell_values(fd.assemble(law, tensor=result))[:, 0]
+            return samples.means(samples.in_bulk(by_cell))
+
+        return cls(kappa_at, samples.bulk.comm)
 
     def _cover(self, low: float, high: float) -> None:
         """Tabulate κ on a dyadic grid, so that the table does not depend on earlier iterates."""
@@ -63,10 +94,8 @@ class Kirchhoff:
         slope = (second - first) / np.diff(self._levels)[k]
         return self._levels[k], self._potentials[rows, k], first, slope
 
-    def kappas(
-        self, rings: np.ndarray, inside: np.ndarray, pulls: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """κ at the ring, at the wall and on average between, for T u, û and β ρ."""
+    def near_field(self, rings: np.ndarray, inside: np.ndarray, pulls: np.ndarray) -> RingKappas:
+        """Solve for the wall's values, given T u, û and β ρ."""
         self._cover(*extremes(self._comm, np.r_[rings, inside]))
         level, potential, kappa, slope = self._interval(np.searchsorted(self._levels, rings) - 1)
         at_ring = kappa + slope * (rings - level)
@@ -82,4 +111,5 @@ class Kirchhoff:
         between = potential + (kappa + at_wall) / 2 * way - of_ring
         is_close = (level == start) | (np.abs(drop) < 1e-6 * np.abs(level - start))
         mean = np.where(is_close, (at_ring + at_wall) / 2, between / np.where(is_close, 1, drop))
-        return at_ring, at_wall.clip(min=1e-100), mean.clip(min=1e-100)
+        at_wall = at_wall.clip(min=1e-100)
+        return RingKappas(at_ring, at_wall, mean.clip(min=1e-100), at_wall / (at_wall + pulls))

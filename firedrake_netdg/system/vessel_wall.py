@@ -1,4 +1,12 @@
-"""The wall of each vessel, which meets the tissue on rings round it."""
+"""The wall of each vessel, which meets the tissue on rings round it.
+
+Where cells are wider than the vessel, a ring has a radius ϱ above the vessel's R. Between the two,
+u falls as the logarithm of the distance. So for a unit of the wall's area the rate is
+
+    q = (û − T u) / (1 / β + R ln(ϱ / R) / κ),
+
+with T u the mean over the ring. If κ is a law of u, `kirchhoff` gives its mean over that fall.
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,11 +26,11 @@ from ..assembly.matrices import ANY_PATTERN, block_diagonal, drained, scaled, st
 from ..assembly.rings import across, rings
 from ..assembly.samples import Samples
 from ..assembly.unknowns import sparse_matrix
+from ..caching import Cached
 from ..errors import NetworkError, warn
 from ..forms.coefficients import as_coefficient, require_positive, sample, sample_at
 from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
-from ..mesh.partition import cell_values
 from ..parallel import anywhere, largest
 from .form_parts import FormPart
 from .kirchhoff import Kirchhoff
@@ -66,7 +74,7 @@ class VesselWall(Wall):
         if network.meets_walls_at_nodes:
             samples = replace(samples, reference=np.rint(samples.reference))
         super().__init__(bulk, network, exchange, oncotic, samples)
-        self._kirchhoff: tuple[object, Kirchhoff] | None = None
+        self._kirchhoff = Cached[Kirchhoff]()
         self._given_kappa = None
         if not isinstance(near_field, bool):
             kappa = as_coefficient(bulk.mesh, near_field, "near_field", None)
@@ -110,26 +118,14 @@ class VesselWall(Wall):
         (kappa, mirror), samples = self._kappa(), self.samples
         u = mirror.image(self.bulk.function)
         now = self.bulk, mirror.version(leaf for leaf in leaves(kappa) if leaf is not u)
-        if self._kirchhoff is None or self._kirchhoff[0] != now:
-            level, result = fd.Constant(0.0), fd.Function(samples.bulk.functions.space("DG", 0))
-            law = fd.interpolate(ufl.replace(kappa, {u: level}), result.function_space())
-
-            def kappa_at(value: float) -> np.ndarray:
-                level.assign(value)
-                return self._on_rings(
-                    samples.in_bulk(cell_values(fd.assemble(law, tensor=result))[:, 0])
-                )
-
-            self._kirchhoff = now, Kirchhoff(kappa_at, samples.bulk.comm)
+        law = self._kirchhoff.get(now, lambda: Kirchhoff.of(kappa, u, samples))
         rings, inside = (
             times(m, part.state.values().array_r)
             for m, part in zip(self._values, self.parts, strict=True)
         )
         lengths = self.rings.radii * self.rings.logarithm()
-        self._pulls = self.permeabilities * lengths
-        *self._at_ends, self._traces = self._kirchhoff[1].kappas(
-            rings, inside - self.offsets, self._pulls
-        )
+        self._near = law.near_field(rings, inside - self.offsets, self.permeabilities * lengths)
+        self._traces = self._near.mean
         return lengths / self._traces
 
     def kappa_at(self, level: float) -> Expr | None:
@@ -141,16 +137,14 @@ class VesselWall(Wall):
 
     def _beyond_secant(self) -> PETSc.Mat:
         """What the conductances lack of the rates' slopes by T u and by û."""
-        (at_ring, at_wall), exact = self._at_ends, self._by_inside()
-        by_inside, by_ring = (
-            exact - self.conductances,
-            exact * at_ring / at_wall - self.conductances,
-        )
+        near, exact = self._near, self._by_inside()
+        by_inside = exact - self.conductances
+        by_ring = exact * near.at_ring / near.at_wall - self.conductances
         slopes = stacked([[scaled(self._values[0], -by_ring), scaled(self._values[1], by_inside)]])
         return self.jump.transposeMatMult(slopes)
 
     def _share_of_wall(self) -> np.ndarray:
-        """In the whole resistance."""
+        """The wall's share of the whole resistance."""
         return 1 / (1 + self.permeabilities * self.near_resistances)
 
     def _by_permeability(self) -> np.ndarray:
@@ -160,26 +154,22 @@ class VesselWall(Wall):
         return self.permeabilities * self._share_of_change() * self.samples.measures
 
     def _share_of_change(self) -> np.ndarray:
-        """The wall's, in the resistance that a small change in û meets."""
+        """The wall's share of the resistance that a small change in û meets."""
         if self._follows_state:
-            return self._at_ends[1] / (self._at_ends[1] + self._pulls)
+            return self._near.share_of_change
         return self._share_of_wall()
 
-    def _on_rings(self, by_point: np.ndarray) -> np.ndarray:
-        samples = self.samples
-        return np.bincount(samples.rows, samples.shares * by_point, len(samples.cells))
-
     def _near_resistances(self, kappa: Expr) -> np.ndarray:
-        """For a unit of the wall's area."""
+        """The near field's resistance for a unit of the wall's area."""
         samples = self.samples
         if isinstance(kappa, ufl.classes.Zero):
             return np.zeros(len(samples.cells))
         values = samples.in_bulk(sample(samples.bulk, kappa).mean(axis=1))
         if kappa.ufl_shape:
-            self._traces = self._on_rings(np.trace(values, axis1=1, axis2=2))
-            means = self._on_rings(across(values, self.rings.axes[samples.rows]))
+            self._traces = samples.means(np.trace(values, axis1=1, axis2=2))
+            means = samples.means(across(values, self.rings.axes[samples.rows]))
         else:
-            self._traces = means = self._on_rings(values)
+            self._traces = means = samples.means(values)
         if anywhere(samples.bulk.comm, not (means >= 0).all()):
             raise NetworkError("near_field is negative or NaN. Give the tissue's κ.")
         return self.rings.radii * self.rings.logarithm() / np.where(means > 0, means, np.inf)
