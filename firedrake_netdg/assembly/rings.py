@@ -54,11 +54,6 @@ class Rings(NamedTuple):
     def lengths(self) -> np.ndarray:
         return geometry.norms(self.ends[:, 1] - self.ends[:, 0])
 
-    @property
-    def opening(self) -> np.ndarray:
-        """The fraction of the directions across the vessel in which the tissue goes on."""
-        return np.minimum(self.wall_inside, self.ring_inside.clip(min=1 / 24))
-
     def logarithm(self, refined: float = 1.0) -> np.ndarray:
         """The part of ln r that widened rings leave out, in cells `refined` times as wide."""
         ring = np.maximum(self.radii, refined * self.sizes)

@@ -40,7 +40,7 @@ class BoundaryLayer:
     ) -> None:
         self._reacts = reacts
         kappa, reaction = rock_part.forms.kappa, _uptake(rock_part)
-        self._wall, self._rock, samples = wall, rock_part, wall.samples
+        self._wall, samples = wall, wall.samples
         self._side, rock = samples.sides(), samples.bulk.given
         first = np.flatnonzero(np.diff(self._side, prepend=-1))
 

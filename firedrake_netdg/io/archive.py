@@ -49,7 +49,7 @@ def _network_record(network: Network) -> dict[str, object]:
     }
 
 
-def to_bytes(record: Any) -> bytes:
+def to_bytes(record: object) -> bytes:
     """Arrays, numbers and text, in any nest of dicts, lists and tuples."""
     arrays: list[np.ndarray] = []
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
@@ -22,7 +23,7 @@ from .simplices import Simplices
 _LIGHT = np.array([2, -6, 3]) / 7
 
 
-def plot_network(network: NetworkCore, field: str | None, **options: Any) -> Any:
+def plot_network(network: NetworkCore, field: str | None, **options: Any) -> Axes:
     fine = refine(network)  # so that loops show
     data = {"domain": network.domains} | network.point_data | network.cell_data
     field = field or ("radius" if "radius" in data else "domain")
@@ -59,9 +60,9 @@ def draw(
     label: str,
     ax: Any = None,
     save: str | PathLike[str] | None = None,
-    more: Callable[[Any], None] = lambda ax: None,
+    more: Callable[[Axes], None] = lambda ax: None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Draw cells in 2D if they share one z, and otherwise in 3D. `style` goes to the collection."""
     corners = geometry.in_space(corners)
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))

@@ -1,8 +1,11 @@
 """Sizes and shapes of simplices, given their corners as a (C, d + 1, g) array."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 #: Sizes below this fraction of the coordinates are rounding error.
 ROUND_OFF = 16 * np.finfo(float).eps
@@ -86,7 +89,7 @@ def format_point(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{x:.8g}" for x in point) + ")"
 
 
-def kd_tree(points: np.ndarray) -> Any:
+def kd_tree(points: np.ndarray) -> "KDTree":
     """SciPy's KDTree, safe to build after a solve.
 
     A kernel that was loaded before this package makes the process flush subnormal numbers to 0.

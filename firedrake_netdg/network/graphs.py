@@ -60,7 +60,7 @@ def columns(rows: Sequence[Mapping[str, object]], skip: str | None = None) -> di
     return {name: _column([row.get(name) for row in rows]) for name in names if name != skip}
 
 
-def _column(values: list[Any]) -> np.ndarray:
+def _column(values: list[object]) -> np.ndarray:
     kinds = set(map(type, values)) - {type(None)}
     if all(issubclass(kind, Real) for kind in kinds):
         return np.array([np.nan if value is None else value for value in values])

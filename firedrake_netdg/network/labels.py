@@ -1,12 +1,11 @@
 """Users' own names for nodes and edges: any hashable values, held in arrays."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 
-def label_array(labels: Sequence[Any] | np.ndarray) -> np.ndarray:
+def label_array(labels: Sequence[object] | np.ndarray) -> np.ndarray:
     """An integer array if the labels allow it, and otherwise an array of objects."""
     if isinstance(labels, np.ndarray) and labels.ndim == 1:
         if labels.dtype.kind in "iu":

@@ -196,7 +196,9 @@ def crossings(bore: Bore, given: Simplices, fine: Refinement) -> tuple[Points, n
     return Points(rows, near[cells], weights, shares), axes[np.unique(rows, return_index=True)[1]]
 
 
-def in_plane(normals: np.ndarray, others: np.ndarray, steps: np.ndarray, slack: Any) -> np.ndarray:
+def in_plane(
+    normals: np.ndarray, others: np.ndarray, steps: np.ndarray, slack: np.ndarray | float
+) -> np.ndarray:
     """Whether pairs of places, these steps apart, are on one surface that bends little."""
     is_parallel = np.abs(np.einsum("px,px->p", normals, others)) > 0.95
     heights = np.abs(np.einsum("px,px->p", normals, steps))
