@@ -65,6 +65,38 @@ def test_a_model_in_time_warns_once_of_a_source_and_of_its_initial_value():
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("width", [0.2, 20, 40])
+def test_a_barrier_through_cells_warns_where_the_flow_is_wrong(width, degree):
+    mesh, x, _ = square()
+    kappa, drop = 1e-3 - 0.9999e-3 * band(x, width), [nd.Dirichlet(1, "xmin"), OUTLET]
+    with pytest.warns(nd.NetworkWarning, match="formula of 1 / kappa"):
+        flow = nd.Diffusion(mesh, degree, kappa, bcs=drop).solve()
+    assert flow.flux("xmax") > 1.2 * 1000 / (width / 1e-7 + (1000 - width) / 1e-3)
+
+
+def test_a_steep_kappa_that_a_high_degree_resolves_is_quiet():
+    mesh = nd.NetworkMesh(nd.Network([(0, 0), (1, 0)], [(0, 1)]))
+    kappa, drop = fd.exp(4 * fd.SpatialCoordinate(mesh.whole)[0]), [nd.Dirichlet(1, "xmin"), OUTLET]
+    exact = 4 / (1 - np.exp(-4))
+    assert nd.Diffusion(mesh, 5, kappa, bcs=drop).solve().flux("xmax") == approx(exact, rel=0.01)
+
+
+def test_a_long_thin_source_warns():
+    mesh, x, _ = square()
+    with pytest.warns(nd.NetworkWarning, match="formula of the source"):
+        nd.Diffusion(mesh, source=band(x, 0.05), bcs=[OUTLET]).solve()
+
+
+def test_a_narrow_pulse_between_the_regular_checks_warns():
+    (mesh, _, y), t = square(), fd.Constant(0)
+    pulse = band(y, 2) * fd.conditional(abs(t - 6) < 1.5, 1, 0)
+    model = nd.TransientDiffusion(mesh, bcs=[nd.Inflow(pulse, "xmin")], time=t)
+    model.run(4, 1)
+    with pytest.warns(nd.NetworkWarning, match="formula of the Inflow"):
+        model.step(1)
+
+
 @settings(max_examples=20)
 @given(st.floats(-9, 9), st.floats(-9, 9), st.floats(1e-3, 9))
 def test_the_bounds_hold_at_every_point_of_a_box(a, b, width):
