@@ -24,7 +24,7 @@ from . import clusters, contacts, shapes, traces
 from .intersections import estimated_intersections, intersect, require_few_intersections
 from .planes import mesh_planes
 from .polygons import Polygons
-from .rounding import EXACT
+from .rounding import EXACT, tolerance_for_arrays
 from .section import mesh_section
 from .setting import Failure, Meshed, Rock, Setting
 
@@ -53,7 +53,7 @@ def mesh_fractures(
     box: ArrayLike | None = None,
     names: Sequence[Hashable] | None = None,
     data: Mapping[str, ArrayLike] | None = None,
-    tolerance: float = EXACT,
+    tolerance: float | None = None,
     timeout: float | None = None,
     between: Sequence[str] | None = None,
     rock: Rock | None,
@@ -73,6 +73,8 @@ def mesh_fractures(
     ]
     limits = shapes.checked_box(box, np.concatenate(corners))
     size, centre = float(geometry.norms(limits[1] - limits[0])), limits.mean(axis=0)
+    if tolerance is None:
+        tolerance = tolerance_for_arrays(corners, size)
     if not 0 <= tolerance < 1:
         raise NetworkError(f"The tolerance {tolerance:g} must be a small fraction of the box.")
     h = size / DEFAULT_RESOLUTION if h is None else h

@@ -53,11 +53,28 @@ def tolerance_for(shapes: list[np.ndarray], gap: float, size: float) -> float:
     return max(gap / size, EXACT) if 0 < gap <= most * size else EXACT
 
 
-def _are_warped(shapes: list[np.ndarray], step: float) -> bool:
-    """Whether most of the polygons that could be warped are, by as much as rounding explains."""
+def tolerance_for_arrays(shapes: list[np.ndarray], size: float) -> float:
+    """Arrays count as exact, unless rounding has warped a polygon.
+
+    Flattening then moves its corners away from those of its neighbours.
+    """
+    warps = _warps(shapes)
+    if not (warps > EXACT * size).any():
+        return EXACT
+    gap = widest_gap(shapes)
+    return tolerance_for(shapes, gap, size) if warps.max() < gap / 2 else EXACT
+
+
+def _warps(shapes: list[np.ndarray]) -> np.ndarray:
+    """How far a corner lies off the plane, for each polygon that rounding could warp."""
     shapes = [s for s in shapes if s.shape[1] == 3 < len(s) and np.ptp(s, axis=0).all()]
     if not shapes:
-        return False
+        return np.zeros(0)
     polygons = Polygons.of(shapes)
-    warps = polygons.largest(np.abs(polygons.local[:, 2]))
-    return bool(((warps > 1e-3 * step) & (warps < step)).mean() > 0.5)
+    return polygons.largest(np.abs(polygons.local[:, 2]))
+
+
+def _are_warped(shapes: list[np.ndarray], step: float) -> bool:
+    """Whether most of the polygons that could be warped are, by as much as rounding explains."""
+    warps = _warps(shapes)
+    return 2 * ((warps > 1e-3 * step) & (warps < step)).sum() > len(warps)

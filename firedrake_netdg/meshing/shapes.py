@@ -79,7 +79,8 @@ def cleaned(
     if (warped := polygons.largest(norms(moves)) > reach).any():
         warn(
             f"Fracture {listing(names[warped])} is not planar, so corners were moved by up to "
-            f"{norms(moves).max():.2g}. Raise the tolerance if that opens a gap to another one."
+            f"{norms(moves).max():.2g}. That may open gaps to other fractures. To close them, "
+            f"take a tolerance of {3 * norms(moves).max() / norms(box[1] - box[0]):.1g}."
         )
     return Polygons(polygons.corners - moves * warped[owner, None], polygons.sizes, polygons.axes)
 

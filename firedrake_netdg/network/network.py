@@ -81,7 +81,8 @@ class Network(NetworkCore, FromDiscs):
         names, data
             Each fracture's name, and a dict of arrays with a value for each, such as "aperture".
         tolerance
-            Gaps up to this fraction of the box's diagonal are closed. The default is 1e-7.
+            Gaps up to this fraction of the box's diagonal are closed. The default is 1e-7, or
+            follows from the last digit if rounding has warped a polygon.
         timeout
             The seconds after which meshing is stopped.
         between

@@ -343,3 +343,10 @@ def test_meshing_is_stopped_after_its_time_or_by_ctrl_c(monkeypatch):
     finally:
         signal.signal(signal.SIGALRM, previous)
     assert children[0].wait() == -signal.SIGKILL
+
+
+def test_rounded_panels_that_share_their_corners_stay_joined_as_arrays():
+    a, b = (512441.54, 6712373.89, -420.12), (512449.33, 6712347.66, -495.3)
+    first = [(512345.68, 6712345.43, -420.12), a, b, (512353.46, 6712319.2, -495.3)]
+    second = [a, (512537.7, 6712401.36, -420.12), (512545.48, 6712375.13, -495.3), b]
+    assert len(nd.Network.from_polygons([first, second]).check().components) == 1
