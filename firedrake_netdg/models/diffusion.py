@@ -165,7 +165,8 @@ class Diffusion(Adaptive):
             Boundary(mesh, split_wells(self.bcs)[0], self._window),
             as_ties(mesh, self.junction_exchange),
         )
-        self._guess(boundary)
+        self._boundary = boundary
+        self._guess()
         self._forms = DiffusionForms(
             mesh,
             mesh.partition.local(degrees[mesh.given.domains]) if np.ptp(degrees) else degrees[0],
@@ -176,14 +177,14 @@ class Diffusion(Adaptive):
             **self._coefficients,
         )
 
-    def _guess(self, boundary: Boundary) -> None:
+    def _guess(self) -> None:
         """κ(0) may be far off, or 0 as for a gas. So a u that is still 0 takes a given value."""
         u, mesh = self._unknown, self.mesh
         if u is None or u not in leaves(self._coefficients["kappa"]):
             return
-        levels = boundary.reference_levels()
-        if np.isfinite(levels).any() and not anywhere(mesh.comm, u.dat.data_ro.any()):
-            u.dat.data_wo[:] = levels[np.isfinite(levels)].min()
+        if not anywhere(mesh.comm, u.dat.data_ro.any()):
+            levels = self._boundary.reference_levels()
+            u.dat.data_wo[:] = min(levels[np.isfinite(levels)], default=0)
 
     @PETSc.Log.EventDecorator("NetDGForms")
     def _current_forms(self) -> DiffusionForms:
@@ -193,6 +194,7 @@ class Diffusion(Adaptive):
             for name, function in self._coefficients.items():
                 if is_cell_data(getattr(self, name)):
                     function.dat.data_wo[:] = self._coefficient(name).dat.data_ro
+            self._guess()
             self._forms.update()
         return self._forms
 

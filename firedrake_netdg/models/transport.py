@@ -126,6 +126,7 @@ class Transport(Evolution):
         self._outlets: dict[object, Outlet] = {}
         self._redistribution: Redistribution | None = None
         self._transfer: MultirateTransfer | None = None
+        self._was_assigned = False  # c, since the last step
         self._has_stepped = self._is_steady = False
         self._read_inputs()
 
@@ -259,7 +260,7 @@ class Transport(Evolution):
         return [*state, *self._outlets.values(), *filter(None, [self._redistribution])]
 
     def _admit_state(self) -> None:
-        self._is_steady = False
+        self._is_steady, self._was_assigned = False, True
         self._apply_bounds()
 
     def _apply_bounds(self) -> None:
@@ -283,6 +284,11 @@ class Transport(Evolution):
             now, last, rel_tol=1e-12
         ):
             return
+        elif self._transfer and self._was_assigned:
+            warn(
+                "The clock and c were set back, but the matrix still holds what earlier steps gave "
+                "it. To start again with fresh rock, make a new Transport."
+            )
         self.started_empty = not anywhere(self.mesh.comm, self.c.dat.data_ro.any())
         for outlet in self._outlets.values():
             outlet.restart(now)
@@ -370,6 +376,7 @@ class Transport(Evolution):
                         outlet.correct(ledger.left - unlimited)
 
         def check(step: Step) -> None:
+            self._was_assigned = False
             self._formulas.after_step(self.c)
             self._warn_of_reactions(step.reacting)
 

@@ -76,11 +76,10 @@ class Runs:
         clock, path = clock_of(models), None if output is None else Path(output).absolute()
         start = clock.now
         duration = until - start
-        if not (isfinite(duration) and duration > 0 and every >= 1):
-            raise NetworkError(
-                f"Cannot run from t = {start:g} until {until:g}, writing every {every} steps. "
-                "Give a later time, and every >= 1."
-            )
+        if not (isfinite(duration) and duration > 0):
+            raise NetworkError(f"Cannot run from t = {start:g} until {until:g}. Give a later time.")
+        if not every >= 1:
+            raise NetworkError(f"Cannot run with every = {every}. Give 1 or more.")
         count = ceil(duration / require_step(dt) * (1 - 1e-12))
         with ExitStack() as stack:
             recordings = [stack.enter_context(model.share_run(outlets)) for model in models]

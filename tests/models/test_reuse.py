@@ -296,3 +296,35 @@ def test_a_new_storage_is_booked_although_a_flux_was_read_before_the_step():
     model.flux("P")
     model.step(0.25)
     assert model.mass == approx(model.added - model.left - model.decayed, rel=1e-10)
+
+
+def test_a_well_follows_kappa_from_a_scalar_to_a_tensor_and_back():
+    mesh = nd.NetworkMesh(nd.Network.from_ellipses([(0, 0, 0)], [100], [(0, 0, 1)], h=25))
+    bcs = [nd.Dirichlet(0), nd.Well((0, 0), radius=0.05, rate=-1e-5, name="P")]
+    model = nd.Diffusion(mesh, bcs=bcs)
+    for model.kappa in (1e-6, np.diag([4e-6, 1e-6, 1e-6]), 2e-6):
+        new = nd.Diffusion(mesh, kappa=model.kappa, bcs=bcs)
+        assert model.solve().wells["P"].value == approx(new.solve().wells["P"].value, rel=1e-9)
+
+
+def test_a_nonlinear_model_that_is_set_back_to_zero_guesses_as_a_new_one_does():
+    mesh = nd.NetworkMesh(nd.Network([(0, 0), (1, 0)], [(0, 1)]), h=0.05)
+    model = nd.Diffusion(mesh, bcs=[nd.Dirichlet(2, "xmin"), nd.Dirichlet(1, "xmax")])
+    model.kappa = model.u
+    for _ in range(2):
+        model.u.assign(0)
+        assert model.solve().flux("xmax") == approx(1.5, rel=1e-4)
+
+
+def test_starting_again_with_a_used_matrix_warns():
+    trace = nd.Network([(0, 0), (1, 0)], [(0, 1)], cell_data={"aperture": [0.1]})
+    drop = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]
+    flow = nd.Diffusion(nd.NetworkMesh(trace, h=0.1), bcs=drop).solve()
+    tracer = nd.Transport(flow, bcs=drop[:1], matrix=nd.MatrixDiffusion(0.1, 0.1))
+    for _ in range(2):  # the clock alone may go back, as for the next phase of a test
+        tracer.time.assign(0)
+        tracer.run(1, 0.5)
+    tracer.time.assign(0)
+    tracer.c.assign(0)
+    with pytest.warns(nd.NetworkWarning, match="matrix still holds"):
+        tracer.run(1, 0.5)

@@ -130,7 +130,7 @@ class _Across(Contacts):
             terms = kappa, skins, forms.degree, forms.scheme
             return kappa, on_root(mesh.comm, lambda: self._patches.conductances(*terms))
 
-        solved_for, conductances = self._solved.get(None, solve)
+        solved_for, conductances = self._solved.get(kappa.shape, solve)
         # With the weighted penalty they are proportional to κ, which spares the local solves.
         ratio = (
             np.abs(kappa).max() / np.abs(solved_for).max() if forms.scheme.penalty is None else 1
@@ -138,7 +138,7 @@ class _Across(Contacts):
         if np.allclose(kappa, ratio * solved_for, rtol=geometry.ROUND_OFF, atol=0):
             return ratio * conductances
         self._solved.forget()
-        return self._solved.get(None, solve)[1]
+        return self._solved.get(kappa.shape, solve)[1]
 
     @cached_property
     def _patches(self) -> Patches:
