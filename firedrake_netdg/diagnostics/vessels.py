@@ -28,6 +28,8 @@ from .vessel_ratios import Finding, Passing, VesselRatios
 
 #: A difference across the wall that is below this fraction of u is the solver's noise.
 NOISE = 1e-8
+#: An absolute u, such as a PO2, is the same on any cells if it drops by less than this fraction.
+UNIFORM = 0.01
 
 
 @dataclass
@@ -141,8 +143,9 @@ class VesselCheck:
             present @ (present / lengths),
             np.abs(rates) @ (inside / wall.rings.logarithm() + 1e-3 * drops),
             np.abs(rates) @ on_rings,
+            np.abs(rates) @ np.abs(drops + on_rings - mean),
         ]
-        gross, noise, beyond, squares, rise, level = total(comm, np.array(sums))
+        gross, noise, beyond, squares, rise, level, drop = total(comm, np.array(sums))
         if not gross > noise:
             return
         tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0, wall.kappa_at(level / gross))
@@ -159,6 +162,8 @@ class VesselCheck:
 
         found, place = on_root(comm, on_all_samples)
         self.needs_finer_cells = any(each.width is not None for each in found)
+        if wall.bulk.is_absolute and drop / gross < UNIFORM * mean:
+            return
         if not self._said.issuperset(names := [each.name for each in found]):
             self._said.update(names)
             causes = "; ".join(each.words for each in found)

@@ -59,6 +59,8 @@ class Part(ABC):
     shortens_steps = False
     #: Whether so little fluid passes its wall that a solute needs no model beyond it.
     may_stand_alone = False
+    #: Whether u has a true zero, so that a difference can be small against u itself.
+    is_absolute = False
 
     def __init__(self, state: Levelled, function: fd.Function | None) -> None:
         self.state, self.function = state, function

@@ -1,6 +1,6 @@
 """Oxygen, against closed forms and against its own laws written out anew."""
 
-import warnings
+from contextlib import nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -106,7 +106,6 @@ def test_a_secomb_file_is_taken_as_it_is_and_blood_flow_gives_the_same():
 
 
 @on_coarse_cells
-@pytest.mark.filterwarnings("ignore:The PO2 passed")
 @pytest.mark.parametrize(("demand", "half"), [(1e-2, 1), (1e-1, 0.01), (1e-6, 10)])
 def test_it_converges_within_the_range_however_hypoxic(demand, half):
     model = nd.Oxygen(*capillary(flow=500), 50, consumption=demand, half_consumption=half)
@@ -184,24 +183,34 @@ def test_likely_mistakes_warn():
         perfused_fork((0.1, 0.1)).solve()
 
 
+def test_wide_cells_warn_only_if_the_po2_drops():
+    def mean(h, demand):
+        return nd.Oxygen(*capillary(h), 50, consumption=demand).solve().mean
+
+    assert mean(25, 1e-5) == approx(mean(6.25, 1e-5), rel=0.002)
+    with pytest.warns(nd.NetworkWarning, match="wide against the vessels' spacing"):
+        coarse = mean(25, 1e-3)
+    assert coarse < 0.9 * mean(6.25, 1e-3)
+
+
 @pytest.mark.parametrize(("unit", "flow"), [("nl/min", 1.2), ("um^3/min", 1.2e6), ("mm³/s", 2e-5)])
 def test_given_flows_are_in_their_stated_unit(unit, flow):
     vessels, tissue = capillary(25, flow)
     vessels.network.units["flow"] = unit
     model = nd.Oxygen(vessels, tissue, 50, consumption=1e-5)
-    with warnings.catch_warnings(action="ignore", category=nd.NetworkWarning):
-        assert model.solve().network.balance["inflow"] == approx(2e4 * content(50))
+    assert model.solve().network.balance["inflow"] == approx(2e4 * content(50))
     vessels.network.units["flow"] = "drops"
     with pytest.raises(nd.NetworkError, match="no known unit of flow"):
         model.solve()
 
 
-@pytest.mark.filterwarnings("ignore::firedrake_netdg.NetworkWarning")
 @pytest.mark.parametrize(("demand", "half", "p50"), [(4e-4, 1, 26), (5e-3, 0.1, 38)])
 def test_a_hypoxic_tumour_converges_from_its_own_start(data, demand, half, p50):
     network = nd.read(data / "vascular/secomb_tumor1998.dat")
     meshes = nd.NetworkMesh(network), nd.BulkMesh(nd.Bulk.around(network, 20, 0))
-    found = nd.Oxygen(*meshes, consumption=demand, half_consumption=half, p50=p50).solve()
+    too_coarse = pytest.warns(nd.NetworkWarning, match="times the depth of uptake")
+    with too_coarse if demand > 1e-3 else nullcontext():
+        found = nd.Oxygen(*meshes, consumption=demand, half_consumption=half, p50=p50).solve()
     assert found.iterations <= 15 and found.hypoxic_fraction() > 0.1
     assert found.exchange == approx(-found.bulk.balance["sources"], rel=1e-8)
     assert found.balance["imbalance"] < 1e-4  # the file's flows are rounded

@@ -33,6 +33,8 @@ from .perfusion import Perfusion
 class TissuePart(DiffusionPart):
     """Diffusion and Michaelis–Menten uptake. That is taken at the nodes, so as not to pass 0."""
 
+    is_absolute = True
+
     def __init__(self, plain: DiffusionPart, demand: Expr, half: float) -> None:
         super().__init__(plain.forms, plain.layout, plain.state, plain.mirror, plain.function)
         self._demand, self._half = demand, half
