@@ -101,7 +101,8 @@ def oxygen():
         time, found = timed(nd.Oxygen(*first).solve)
         return time, timed(lambda: linear(*second))[0], found.iterations
 
-    with warnings.catch_warnings(action="ignore"):  # these cells only compile the kernels
+    with warnings.catch_warnings():  # these cells only compile the kernels
+        warnings.filterwarnings("ignore", "The exchange is out of the range", nd.NetworkWarning)
         both(30)
     return both(12)
 

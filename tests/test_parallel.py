@@ -241,8 +241,11 @@ def test_refining_on_the_ranks(dimension, shared_folder):
         check_refinements(dimension, layout, shared_folder)
 
 
+SHORT_PATHS = "The cells round the well .* most paths that meet it are shorter"
 #: Nothing diffuses in `traced`, whose results are only compared between ranks.
-undiffused = pytest.mark.filterwarnings("ignore:.*diffusion reaches about 0 into the rock")
+undiffused = pytest.mark.filterwarnings(
+    r"ignore:At t = \S+, diffusion reaches about 0 into the rock"
+)
 
 
 def traced(flow):
@@ -390,13 +393,13 @@ def test_accuracy(shared_folder):
     assert (loaded.bounds, loaded.bulk.mesh.num_cells) == (flow.bounds, flow.bulk.mesh.num_cells)
 
 
-@pytest.mark.filterwarnings("ignore:The cells round the well")
 @pytest.mark.parallel([2, 3])
 def test_wells_particles_and_the_matrix(shared_folder):
     found, matrix = [], nd.MatrixDiffusion(0.01, 1e-11, 0.01)
     for comm in (fd.COMM_SELF, WORLD):
         flow = rock_with_wells(comm).solve()
-        times = nd.track(flow, 200, "I", porosity=1e-5, matrix=matrix).times
+        with pytest.warns(nd.NetworkWarning, match=SHORT_PATHS):
+            times = nd.track(flow, 200, "I", porosity=1e-5, matrix=matrix).times
         discs = pumped_discs(-1e-6, comm)
         tracer = nd.Transport(discs.solve(), storage=1e-4, bcs=[nd.Inflow(1, "P")], matrix=matrix)
         curve = tracer.run(2e5, 1e5, outlets="P")
@@ -407,7 +410,10 @@ def test_wells_particles_and_the_matrix(shared_folder):
     assert found[1] == approx(found[0], rel=1e-6)
     flow.write(shared_folder / "wells.h5")
     flow.write(shared_folder / "wells.pvd")
-    loaded = nd.track(nd.load(shared_folder / "wells.h5"), 200, "I", porosity=1e-5, matrix=matrix)
+    with pytest.warns(nd.NetworkWarning, match=SHORT_PATHS):
+        loaded = nd.track(
+            nd.load(shared_folder / "wells.h5"), 200, "I", porosity=1e-5, matrix=matrix
+        )
     assert loaded.times == approx(times, rel=1e-6)
 
 

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 import termios
@@ -23,7 +24,16 @@ def run(*arguments, prefix=(), **options):
     return subprocess.run(command, text=True, cwd=ROOT, timeout=600, **options)
 
 
-pytestmark = pytest.mark.filterwarnings("always::firedrake_netdg.NetworkWarning")
+#: The warnings that the samples give, which the command must print. Any other is an error.
+EXPECTED = [
+    "The network has duplicate cells",
+    "The network has coincident or nearly coincident nodes",
+    "'xm..' selects the 1 boundary node on that side",
+    "Left out 1 fracture outside the box",
+    r".*the soma \(sample 1\) has no segment",
+    "The exchange is out of the range of the vessels' near field",
+]
+pytestmark = [pytest.mark.filterwarnings(f"always:{words}") for words in EXPECTED]
 
 
 @pytest.fixture
@@ -252,9 +262,19 @@ def test_oxygen_is_that_of_the_model(netdg):
     network, result = nd.read(SAMPLES / "fork.dat"), solved(netdg, "fork.dat", options)
     tissue = nd.BulkMesh(nd.Bulk.around(network, 10, 15))
     blood = nd.BloodFlow(nd.NetworkMesh(network))
-    with pytest.warns(nd.NetworkWarning, match="within two cells"):
+    with pytest.warns(nd.NetworkWarning, match=r"lie close together.*solve\(accuracy=0.02\)"):
         found = nd.Oxygen(blood, tissue, 70, consumption=1e-3, p50=30).solve()
     assert (result["mean"], result["extraction"]) == approx((found.mean, found.extraction))
+
+
+def test_a_warning_names_flags_and_they_end_it(netdg):
+    options = "--oxygen --margin 15 --po2 70 --consumption 1e-3"
+    errors = netdg("solve", "fork.dat", f"{options} --h 10")[2]
+    assert "out of the range" in errors and "Give --accuracy 0.02, which" in errors
+    assert "accuracy=" not in errors and "Bulk" not in errors
+    h = re.search(r"or --h ([\d.]*\d)", errors)[1]
+    status, _, errors = netdg("solve", "fork.dat", f"{options} --h {h}")
+    assert status == 0 and "out of the range" not in errors
 
 
 def test_the_flow_factor_scales_the_oxygen_that_enters(netdg, data):

@@ -68,7 +68,6 @@ def test_a_barrier_and_a_conduit_in_si_units_far_from_the_origin(dimension):
 
 
 @both_dimensions
-@pytest.mark.filterwarnings("ignore:At t = 1e.06, diffusion reaches")
 def test_open_joints_in_tight_rock(dimension):
     """The joints' walls are 1e18 times as open as the rock. They lie across the flow."""
     lines = [ACROSS, [(0.6, 0.2), (0.6, 0.7)]]
@@ -83,24 +82,27 @@ def test_open_joints_in_tight_rock(dimension):
 
     matrix = nd.TransientDiffusion(flow.bulk.mesh, kappa=1e-17, storage=1e-11, bcs=bcs, initial=3e7)
     joints = nd.TransientDiffusion(flow.network.mesh, kappa=1e-7, storage=1e-13, initial=3e7)
-    for dt in (1e6, *[1e14] * 5):
-        nd.Coupled(matrix, joints, exchange=0.2).step(dt)
+    with pytest.warns(nd.NetworkWarning, match=r"At t = 1e\+06, diffusion reaches"):
+        nd.Coupled(matrix, joints, exchange=0.2).step(1e6)
+    for _ in range(5):
+        nd.Coupled(matrix, joints, exchange=0.2).step(1e14)
     assert matrix.flux("xmax") / expected == approx(1, abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*diffusion reaches")
 def test_rock_that_only_stores_or_reacts_still_exchanges():
     """Its cells take up what the wall lets through, though true rock would not."""
     rock = planes(2, [ALONG])
     bulk, network = nd.BulkMesh(rock), nd.NetworkMesh(rock.network)
     given = {"kappa": 1e9, "bcs": [nd.Dirichlet(1)], "layout": "whole"}
     sink = nd.Diffusion(bulk, kappa=1e-30, reaction=1e9)
-    assert nd.Coupled(sink, nd.Diffusion(network, **given), 3).solve().exchange == approx(6)
+    with pytest.warns(nd.NetworkWarning, match="Against its reaction, diffusion reaches"):
+        assert nd.Coupled(sink, nd.Diffusion(network, **given), 3).solve().exchange == approx(6)
     store = nd.TransientDiffusion(bulk, kappa=1e-30, storage=1e9)
     model = nd.Coupled(
         store, nd.TransientDiffusion(network, kappa=1e9, bcs=given["bcs"], initial=1), 3
     )
-    model.step(0.5)
+    with pytest.warns(nd.NetworkWarning, match="At t = 0.5, diffusion reaches"):
+        model.step(0.5)
     assert model.exchanged == approx(3)
 
 

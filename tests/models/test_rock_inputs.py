@@ -208,7 +208,6 @@ def vessel_in_tissue(**options):
 
 
 @pytest.mark.parametrize("degree", [0, 1])
-@pytest.mark.filterwarnings("ignore:.*cells:firedrake_netdg.NetworkWarning")
 def test_tissue_that_drains_into_a_vessel_is_flushed(degree):
     tissue, vessel = vessel_in_tissue()
     lymph = nd.Diffusion(tissue, bcs=[nd.Dirichlet(1, "xmin")])

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from comparisons import approx
 from discs import DROP, discs
+from near_field_cases import stated, warned
 from paths import SAMPLES
-from scipy.special import exp1
+from scipy.special import exp1, k0
 from well_cases import (
     HEIGHTS,
     RADIUS,
@@ -224,7 +225,6 @@ def rock_with_wells(comm=fd.COMM_WORLD):
     return nd.Coupled.from_permeability(mesh, 5e-15, wells, viscosity=1e-3, mean=0)
 
 
-@pytest.mark.filterwarnings("ignore:.*into the rock")
 def test_rock_and_fractures_share_their_wells(in_tmp):
     flow = rock_with_wells().solve()
     assert 0.2e-4 < flow.wells["I"].by_fracture[0] < 0.8e-4 and flow.balance["inflow"] == approx(
@@ -340,7 +340,7 @@ def test_what_the_resistance_cannot_show_warns():
     mesh, bcs = aquifer(1000, 10), [nd.Dirichlet(0), nd.Well((3, 7), 0.1, rate=-1, name="P")]
     for options, cause in [
         ({"reaction": 1}, "confines its cone"),
-        ({"kappa": np.diag([30, 1, 1])}, "Stretch"),
+        ({"kappa": np.diag([30, 1, 1])}, "30 times larger in one direction.*Stretch"),
     ]:
         with pytest.warns(nd.NetworkWarning, match=cause):
             nd.Diffusion(mesh, bcs=bcs, **options).solve()
@@ -350,6 +350,25 @@ def test_what_the_resistance_cannot_show_warns():
     steep, bcs[0] = fd.exp(fd.SpatialCoordinate(rock.whole)[2] / 5), nd.Dirichlet(0, "xmin")
     with pytest.warns(nd.NetworkWarning, match="kappa changes within a cell"):
         nd.Diffusion(rock, kappa=steep, bcs=bcs).solve()
+
+
+def test_a_cone_within_a_cell_warns_with_its_ratio_and_refining_mends_it():
+    """Hantush's drawdown for a leaky aquifer is K₀(r / B) / 2π, here with B = 1."""
+    points = [(-100, -100), (100, -100), (0, 200 * 3**0.5 / 2 - 100)]
+    plane = nd.Network(np.pad(points, [(0, 0), (0, 1)]), [(0, 1, 2)]).refine(4)
+    bcs = [nd.Well((3, -37), 0.1, rate=1)]
+
+    def over_exact(network):
+        flow = nd.Diffusion(nd.NetworkMesh(network), reaction=1, bcs=bcs).solve()
+        return flow.wells["well"].value * 2 * np.pi / k0(0.1)
+
+    ratio, message = warned(over_exact, plane)
+    assert stated(message, "radius is {} times") == approx(0.15 * 200 / 16 / 1.12, rel=0.01)
+    assert ratio > 1.1 and "refine(cells=)" in message
+    for reach in (30, 15, 8, 5, 4, 3):
+        middles = plane.points[plane.cells].mean(axis=1)
+        plane = plane.refine(cells=np.linalg.norm(middles - (3, -37, 0), axis=1) < reach)
+    assert over_exact(plane) == approx(1, rel=0.02)
 
 
 @pytest.mark.parametrize(("rate", "bc"), [(None, nd.Dirichlet(1, "P")), (-1, nd.Inflow(1, "P"))])
