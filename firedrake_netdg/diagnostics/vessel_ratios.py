@@ -243,8 +243,8 @@ class VesselRatios:
             ratios = at.sizes * np.sqrt(square / self._kappa)
             widths = at.sizes / (4 * ratios).clip(min=1)
             words = "the cells are {:.3g} times " + what
-            # Cells between half of the depth and all of it spoil only part of what they hold.
-            tolerated = TOLERATED if (self._shares * (ratios > 1)).mean() > TOLERATED else 1 / 3
+            # Cells within a factor of two of the depth spoil only part of what they hold.
+            tolerated = TOLERATED if (self._shares * (ratios > 2)).mean() > TOLERATED else 1 / 3
             yield from self._if_much(what, ratios, ratios > 0.5, words, widths, tolerated)
 
     def _outflow(self) -> Iterator[Finding]:

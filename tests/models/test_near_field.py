@@ -282,6 +282,13 @@ def test_cells_flattened_a_hundred_to_one_warn():
 
 
 @pytest.mark.validation
+def test_the_manuals_root_is_in_range(in_tmp):
+    page = (ROOT / "docs/roots.md").read_text()
+    (in_tmp / "page.py").write_text("\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page)))
+    assert -runpy.run_path("page.py")["plant"].exchanged == approx(0.1 * 0.5, rel=1e-3)
+
+
+@pytest.mark.validation
 def test_the_manual_is_in_range(in_tmp):
     page = (ROOT / "docs/tissue.md").read_text()
     (in_tmp / "page.py").write_text("\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", page)))

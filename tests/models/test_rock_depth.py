@@ -129,4 +129,6 @@ def test_uptake_is_that_of_a_half_space_or_warns_with_the_cells_that_it_needs(sc
     # A half-space has taken its present rate times twice its age.
     assert depth == approx(0.002 * (2**0.5 if in_time else 1), rel=0.05)
     assert 0.025 < thickness < 0.06
+    if scheme is None:  # the layer is a sixth of the cell, and should be a quarter of the depth
+        assert named_cells(caught) == approx(6 * depth / 4, rel=0.05)
     assert half_space(scheme, 0.002, named_cells(caught), in_time) == approx(1, rel=0.1)
