@@ -29,7 +29,7 @@ from .loop import Target, adapt, bulk_threshold
 from .transfer import MeshRefinement, Transfer
 
 #: The error that is assumed while the cells at the vessels are flat.
-AIMED_AT = 0.05
+FLAT_CELLS_ERROR = 0.05
 #: The default limit of cells.
 MOST_CELLS = 1_000_000
 #: Away from the vessels, each round halves the cells with this part of the error there.
@@ -49,7 +49,7 @@ class Perfused(Protocol):
     def transferred(self, transfers: Sequence[Transfer], least_degree: int) -> Self: ...
 
     def after_solve(self) -> tuple[Expr, float]:
-        """The tissue's κ, and the likely error of the near field."""
+        """The tissue's κ, and infinity if a check of the near field asks for finer cells, or 0."""
 
 
 Model = TypeVar("Model", bound=Perfused)
@@ -103,13 +103,11 @@ class TwoMeshEstimator(Generic[Model, Result]):
             warnings.simplefilter("always", NetworkWarning)
             self.result = result = self._solve(model)
         self._model, self._figures = model, _Figures.of(result)
-        self._kappa, likely = model.after_solve()
+        self._kappa, is_too_coarse = model.after_solve()
         fine, vessels = self.mesh.fine, cast(Network, result.network.mesh.given)
         self._near = near_vessels(fine.points[fine.cells], vessels, self._band)
-        change = np.inf if before is None else self._figures.change(before)
         # Two meshes that are both too coarse for the near field may well agree.
-        if likely > max(self._accuracy, AIMED_AT):
-            change = max(change, likely)
+        change = np.inf if before is None or is_too_coarse else self._figures.change(before)
         self._error = max(change, GRADING / self._band**2)
         if self._error <= self._accuracy:
             self._error = max(self._error, _unseen(result, self._kappa, self._near))
@@ -158,7 +156,7 @@ def _unseen(result: CoupledSolution, kappa: Expr, near: np.ndarray) -> float:
     corners = mesh.fine.points[mesh.fine.cells[near]]
     is_flat = np.median(widths(corners) / np.cbrt(6 * geometry.measures(corners))) > FLAT
     if not extract_type(kappa, ufl.classes.SpatialCoordinate):
-        return AIMED_AT * is_flat
+        return FLAT_CELLS_ERROR * is_flat
     # A formula may have a sheath round the vessels that no cell's own points touch.
     vessels, samples = result.network.mesh, wall.samples
     ends = geometry.in_space(vessels.partition.corners()[samples.cells])
@@ -174,7 +172,7 @@ def _unseen(result: CoupledSolution, kappa: Expr, near: np.ndarray) -> float:
     misfit = fd.assemble(fd.interpolate(abs(ufl.ln(size / means)), space))
     ordered = fd.assemble(fd.interpolate(misfit, fd.FunctionSpace(points.input_ordering, "DG", 0)))
     found = mesh.comm.bcast(ordered.dat.data_ro.copy())
-    return max(AIMED_AT * is_flat, found @ own[:, 3] / (own[:, 3].sum() or 1) / 5)
+    return max(FLAT_CELLS_ERROR * is_flat, found @ own[:, 3] / (own[:, 3].sum() or 1) / 5)
 
 
 def _roughest(result: CoupledSolution, kappa: Expr, among: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ class Target(NamedTuple):
 
     def warn_of_miss(self, reached: float, cells: int, cause: str) -> None:
         error = f"{100 * reached:.2g} %" if reached < 1 else "more than its own size"
+        error = error if reached < np.inf else "an unknown amount"
         warn(
             f"On {cells:,} cells the result may be off by {error}, and {100 * self.accuracy:g} % "
             f"was asked for: {cause}."

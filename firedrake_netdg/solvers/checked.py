@@ -119,6 +119,8 @@ def _refine(equation: Equation, solver: LinearSolver, change: PETSc.Vec, imbalan
     for _ in range(MOST_PASSES):
         correction = solver.solve(residual, min(reduction, 0.01 * IMBALANCE / (imbalance or 1)))
         step = largest_entry(correction)
+        if step <= EPSILON * size:  # a common shift below u's last digit changes no result
+            step = min(step, np.ptp(extremes(state.comm, correction.array_r)))
         low, high = extremes(state.comm, state.values().array_r)
         spread = max(high - low, EPSILON * size) if equation.gains_from_levels else size
         moved = step / (spread or 1)
