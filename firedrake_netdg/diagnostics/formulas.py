@@ -29,6 +29,7 @@ from ..forms.mirror import Window
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_means
 from ..network import geometry
+from ..network.network import Network
 from ..network.topology import FACET_CORNERS
 from ..parallel import anywhere, gathered, total
 from ..system.form_parts import FormPart
@@ -312,8 +313,9 @@ def _in_words(
     digits = f".{3 + int(np.log10(max(abs(taken) / most, 1)))}g"  # enough to show what is missed
     true = f"about {low:{digits}}" if low == high else f"between {low:{digits}} and {high:{digits}}"
     place = f"{'cell' if formula.facets is None else 'side'} at {geometry.format_point(centre)}"
+    if isinstance(mesh.given, Network):
+        place += f" in {mesh.given.describe_cells(np.array([int(cell)]))}"
     return (
-        f"The cells do not resolve the formula of {formula.name}. Its integral over the {place}, "
-        f"in {mesh.given.describe_cells(np.array([int(cell)]))}, is {true}, but the model takes "
-        f"{taken:{digits}}."
+        f"The cells do not resolve the formula of {formula.name}. Its integral over the {place} is "
+        f"{true}, but the model takes {taken:{digits}}."
     )

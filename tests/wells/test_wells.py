@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from comparisons import approx
 from discs import DROP, discs
+from expected_warnings import expecting
 from near_field_cases import stated, warned
 from paths import SAMPLES
 from scipy.special import exp1, k0
@@ -348,7 +349,7 @@ def test_what_the_resistance_cannot_show_warns():
         nd.TransientDiffusion(mesh, bcs=[*bcs, nd.Well((30, 7), 0.1, name="O")]).step(600)
     rock = layered_rock([-25, -12, 0, 12, 25])
     steep, bcs[0] = fd.exp(fd.SpatialCoordinate(rock.whole)[2] / 5), nd.Dirichlet(0, "xmin")
-    with pytest.warns(nd.NetworkWarning, match="kappa changes within a cell"):
+    with expecting(["kappa changes within a cell", "formula of 1 / kappa"]):
         nd.Diffusion(rock, kappa=steep, bcs=bcs).solve()
 
 
