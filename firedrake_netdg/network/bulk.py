@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
@@ -11,14 +10,20 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NetworkError, NetworkWarning, counted, listing, warn
+from ..errors import NetworkError, counted, listing, warn
 from . import geometry
 from .cutting import WALLS, cut
 from .discs import FromDiscs
 from .grading import Draft
 from .location import Finder
 from .network import Network
-from .refinement import chosen_cells, refine, require_feasible, require_size, require_times
+from .refinement import (
+    chosen_cells,
+    require_feasible,
+    require_size,
+    require_times,
+    with_radii,
+)
 from .selection import SIDES, on_side
 from .simplices import Simplices
 from .topology import repeated_cells
@@ -228,14 +233,8 @@ class Bulk(Simplices, FromDiscs):
 
 
 def _box_round(network: Network, margin: float) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore", category=NetworkWarning):  # NetworkMesh gives it
-        bent = refine(network)
+    bent, radii = with_radii(network)
     ends = geometry.in_space(bent.points[bent.cells])
-    radii = np.zeros((len(ends), 1))
-    if "radius" in network.cell_data:
-        radii = np.asarray(network.cell_data["radius"], float)[bent.parent, None]
-    elif "radius" in network.point_data:
-        radii = bent.interpolate(np.asarray(network.point_data["radius"], float))[bent.cells]
     # Coupled names radii that are not finite or in another unit, which must not size the block.
     radii = np.where(np.isfinite(radii), radii, 0)
     reach = np.full((1, 1, 3), float(margin))

@@ -164,7 +164,5 @@ def tips_in_other_fractures(
     )
     apart = np.flatnonzero((nodes @ nodes.T)[names[own], names[cell]] == 0) if len(own) else own
     tip, cell, own = tip[apart], cell[apart], own[apart]
-    inverses = np.linalg.pinv(corners[cell, 1:] - corners[cell, :1])
-    weights = np.einsum("px,pxk->pk", tips[tip] - corners[cell, 0], inverses)
-    is_over = (weights >= -1e-6).all(axis=1) & (weights.sum(axis=1) <= 1 + 1e-6)
+    is_over = geometry.projected(tips[tip], corners[cell]).min(axis=1) >= -1e-6
     return own[is_over], cell[is_over]

@@ -79,6 +79,27 @@ def normals(corners: np.ndarray) -> np.ndarray:
     return across / norms(across)[:, None]
 
 
+def from_axis(points: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The distance from the line through two points."""
+    along = axes[..., 1, :] - axes[..., 0, :]
+    return norms(np.cross(points - axes[..., 0, :], along)) / norms(along)
+
+
+def nearest_points(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The barycentric weights of a close point in each cell, and the distance to it."""
+    weights = projected(points, corners).clip(min=0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    spokes = corners - points[:, None]
+    return weights, norms(np.einsum("ck,ckx->cx", weights, spokes))
+
+
+def projected(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """The barycentric weights of each point's projection onto its cell's line or plane."""
+    inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    rest = np.einsum("cx,cxk->ck", points - corners[:, 0], inverses)
+    return np.column_stack([1 - rest.sum(axis=1), rest])
+
+
 def in_space(points: np.ndarray, dimension: int = 3) -> np.ndarray:
     """Points padded with zeros to at least `dimension` coordinates."""
     missing = max(dimension - points.shape[-1], 0)

@@ -12,7 +12,7 @@ from . import geometry
 from .bisection import Bisection
 from .cutting import WALLS, coinciding, with_means
 from .network import Network
-from .refinement import Refinement, refine, require_feasible
+from .refinement import Refinement, require_feasible, with_radii
 from .simplices import Simplices
 from .topology import join
 
@@ -149,13 +149,8 @@ def near_vessels(corners: np.ndarray, vessels: Network, band: float = NEAR) -> n
     if not len(corners):
         return np.zeros(0, dtype=bool)
     sizes = widths(corners)
-    with warnings.catch_warnings(action="ignore", category=NetworkWarning):  # NetworkMesh gives it
-        fine = refine(vessels, h=max(np.quantile(sizes, 0.01), vessels.measures.sum() / 1e6) / 2)
-    radii = np.zeros(len(fine.cells))
-    if "radius" in vessels.cell_data:
-        radii = np.asarray(vessels.cell_data["radius"], float)[fine.parent]
-    elif "radius" in vessels.point_data:
-        radii = fine.interpolate(np.asarray(vessels.point_data["radius"], float))[fine.cells[:, 0]]
+    h = max(np.quantile(sizes, 0.01), vessels.measures.sum() / 1e6) / 2
+    fine, radii = with_radii(vessels, h)
     tree = geometry.kd_tree(geometry.in_space(fine.points[fine.cells].mean(axis=1)))
     distances, nearest = tree.query(corners.mean(axis=1))
-    return distances < band * sizes + np.nan_to_num(radii[nearest], posinf=0)
+    return distances < band * sizes + np.nan_to_num(radii[nearest, 0], posinf=0)

@@ -1,15 +1,14 @@
 """The part of a bulk that its vessels fill."""
 
-import warnings
 from itertools import product
 
 import numpy as np
 
-from ..errors import NetworkError, NetworkWarning
+from ..errors import NetworkError
 from . import geometry
 from .bulk import Bulk
 from .network import Network
-from .refinement import refine
+from .refinement import with_radii
 
 #: What is left of a cell in a lumen, since a storage must be positive.
 LEAST = 1e-4
@@ -53,14 +52,9 @@ def tissue_fraction(bulk: Bulk, network: Network | None = None) -> np.ndarray:
 
 def _cylinders(network: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At both ends of each straight piece: the place, the radius, and whether another follows."""
-    with warnings.catch_warnings(action="ignore", category=NetworkWarning):  # NetworkMesh gives it
-        bent = refine(network)
-    if "radius" in network.cell_data:
-        radii = np.asarray(network.cell_data["radius"], float)[bent.parent, None].repeat(2, axis=1)
-    elif "radius" in network.point_data:
-        radii = bent.interpolate(np.asarray(network.point_data["radius"], float))[bent.cells]
-    else:
+    if "radius" not in network.cell_data | network.point_data:
         raise NetworkError("tissue_fraction needs the data 'radius'. Set it in network.cell_data.")
+    bent, radii = with_radii(network)
     if not (np.isfinite(radii) & (radii > 0)).all():
         raise NetworkError("The radius is not positive and finite everywhere. Correct its data.")
     goes_on = np.bincount(bent.cells.ravel())[bent.cells] > 1

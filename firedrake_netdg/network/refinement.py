@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
@@ -9,7 +10,7 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NetworkError, counted, warn
+from ..errors import NetworkError, NetworkWarning, counted, warn
 from . import geometry
 from .bisection import Bisection
 from .core import NetworkCore
@@ -176,6 +177,16 @@ def refine(network: NetworkCore, times: int = 0, h: float | None = None) -> Refi
             break
         fine = fine.split_edges(long)
     return fine
+
+
+def with_radii(network: NetworkCore, h: float | None = None) -> tuple[Refinement, np.ndarray]:
+    """Straight pieces of the vessels, and the radius at both ends of each, or else 0."""
+    with warnings.catch_warnings(action="ignore", category=NetworkWarning):  # NetworkMesh gives it
+        fine = refine(network, h=h)
+    if "radius" in network.cell_data:
+        return fine, np.asarray(network.cell_data["radius"], float)[fine.parent, None].repeat(2, 1)
+    at_points = network.point_data.get("radius", np.zeros(len(network.points)))
+    return fine, fine.interpolate(np.asarray(at_points, float))[fine.cells]
 
 
 def refine_some(network: NetworkCore, cells: ArrayLike, times: int, h: float | None) -> Refinement:

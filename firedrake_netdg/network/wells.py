@@ -164,7 +164,7 @@ def crossings(bore: Bore, given: Simplices, fine: Refinement) -> tuple[Points, n
     near = np.flatnonzero(np.bitwise_and.reduce(beyond[fine.cells], axis=1) == 0)
     corners = points[fine.cells[near]]
     if len(path) == 1 and near.size:  # it stands upright on the nearest cell
-        home = corners[nearest_points(path[[0] * len(near)], corners)[1].argmin()][None]
+        home = corners[geometry.nearest_points(path[[0] * len(near)], corners)[1].argmin()][None]
         across = geometry.normals(home)[0]
         path = path + np.outer([-bore.radius, bore.radius], across)
     meet = _through_planes if given.dimension == 2 else _past_segments
@@ -205,26 +205,6 @@ def in_plane(
     return is_parallel & (heights <= 0.2 * geometry.norms(steps) + slack)
 
 
-def from_axis(points: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The distance from the line through two points."""
-    along = axes[..., 1, :] - axes[..., 0, :]
-    return geometry.norms(np.cross(points - axes[..., 0, :], along)) / geometry.norms(along)
-
-
-def nearest_points(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The barycentric weights of a close point in each cell, and the distance to it."""
-    weights = _projected(points, corners).clip(min=0)
-    weights /= weights.sum(axis=1, keepdims=True)
-    spokes = corners - points[:, None]
-    return weights, geometry.norms(np.einsum("ck,ckx->cx", weights, spokes))
-
-
-def _projected(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
-    rest = np.einsum("cx,cxk->ck", points - corners[:, 0], inverses)
-    return np.column_stack([1 - rest.sum(axis=1), rest])
-
-
 def _neighbours(pieces: np.ndarray, corners: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
     """The pairs of a piece of a well and a cell that its wall may touch, in their order."""
     middles, centres = pieces.mean(axis=1), corners.mean(axis=1)
@@ -235,7 +215,7 @@ def _neighbours(pieces: np.ndarray, corners: np.ndarray, radius: float) -> tuple
     by_piece = geometry.pairs_within(centres, middles, 2 * halves)[::-1]
     piece, cell = np.hstack([by_cell, by_piece])
     is_near = geometry.norms(centres[cell] - middles[piece]) <= halves[piece] + reach[cell]
-    is_near &= from_axis(centres[cell], pieces[piece]) < reach[cell]
+    is_near &= geometry.from_axis(centres[cell], pieces[piece]) < reach[cell]
     return np.divmod(np.unique((piece * len(corners) + cell)[is_near]), max(len(corners), 1))
 
 
@@ -268,13 +248,13 @@ def _through_planes(bore: Bore, pieces: np.ndarray, corners: np.ndarray) -> tupl
     ways = (heights[pair] - np.einsum("px,px->p", normals[pair], starts)) / sines[pair]
     within = (ways >= -slack) & (ways <= lengths[pair] + slack)
     pair, hits = pair[within], (starts + ways[:, None] * axes[pair])[within]
-    weights = _projected(hits, corners[pair])
+    weights = geometry.projected(hits, corners[pair])
     pair, weights = (each[weights.min(axis=1) >= -1e-9] for each in (pair, weights))
     spacings = 1.5 * 2 * np.pi * bore.radius / counts[pair] / np.abs(sines[pair])
 
     flat = np.flatnonzero(reaches & is_along)
     ways = np.einsum("px,px->p", corners[flat].mean(axis=1), axes[flat]).clip(0, lengths[flat])
-    own, gaps = nearest_points(ways[:, None] * axes[flat], corners[flat])
+    own, gaps = geometry.nearest_points(ways[:, None] * axes[flat], corners[flat])
     lies_in = gaps < bore.radius
     pair, weights = np.r_[pair, flat[lies_in]], np.r_[weights, own[lies_in]]
     return cell[pair], weights, ends[pair], np.r_[spacings, np.full(lies_in.sum(), np.nan)]
@@ -287,8 +267,8 @@ def _past_segments(bore: Bore, pieces: np.ndarray, corners: np.ndarray) -> tuple
     along, own = ends[:, 1] - ends[:, 0], corners[:, 1] - corners[:, 0]
     inverses = np.linalg.pinv(np.stack([own, -along], axis=1), 1e-9)
     fractions = np.einsum("cx,cxk->ck", ends[:, 0] - corners[:, 0], inverses)
-    weights = nearest_points(ends[:, 0] + fractions[:, 1:].clip(0, 1) * along, corners)[0]
-    gaps = nearest_points(np.einsum("ck,ckx->cx", weights, corners), ends)[1]
+    weights = geometry.nearest_points(ends[:, 0] + fractions[:, 1:].clip(0, 1) * along, corners)[0]
+    gaps = geometry.nearest_points(np.einsum("ck,ckx->cx", weights, corners), ends)[1]
     sines = geometry.norms(np.cross(own, along)) / (geometry.norms(own) * geometry.norms(along))
     spacings = np.where(sines < PARALLEL, np.nan, 2 * bore.radius / sines.clip(PARALLEL))
     return tuple(each[gaps <= bore.radius] for each in (cell, weights, ends, spacings))

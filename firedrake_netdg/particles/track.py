@@ -12,7 +12,6 @@ from ..errors import NetworkError, counted, warn
 from ..mesh.base import BaseMesh
 from ..network import geometry
 from ..network.matrix import MatrixDiffusion
-from ..network.wells import nearest_points
 from ..parallel import on_root
 from ..progress import stage
 from ..results.conduits import cross_section, is_nearly_sealed, require_fractures
@@ -221,7 +220,7 @@ def _located(points: np.ndarray, tables: FlowTables) -> tuple[np.ndarray, np.nda
     sizes = geometry.norms(corners - corners.mean(axis=1, keepdims=True)).max(axis=1)
     limit = FARTHEST * float(geometry.norms(np.ptp(corners, axis=(0, 1))))
     point, cells = geometry.pairs_within(points, corners.mean(axis=1), 1.01 * sizes + limit)
-    weights, gaps = nearest_points(points[point], corners[cells])
+    weights, gaps = geometry.nearest_points(points[point], corners[cells])
     is_fracture = cells >= tables.first_cells[1]
     weights[is_fracture, -2] += weights[is_fracture, -1]
     weights[is_fracture, -1] = 0

@@ -19,9 +19,10 @@ from ...forms.scheme import InteriorPenalty
 from ...mesh.elements import barycentric
 from ...mesh.network_mesh import NetworkMesh
 from ...network import geometry
+from ...network.geometry import from_axis
 from ...network.network import Network
 from ...network.refinement import Refinement
-from ...network.wells import Points, from_axis, in_plane
+from ...network.wells import Points, in_plane
 from .local import Local, by_quadratics, by_scheme
 
 #: So many layers of cells round a crossing are solved.
