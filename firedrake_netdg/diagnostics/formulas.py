@@ -42,7 +42,7 @@ ROUNDING = 1e-9
 #: The work is limited to so many rounds. Each splits so many pieces, and one more for each 200.
 MOST_ROUNDS, MOST_SPLIT = 8, 100
 #: The random points in each piece, where the bounds stay wide.
-SAMPLES = 32
+SAMPLES = 16
 REFINE = Remedy(
     "Take a smaller h, or refine the cells there with refine(cells=).", "Take a smaller --h."
 )
