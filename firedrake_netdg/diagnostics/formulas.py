@@ -105,9 +105,7 @@ class FormulaCheck:
     def after_solve(self, u: fd.Function) -> None:
         if self._formulas:
             self._window.update(self._mesh.comm)
-            for finding in self._findings.get(self._window.version(), lambda: self._find(u)):
-                self._has_warned = True
-                warn(finding, REFINE)
+            self._warn(u)
 
     def after_step(self, u: fd.Function) -> None:
         self._steps += 1
@@ -118,7 +116,12 @@ class FormulaCheck:
         has_grown = anywhere(self._mesh.comm, (sizes > 2 * self._checked_sizes).any())
         if has_grown or self._steps.bit_count() == 1:
             self._checked_sizes = np.maximum(self._checked_sizes, sizes)
-            self.after_solve(u)
+            self._warn(u)
+
+    def _warn(self, u: fd.Function) -> None:
+        for finding in self._findings.get(self._window.version(), lambda: self._find(u)):
+            self._has_warned = True
+            warn(finding, REFINE)
 
     @cached_property
     def _box(self) -> np.ndarray:

@@ -1,19 +1,19 @@
 """PETSc's KSP on a scaled matrix. It returns a converged answer or raises."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
+from petsctools import OptionsManager
 
 from ..aliases import SolverParameters
 from ..assembly.joint import JointUnknowns
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError
 from ..parallel import anywhere, extremes
-from .presets import TOLERANCE, as_prefix, solver_options
+from .presets import TOLERANCE, as_prefix, own_options, solver_options
 from .scaling import largest_entry, safe_scale
 from .splits import describe_splits, for_each_split, set_splits
 
@@ -51,7 +51,7 @@ class LinearSolver:
         if split_by is not None:
             options["netdg_split_by"] = split_by
         typed = PETSc.Options(self._prefix)
-        own = flatten_parameters(dict(parameters)) if isinstance(parameters, Mapping) else {}
+        own = own_options(parameters)
         self._given = {name for name in _DECISIVE if name in own or typed.hasName(name)}
         self._is_our_choice = parameters is None and not self._given - {"mat_mumps_icntl_14"}
         self._create(options)

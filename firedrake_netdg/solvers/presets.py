@@ -62,16 +62,19 @@ def as_prefix(prefix: str | None) -> str:
     return prefix + "_" if prefix and not prefix.endswith("_") else prefix or ""
 
 
+def own_options(parameters: SolverParameters) -> dict[str, object]:
+    """The options in a user's dict, without nesting. A preset's name has none."""
+    return flatten_parameters(dict(parameters)) if isinstance(parameters, Mapping) else {}
+
+
 def solver_options(
     parameters: SolverParameters, prefix: str, symmetric: bool, default: str
 ) -> dict[str, object]:
     """A preset or a dict, completed with defaults that suit the preconditioner finally chosen."""
-    name, given = default, {}
-    if isinstance(parameters, Mapping):
-        given = flatten_parameters(dict(parameters))
-    elif isinstance(parameters, str) and parameters in _PRESETS:
+    name, given = default, own_options(parameters)
+    if isinstance(parameters, str) and parameters in _PRESETS:
         name = parameters
-    elif parameters is not None:
+    elif not isinstance(parameters, Mapping | None):
         raise NetworkError(
             f"There is no solver preset {parameters!r}. "
             f"Use a dict of PETSc options, or one of: {', '.join(_PRESETS)}."

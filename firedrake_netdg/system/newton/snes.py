@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
+from petsctools import OptionsManager
 
 from ...aliases import SolverParameters
 from ...errors import NetworkError, listing, warn
-from ...solvers.presets import as_prefix
+from ...solvers.presets import as_prefix, own_options
 from .attempt import Attempt, Reason, Steps
 from .problem import Jacobian
 
@@ -27,7 +27,7 @@ def without_snes(parameters: SolverParameters) -> SolverParameters:
     """What the linear solver takes of a user's options."""
     if not isinstance(parameters, Mapping):
         return parameters
-    given = flatten_parameters(dict(parameters))
+    given = own_options(parameters)
     return {name: value for name, value in given.items() if not _is_for_snes(name)} or None
 
 
@@ -49,8 +49,7 @@ class Snes:
         self, jacobian: Jacobian, parameters: SolverParameters, prefix: str | None
     ) -> None:
         self._jacobian, self.prefix = jacobian, as_prefix(prefix)
-        own = flatten_parameters(dict(parameters)) if isinstance(parameters, Mapping) else {}
-        own = {name: value for name, value in own.items() if _is_for_snes(name)}
+        own = {name: value for name, value in own_options(parameters).items() if _is_for_snes(name)}
         self._options, self._unchecked = OptionsManager(_DEFAULTS | own, self.prefix), set(own)
         chosen = self._options.parameters
         self.given = {name for name in chosen if _is_for_snes(name)} - (set(_DEFAULTS) - set(own))
