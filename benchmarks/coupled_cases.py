@@ -102,7 +102,7 @@ def oxygen():
         return time, timed(lambda: linear(*second))[0], found.iterations
 
     with warnings.catch_warnings():  # these cells only compile the kernels
-        warnings.filterwarnings("ignore", "The exchange is out of the range", nd.NetworkWarning)
+        warnings.filterwarnings("ignore", r"The \w+ is out of the range", nd.NetworkWarning)
         both(30)
     return both(12)
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import firedrake_netdg as nd
 
 CUBE = np.array([[-0.5] * 3, [0.5] * 3])
-NEAR_FIELD = "exchange is out of the range of the vessels' near field"
+NEAR_FIELD = "solution is out of the range of the vessels' near field"
 #: For tests of solvers and of accounts, which hold however wide the cells are round the vessels.
 on_coarse_cells = pytest.mark.filterwarnings(
     f"ignore:.*{NEAR_FIELD}:firedrake_netdg.NetworkWarning"

@@ -5,8 +5,7 @@ over the time that the uptake has had. Elements cannot fill less than a layer �
 so where ℓ is not small against δ the rock takes up too much. All of this is collective.
 """
 
-from collections.abc import Callable, Iterator, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence, Set
 from functools import cache
 
 import numpy as np
@@ -21,15 +20,18 @@ from ..network import geometry
 from ..parallel import gathered, total
 from ..results.solution import Solution
 from ..system.contribution import Step
-from ..system.form_parts import FormPart
+from ..system.form_parts import FormPart, SolutePart
 from ..system.fracture_wall import FractureWall
 from ..system.part import Part
+from .range_check import RangeCheck
 
 #: The largest ℓ / δ. It is half of this where the rock destroys over nine tenths of the solute, as
 #: the excess then compounds along the way.
 THICKEST = 0.5
 #: The part of all that the fractures carry which may enter thicker cells.
 TOLERATED = 0.1
+#: The part of all the solute that such cells may hold, however little of the flow they take.
+MOST_HELD = 0.5
 
 
 class BoundaryLayer:
@@ -70,8 +72,13 @@ class BoundaryLayer:
         uptake: np.ndarray,
         ages: np.ndarray | float,
         losses: Callable[[], tuple[float, float]],
+        held: Callable[[], np.ndarray | float] = lambda: 0.0,
     ) -> str | None:
-        """In words, if the cells are too thick. `losses` are the fractures' outflow and storage."""
+        """In words, if the cells are too thick.
+
+        `losses` are the fractures' outflow and storage. `held` is what the rock has taken up on
+        each side, as a fraction of all the solute in rock and fractures.
+        """
         network = self._wall.samples.network
         loss = self._reaction.clip(min=0) + self._storage / ages
         depths = np.sqrt(self._kappa / np.where(loss, loss, np.inf))
@@ -91,10 +98,12 @@ class BoundaryLayer:
         if self._reacts and thick > TOLERATED * taken:
             effect = "the species that it reacts with are made of that"
         elif share > TOLERATED:
-            effect = f"such cells take {share:.0%} of what the fractures carry"
+            effect = f"{share:.0%} of what the fractures carry enters such cells"
         elif 1e-9 * taken < leaving < TOLERATED * decaying:
             effect = f"only {leaving / (leaving + taken):.2g} of the solute outlasts the decay"
             in_thick, limit = in_decaying, THICKEST / 2
+        elif (share := total(network.comm, np.sum(held() * (in_thick > 0))).item()) > MOST_HELD:
+            effect = f"{min(share, 1):.0%} of the solute's mass is in such cells"
         else:
             return None
         cells = network.partition.parents[self._cells]
@@ -104,14 +113,14 @@ class BoundaryLayer:
         thickness = limit / 2 * depth * height / layer  # with a factor of two to spare
         ratio = f", or {height / depth:.3g} times that" if depth else ""
         remedy = (
-            f"Make the cells at the fractures about {thickness:.2g} thick"
+            f"Make the cells at the fractures about {thickness:.2g} thick, as h_fractures= does"
             if depth
             else "Give the rock a positive diffusion"
         )
         return (
             f"diffusion reaches about {depth:.2g} into the rock, but the cells beside "
             f"{network.given.describe_cells(np.array([int(cell)]))} are {height:.2g} thick{ratio}. "
-            f"So the rock takes up too much, and {effect}. {remedy}, or set exchange=0 and give "
+            f"Such cells take up too much, and {effect}. {remedy}, or set exchange=0 and give "
             "the fractures' Transport matrix=MatrixDiffusion(...)."
         )
 
@@ -124,13 +133,13 @@ def _uptake(part: FormPart) -> Expr:
     return ufl.diff(ufl.replace(sink, {part.function: u}), u)
 
 
-class DepthCheck:
+class DepthCheck(RangeCheck[FractureWall]):
     """Checks each solve of a Coupled. It follows the steps, and warns of them once."""
 
     def __init__(self) -> None:
         self._layer = Cached[BoundaryLayer]()
         self._taken = self._most_taken = np.zeros(1)
-        self._elapsed, self._is_running, self._has_warned = 0.0, False, False
+        self._elapsed, self._has_warned = 0.0, False
         self._finding: str | None = None
 
     def after_solve(
@@ -153,7 +162,7 @@ class DepthCheck:
         leaving: Callable[[], float],
         step: Step,
     ) -> None:
-        """`passed` diffused through the wall at each sample, and `leaving` is the fractures'."""
+        """Within a run, a step counts at once only if solute leaves, as the curve then shows it."""
         rock, fractures, time, dt = wall.bulk, wall.network, step.end, step.dt
         if self._has_warned or not isinstance(rock, FormPart):
             return
@@ -174,19 +183,19 @@ class DepthCheck:
                 return leaving(), 0.0
             return leaving(), (fractures.mass @ fractures.rate).norm(PETSc.NormType.N1)
 
-        if finding := layer.finding(uptake, ages, losses):
+        def held() -> np.ndarray | float:
+            if not isinstance(rock, SolutePart):  # a pressure has no true zero
+                return 0.0
+            masses = [abs((part.mass @ part.state.values()).sum()) for part in wall.parts]
+            kept = np.minimum(1, masses[0] / (total(rock.mesh.comm, self._taken.sum()) or np.inf))
+            return kept * self._taken / (sum(masses) or np.inf)
+
+        if finding := layer.finding(uptake, ages, losses, held):
             self._finding = f"At t = {time:.3g}, {finding}"
             if not self._is_running or losses()[0] > 0.01 * total(wall.unknowns.comm, uptake.sum()):
                 self._warn()
 
-    @contextmanager
-    def during_a_run(self) -> Iterator[None]:
-        """Early steps then count only if solute leaves, as the user sees just the curve of them."""
-        self._is_running = True
-        try:
-            yield
-        finally:
-            self._is_running = False
+    def _end_run(self) -> None:
         self._warn()
 
     def _warn(self) -> None:

@@ -171,7 +171,10 @@ class VesselRatios:
     def _within(
         self, name: str, distances: np.ndarray, limit: float, what: str, widths: np.ndarray
     ) -> Iterator[Finding]:
-        ratios, words = distances / self._ring, what + " is {:.3g} of the rings' radius away"
+        ratios, words = (
+            distances / self._ring,
+            what + " is only {:.3g} times the rings' radius away",
+        )
         return self._if_much(name, ratios, ratios < limit, words, widths)
 
     def _neighbours(self) -> Iterator[Finding]:
@@ -277,8 +280,8 @@ class VesselRatios:
             drop = np.abs(rates * self._whole).mean()
             if (ratio := peaks / max(abs(mean), drop / 10)) > TOLERATED:
                 words = (
-                    f"the peaks of u that the rings flatten hold {peaks:.3g} for each volume of "
-                    f"tissue, against a mean of {mean:.3g}"
+                    "the cells flatten the profile next to the vessels, where the missing peaks "
+                    f"amount to {peaks:.3g} in the tissue's mean of {mean:.3g}"
                 )
                 yield Finding("spacing", words, sample, size * np.sqrt(TOLERATED / ratio) / 2)
 
@@ -312,8 +315,8 @@ class VesselRatios:
         remedy = (
             "Multiply the tissue's storage, reaction or consumption, and source by "
             "firedrake_netdg.network.lumen.tissue_fraction(bulk), on cells of at most "
-            f"{np.median(at.radii[fail]) / 2:.2g} there. In a Transport, keep the decay and "
-            "divide the diffusion by it."
+            f"{np.median(at.radii[fail]) / 2:.2g} there. If the tissue is a Transport, multiply "
+            "its storage and source by that fraction, and divide its diffusion by it."
         )
         words = "the lumen acts as if it were tissue, and " + words
         yield self._finding("lumen", ratios, fail, words, None, remedy)

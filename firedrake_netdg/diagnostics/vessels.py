@@ -4,8 +4,7 @@ vessel_ratios.py has the checks. They run on rank 0, on the samples of all ranks
 rank gives the same warning. All of this is collective.
 """
 
-from collections.abc import Callable, Iterator, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -17,12 +16,12 @@ from ..errors import Remedy, warn
 from ..mesh.partition import cell_means
 from ..network import geometry
 from ..parallel import anywhere, on_root, total
-from ..results.fluxes import WallFlow
 from ..results.solution import Solution
 from ..system.contribution import Step
-from ..system.form_parts import DiffusionPart, SolutePart
+from ..system.form_parts import DiffusionPart
 from ..system.part import Part
 from ..system.vessel_wall import VesselWall
+from .range_check import RangeCheck
 from .tissue import read_tissue
 from .vessel_ratios import Finding, Passing, VesselRatios
 
@@ -44,7 +43,7 @@ class _Span:
     variation: float = 0.0
 
 
-class VesselCheck:
+class VesselCheck(RangeCheck[VesselWall]):
     """A solve or a run is checked once, as a whole.
 
     Lone steps are checked after spans that double, and start anew when the exchange jumps.
@@ -54,9 +53,7 @@ class VesselCheck:
         self._said: set[str] = set()
         self._span: _Span | None = None
         self._rates: np.ndarray | None = None
-        self._due, self._peak, self._is_running = 1, 0.0, False
-        #: Whether the last solve failed a check that finer cells can cure.
-        self.needs_finer_cells = False
+        self._due, self._peak = 1, 0.0
 
     def after_solve(
         self, wall: VesselWall, results: Sequence[Solution], reacting: Set[Part]
@@ -65,14 +62,11 @@ class VesselCheck:
         self.needs_finer_cells = False
         self._check(wall, [result.u for result in results])
 
-    @contextmanager
-    def during_a_run(self) -> Iterator[None]:
+    def _begin_run(self) -> None:
         self._said.clear()
-        self._span, self._is_running = None, True
-        try:
-            yield
-        finally:
-            self._is_running = False
+        self._span = None
+
+    def _end_run(self) -> None:
         self._end_span()
 
     def after_step(
@@ -82,7 +76,6 @@ class VesselCheck:
         leaving: Callable[[], float],
         step: Step,
     ) -> None:
-        """It takes the arguments of `DepthCheck.after_step`, and needs the present rates alone."""
         rates, comm, time, dt = wall.rates(), wall.unknowns.comm, step.end, step.dt
         if self._rates is None or anywhere(comm, len(rates) != len(self._rates)):
             # A start from a steady state is no jump: the tissue then stores nothing.
@@ -117,7 +110,7 @@ class VesselCheck:
             self._check(
                 wall,
                 [part.function for part in wall.parts],
-                f"From t = {span.start:.3g} to {span.start + span.duration:.3g}, the exchange",
+                f"From t = {span.start:.3g} to {span.start + span.duration:.3g}, the solution",
                 np.copysign(span.gross, span.signed) / span.duration,
                 0.0 if is_steady else span.variation / passed,
             )
@@ -126,7 +119,7 @@ class VesselCheck:
         self,
         wall: VesselWall,
         u: Sequence[fd.Function],
-        subject: str = "The exchange",
+        subject: str = "The solution",
         mean_rates: np.ndarray | None = None,
         frequency: float = 0.0,
     ) -> None:
@@ -151,7 +144,7 @@ class VesselCheck:
         tissue = read_tissue(wall.bulk, u[0], rise / gross or 1.0, wall.kappa_at(level / gross))
         areas = wall.samples.measures / lengths
         walls, added = wall.permeabilities * areas, wall.near_resistances / areas
-        parts = comm.gather((wall.rings, Passing(rates / lengths, _outflows(wall), walls, added)))
+        parts = comm.gather((wall.rings, Passing(rates / lengths, wall.outflows, walls, added)))
 
         def on_all_samples() -> tuple[list[Finding], str]:
             rings, passing = _joined(parts)
@@ -214,16 +207,6 @@ def _mean(wall: VesselWall, u: fd.Function) -> float:
     volumes = partition.measures[: partition.owned]
     means = cell_means(u)[: partition.owned]
     return np.divide(*total(partition.comm, np.array([means @ volumes, volumes.sum()])))
-
-
-def _outflows(wall: VesselWall) -> np.ndarray:
-    """The fluid that a unit of length loses at each sample."""
-    flow, samples = wall.bulk.wall_flow, wall.samples
-    if not isinstance(flow, WallFlow) or not isinstance(wall.bulk, SolutePart):
-        return np.zeros(len(samples.cells))
-    lengths = samples.network.partition.measures
-    lost = wall.bulk.volume * np.bincount(flow.samples.cells, flow.rates, len(lengths))
-    return (lost / lengths)[samples.cells]
 
 
 def _joined(parts: list[tuple[Rings, Passing]]) -> tuple[Rings, Passing]:

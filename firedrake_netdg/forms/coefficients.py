@@ -212,6 +212,8 @@ def one_sided(mesh: BaseMesh, expression: Expr) -> Expr:
 def sample(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     """Values in each cell on this rank: one if it is constant there, else also on its rim."""
     shape = expression.ufl_shape
+    if is_zero(expression):
+        return np.zeros((len(mesh.partition.cell_ids), 1, *shape))
     if isinstance(expression, fd.Constant):
         return np.broadcast_to(
             expression.dat.data_ro.reshape(shape), (len(mesh.partition.cell_ids), 1, *shape)

@@ -19,6 +19,7 @@ from ..adaptivity.linear_problem import NONLINEAR, LinearProblem
 from ..adaptivity.loop import require_accuracy_for
 from ..adaptivity.transfer import Transfer
 from ..aliases import Coefficient, FilePath, SolverParameters, Where
+from ..diagnostics.range_check import RangeCheck
 from ..diagnostics.rock_depth import DepthCheck
 from ..diagnostics.vessels import VesselCheck
 from ..errors import NetworkError
@@ -136,7 +137,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         self._standard: StandardModel | None = None
         self._aperture: Expr | None = None
         self._steps, self._runs = Steps(), Runs()
-        self._watch: Any = DepthCheck() if self._has_fractures else VesselCheck()
+        self._check: RangeCheck = DepthCheck() if self._has_fractures else VesselCheck()
         # What each owned cell of the network gained through the wall, at the last solve or step.
         self._gains = np.zeros(network.partition.owned)
         self._wells = Wells()
@@ -212,7 +213,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
             wall = self._walls[index] = (
                 FractureWall(bulk, network, exchange, oncotic)
                 if self._has_fractures
-                else VesselWall(bulk, network, exchange, kappa, oncotic)
+                else VesselWall(bulk, network, exchange, kappa, oncotic, self.reflection)
             )
         wall.attach(bulk, network)
         if bulk.wall_flow is None and network.wall_flow is None:
@@ -270,7 +271,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
             ours.volume = theirs.volume
             theirs.aperture = None if self._aperture is None else frozen(self._aperture)
         self._gains, self._last_wall = _network_gains(terms), terms[0]
-        self._watch.after_solve(terms[0], [bulk, network], found.reacting)
+        self._check.after_solve(terms[0], [bulk, network], found.reacting)
         return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, self._gains))
 
     def solve(
@@ -328,7 +329,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
     def after_solve(self) -> tuple[Expr, float]:
         """The tissue's κ in the last solve, and infinity if its vessels need finer cells, or 0."""
         kappa = cast(FormPart, self._last_wall.parts[0]).forms.kappa
-        return kappa, np.inf if self._watch.needs_finer_cells else 0.0
+        return kappa, np.inf if self._check.needs_finer_cells else 0.0
 
     def linear_problem(self) -> LinearProblem:
         """Rock and its fractures as they are now, which must be linear."""
@@ -399,7 +400,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         def check(step: Step) -> None:
             bulk.check(step)
             network.check(step)
-            self._watch.after_step(terms[0], np.sum(passed, axis=0), network.leaving, step)
+            self._check.after_step(terms[0], np.sum(passed, axis=0), network.leaving, step)
 
         return StepContribution(
             parts=parts,
@@ -448,7 +449,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         """What the model notes at each time of a run, and returns from it."""
         models = self.in_time
         self._prepare()
-        with self._watch.during_a_run():
+        with self._check.during_a_run():
             if any(isinstance(model, Transport) for model in models):
                 yield curve_recording(outlets, partial(_joint_outlets, *models), models)
             else:

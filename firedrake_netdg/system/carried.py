@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.special import exprel
 
 from ..aliases import Coefficient
 from ..assembly.matrices import times
@@ -20,7 +19,7 @@ from ..mesh.partition import cell_values
 from ..results.fluxes import Fluxes, WallFlow
 from .form_parts import SolutePart
 from .part import Coupling, Derivative, Part
-from .vessel_wall import VesselWall
+from .vessel_wall import VesselWall, unhindered
 from .wall import Wall
 
 
@@ -64,8 +63,7 @@ class Carried(Coupling):
     def _unhindered(self, reflected: np.ndarray) -> np.ndarray | float:
         """The part of a reflection that the near field leaves.
 
-        Solute piles up before the wall, or thins out behind it, and so more of it passes. This is
-        exact for steady radial flow and diffusion between the wall and its ring.
+        Solute piles up before the wall, or thins out behind it, and so more of it passes.
         """
         wall, samples = self.wall, self._samples
         if not isinstance(wall, VesselWall):
@@ -76,9 +74,7 @@ class Carried(Coupling):
             (np.bincount(own.cells, own.measures * values, count) / areas)[samples.cells]
             for values in (wall.permeabilities, wall.near_resistances)
         )
-        speed = self._fluid / samples.measures
-        backwards = permeability + (1 - reflected) * (-speed).clip(min=0)
-        return 1 / (1 + backwards * resistance * exprel((-speed * resistance).clip(max=500)))
+        return unhindered(self._fluid / samples.measures, permeability, resistance, reflected)
 
     def derivatives(self, source: Part) -> list[Derivative]:
         if self._mirror.image(source.function) is not None:

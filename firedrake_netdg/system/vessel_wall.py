@@ -6,6 +6,14 @@ u falls as the logarithm of the distance. So for a unit of the wall's area the r
     q = (û − T u) / (1 / β + R ln(ϱ / R) / κ),
 
 with T u the mean over the ring. If κ is a law of u, `kirchhoff` gives its mean over that fall.
+
+Where fluid passes the wall at the speed J, a solute's profile is that of steady radial advection
+and diffusion. Let ρ = R ln(ϱ / R) / κ and Pe = J ρ. With the reflection coefficient σ, the rate is
+
+    q = H β exp(−max(Pe, 0)) (û − T u) + (1 − H σ) J c,
+    1 / H = 1 + (β + (1 − σ) max(−J, 0)) ρ (1 − exp(−Pe)) / Pe,
+
+where c is the upstream one of û and T u. The first term is the wall's, and the second `Carried`'s.
 """
 
 from dataclasses import replace
@@ -18,6 +26,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
+from scipy.special import exprel
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
@@ -26,13 +35,14 @@ from ..assembly.matrices import ANY_PATTERN, block_diagonal, drained, scaled, st
 from ..assembly.rings import across, rings
 from ..assembly.samples import Samples
 from ..assembly.unknowns import sparse_matrix
-from ..caching import Cached
+from ..caching import Cached, derived
 from ..errors import NetworkError, warn
-from ..forms.coefficients import as_coefficient, require_positive, sample, sample_at
+from ..forms.coefficients import as_coefficient, as_scalar, require_positive, sample, sample_at
 from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
 from ..parallel import anywhere, largest
-from .form_parts import FormPart
+from ..results.fluxes import WallFlow
+from .form_parts import FormPart, SolutePart
 from .kirchhoff import Kirchhoff
 from .part import Derivative, Part
 from .reaction import derivative_by
@@ -62,6 +72,7 @@ class VesselWall(Wall):
         exchange: Coefficient,
         near_field: NearField,
         oncotic: Coefficient = 0,
+        reflection: Coefficient = 0,
     ) -> None:
         if isinstance(near_field, np.bool_ | np.ndarray) and near_field.dtype == bool:
             near_field = _as_switch(near_field)
@@ -75,6 +86,7 @@ class VesselWall(Wall):
             samples = replace(samples, reference=np.rint(samples.reference))
         super().__init__(bulk, network, exchange, oncotic, samples)
         self._kirchhoff = Cached[Kirchhoff]()
+        self._reflection = self._mirror(as_scalar(network.mesh, reflection, "reflection"))
         self._given_kappa = None
         if not isinstance(near_field, bool):
             kappa = as_coefficient(bulk.mesh, near_field, "near_field", None)
@@ -98,7 +110,28 @@ class VesselWall(Wall):
             self.near_resistances = self._through_potential()
         else:
             self.near_resistances = self._near_resistances(self._kappa()[0])
-        return self.permeabilities * self._share_of_wall() * self.samples.measures
+        self._areas = self.samples.measures * self._effect_of_flow()
+        return self.permeabilities * self._share_of_wall() * self._areas
+
+    @derived(lambda self: self.bulk)
+    def outflows(self) -> np.ndarray:
+        """The fluid that a unit of length loses at each sample, if a solute's flow passes here."""
+        flow, samples = self.bulk.wall_flow, self.samples
+        if not isinstance(flow, WallFlow) or not isinstance(self.bulk, SolutePart):
+            return np.zeros(len(samples.cells))
+        lengths = samples.network.partition.measures
+        lost = self.bulk.volume * np.bincount(flow.samples.cells, flow.rates, len(lengths))
+        return (lost / lengths)[samples.cells]
+
+    def _effect_of_flow(self) -> np.ndarray | float:
+        """The factor by which fluid that passes the wall changes its conductance."""
+        if self.bulk.wall_flow is None:
+            return 1.0
+        samples, resistances = self.samples, self.near_resistances
+        speeds = self.outflows * self.rings.lengths / samples.measures
+        reflected = sample_at(samples.network, self._reflection, samples.cells, samples.reference)
+        share = unhindered(speeds, self.permeabilities, resistances, reflected)
+        return share * np.exp(-(speeds * resistances).clip(min=0)) / self._share_of_wall()
 
     @property
     def _follows_state(self) -> bool:  # type: ignore[override]
@@ -148,10 +181,10 @@ class VesselWall(Wall):
         return 1 / (1 + self.permeabilities * self.near_resistances)
 
     def _by_permeability(self) -> np.ndarray:
-        return self._share_of_wall() * self._share_of_change() * self.samples.measures
+        return self._share_of_wall() * self._share_of_change() * self._areas
 
     def _by_inside(self) -> np.ndarray:
-        return self.permeabilities * self._share_of_change() * self.samples.measures
+        return self.permeabilities * self._share_of_change() * self._areas
 
     def _share_of_change(self) -> np.ndarray:
         """The wall's share of the resistance that a small change in û meets."""
@@ -225,6 +258,14 @@ class VesselWall(Wall):
         average = scaled(near.transposeMatMult(samples.of_bulk(bulk)), 1 / np.where(sums, sums, 1))
         ours, theirs = (part.embedding(1) for part in self.unknowns.parts)
         return stacked([[ours], [theirs @ average]])
+
+
+def unhindered(
+    speeds: np.ndarray, permeabilities: np.ndarray, resistances: np.ndarray, reflected: np.ndarray
+) -> np.ndarray:
+    """H in the equation above, from J, β, ρ and σ."""
+    backwards = permeabilities + (1 - reflected) * (-speeds).clip(min=0)
+    return 1 / (1 + backwards * resistances * exprel((-speeds * resistances).clip(max=500)))
 
 
 def _as_switch(value: np.bool_ | np.ndarray) -> bool:

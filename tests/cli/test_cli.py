@@ -31,7 +31,7 @@ EXPECTED = [
     "'xm..' selects the 1 boundary node on that side",
     "Left out 1 fracture outside the box",
     r".*the soma \(sample 1\) has no segment",
-    "The exchange is out of the range of the vessels' near field",
+    "The solution is out of the range of the vessels' near field",
 ]
 pytestmark = [pytest.mark.filterwarnings(f"always:{words}") for words in EXPECTED]
 

@@ -173,3 +173,25 @@ def test_solute_piles_up_at_a_wall_that_absorbs_and_reflects(permeability):
     outside = nd.Transport(flow.bulk, diffusion=diffusion, bcs=held)
     model = nd.Coupled(outside, nd.Transport(flow.network), permeability, reflection=0.9)
     assert model.solve().exchange / flow.exchange == approx(exact, rel=0.06)
+
+
+@pytest.mark.parametrize("reflection", [0, 0.95])
+def test_fluid_that_leaves_a_vessel_flushes_the_near_field(reflection):
+    """It leaves at a speed of 1, with a Péclet number of 0.9 within the ring."""
+    radius, diffusion, permeability = 0.005, 0.0175, 0.5
+    tissue, vessel, _, _, r = straight_vessel(10, radius, through=(0.02, 0.01))
+    drop = radius * np.log(0.5 / radius)
+    ends = [nd.Dirichlet(2 * drop + 1e-5, 0), nd.Dirichlet(2 * drop, 1)]
+    flow = nd.Coupled(
+        nd.Diffusion(tissue, bcs=[nd.Dirichlet(-radius * fd.ln(r / 0.5), SIDES)]),
+        nd.Diffusion(vessel, kappa=1e6, bcs=ends),
+        1 / drop,
+    ).solve()
+    # The steady profile is a + b r^(R / D), with c = 0 at a distance of 0.5.
+    at_wall = 1 - np.exp(-drop / diffusion)
+    exact = (permeability + 1 - reflection) / (1 + permeability * at_wall)
+    held = [nd.Dirichlet(exact * (1 - (r / 0.5) ** (radius / diffusion)), SIDES)]
+    outside = nd.Transport(flow.bulk, diffusion=diffusion, bcs=held)
+    inside = nd.Transport(flow.network, bcs=[nd.Dirichlet(1, 0)])
+    model = nd.Coupled(outside, inside, permeability, reflection=reflection)
+    assert model.solve().exchange / flow.exchange == approx(exact, rel=0.03)

@@ -29,7 +29,7 @@ import firedrake_netdg as nd
 HELD_FACE = nd.Dirichlet(0, "ymin")
 LAYER = "κ changes within the rings, by a factor of {}"
 NEIGHBOUR = "{} times a lone vessel's length"
-FACE = "boundary is {} of the rings' radius away"
+FACE = "boundary is only {} times the rings' radius away"
 UPTAKE = "{} times the depth of uptake"
 TIME = "{} times the depth that diffusion reaches"
 SPACING = "the rings have {} times the tissue's volume"
@@ -162,7 +162,7 @@ def test_rings_that_fill_the_tissue_bias_its_mean(h):
 def test_a_mean_that_is_small_against_the_drop_is_biased_sooner():
     """The drop itself is within 6 %. The vessel passes 1 for each unit of length."""
     (drop, exact), message = warned(cases.lattice, 25, blood=0.4)
-    assert stated(message, "flatten hold {}") == approx((25**2 - 5**2) / 4 / 150**2, rel=0.01)
+    assert stated(message, "peaks amount to {}") == approx((25**2 - 5**2) / 4 / 150**2, rel=0.01)
     assert stated(message, "a mean of {}") == approx(0.4 - drop, rel=0.01)
     assert 0.4 - drop < 0.9 * (0.4 - exact)
     for finer in (12.5, named_cells(message)):

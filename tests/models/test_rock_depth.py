@@ -104,6 +104,13 @@ def test_short_first_steps_of_a_run_that_nothing_leaves_in_are_no_fault():
         models[1].step(1e-4 * YEAR)
 
 
+def test_thick_cells_that_hold_most_of_the_solute_warn_though_they_take_little_of_the_flow():
+    model, travel, k = tracer(plain_rock(10), 1e7, 0)
+    with pytest.warns(nd.NetworkWarning, match="of the solute's mass is in such cells"):
+        model.run(YEAR, YEAR / 4)
+    assert model.bulk.mass > 10 * 4 * POROSITY * LENGTH * np.sqrt(DIFFUSION * YEAR / np.pi)
+
+
 def half_space(scheme, depth, h, in_time):
     """The uptake from a crack that is held at 1, over the exact one."""
     box = [(0, 0.5 - 10 * h), (20 * h, 0.5 + 10 * h)]
