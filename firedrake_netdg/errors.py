@@ -1,7 +1,8 @@
 """The errors and warnings that bad input gives."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +17,21 @@ class MissingExtra(NetworkError):
     @classmethod
     def of(cls, job: str, package: str) -> "MissingExtra":
         return cls(f"{job} needs {package}. Install it with: pip install {package.lower()}")
+
+
+@contextmanager
+def prefixing_errors(prefix: str, once_as: type[NetworkError] | None = None) -> Iterator[None]:
+    """Put `prefix` and a colon before the message of any NetworkError that the block raises.
+
+    The new error is a plain NetworkError, or of the class `once_as`. An error that has that class
+    already is taken to have its prefix, and passes unchanged.
+    """
+    try:
+        yield
+    except NetworkError as error:
+        if once_as and isinstance(error, once_as):
+            raise
+        raise (once_as or NetworkError)(f"{prefix}: {error}") from None
 
 
 class NetworkWarning(UserWarning):

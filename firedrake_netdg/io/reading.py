@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..aliases import FilePath
-from ..errors import NetworkError, listing
+from ..errors import NetworkError, listing, prefixing_errors
 from ..meshing.rounding import EXACT, tolerance_for, widest_gap
 from ..network import geometry, health
 from ..network.bulk import Bulk
@@ -129,7 +129,7 @@ def read_unrefined(
 ) -> tuple[Network, float | None]:
     """The network, and `h` again unless meshing fractures has used it."""
     meshing = {name: value for name, value in meshing.items() if value is not None}
-    with _naming_the_file(source):
+    with prefixing_errors(str(source.path), once_as=FileError), _reporting_os_errors(source):
         network = parse(source)
         if isinstance(network, Elements):
             network = as_network(source, _joined_if_mixed(source, network))
@@ -178,7 +178,7 @@ def read_bulk(
             path, encoding, None, format, columns, dimension, group, None, unit, seed
         )
         options = {name: value for name, value in meshing.items() if value is not None}
-        with _naming_the_file(source):
+        with prefixing_errors(str(source.path), once_as=FileError), _reporting_os_errors(source):
             content = parse(source)
             if isinstance(content, Elements):
                 content = as_fractures(source, content) or content
@@ -202,15 +202,12 @@ def read_bulk(
 
 
 @contextmanager
-def _naming_the_file(source: Source) -> Iterator[None]:
+def _reporting_os_errors(source: Source) -> Iterator[None]:
+    """Turn an OSError into a FileError that names the file which could not be read."""
     try:
         yield
     except OSError as error:
         raise FileError(f"{error.filename or source.path}: {error.strerror or error}.") from None
-    except FileError:
-        raise
-    except NetworkError as error:
-        raise FileError(f"{source.path}: {error}") from None
 
 
 def _complete(source: Source, network: Network, aperture: float | None) -> None:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from numbers import Integral, Real
@@ -14,7 +13,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NetworkError, listing, printable, warn
+from ..errors import NetworkError, listing, prefixing_errors, printable, warn
 from ..network import geometry
 from ..network.labels import label_array
 from .ellipses import ellipse_polygons
@@ -307,14 +306,6 @@ def _require_sparse(forecasts: list[tuple[float, float, np.ndarray]], volume: fl
     require_few_intersections(pairs + triples)
 
 
-@contextmanager
-def _in_the_set(name: Hashable) -> Iterator[None]:
-    try:
-        yield
-    except NetworkError as error:
-        raise NetworkError(f"In the set {printable(name)}: {error}") from None
-
-
 def draw(
     sets: FractureSet | Iterable[FractureSet],
     box: ArrayLike,
@@ -339,12 +330,12 @@ def draw(
     ]
     forecasts, polygons, columns, reached = [], [], [], []
     for sampler, name in zip(samplers, names, strict=True):
-        with _in_the_set(name):
+        with prefixing_errors(f"In the set {printable(name)}"):
             forecasts.append(sampler.forecast())
     if to_mesh:
         _require_sparse(forecasts, np.ptp(limits, axis=0).prod())
     for sampler, family, name in zip(samplers, families, names, strict=True):
-        with _in_the_set(name):
+        with prefixing_errors(f"In the set {printable(name)}"):
             if missing := [field for field in fields if field not in family.data]:
                 raise NetworkError(f"It lacks the data {listing(missing)}, which another set has.")
             shapes, radii = sampler.discs()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import NetworkError, counted, listing, printable
+from ...errors import NetworkError, counted, listing, prefixing_errors, printable
 from ...meshing.rounding import EXACT
 from ...meshing.sets import FractureSet, draw
 from ..headers import MOST_NESTING
@@ -70,10 +70,8 @@ def _set(table: Any, place: str) -> FractureSet:
         raise NetworkError(f"the name of {place} must be text.")
     laws = {name: _law(value, f"{printable(name)} of {place}") for name, value in data.items()}
     radius = _law(table["radius"], f"the radius of {place}")
-    try:
+    with prefixing_errors(f"in {place}"):
         return FractureSet(**table | {"radius": radius, "data": laws})
-    except NetworkError as error:
-        raise NetworkError(f"in {place}: {error}") from None
 
 
 def _law(value: Any, place: str) -> Any:
