@@ -24,15 +24,12 @@ def require_plausible_counts(path: Path, data: bytes, counts: re.Pattern[bytes])
         for digits, limit in zip(match.groups(), (SIZE_LIMIT, 4 * SIZE_LIMIT), strict=False):
             if (count := int((digits or b"0")[:30])) > min(limit, room):
                 line = data.count(b"\n", 0, match.end()) + 1
-                cause = (
-                    f"the limit of {SIZE_LIMIT:,}"
+                bound = (
+                    f"the limit of {SIZE_LIMIT:,}."
                     if count > limit
                     else "a file of this size can hold. Is the file cut short?"
                 )
-                ending = "." * (count > limit)
-                raise FileError(
-                    f"{path}, line {line}: {count:,} entries are more than {cause}{ending}"
-                )
+                raise FileError.at(path, line, f"{count:,} entries are more than {bound}")
 
 
 def require_within_limit(shape: Sequence[int], what: str) -> None:
@@ -63,9 +60,7 @@ def require_whole_xml(path: Path, data: bytes) -> None:
             depth += -1 if tag[1] else 1
         if depth > MOST_NESTING:
             line = data.count(b"\n", 0, tag.end()) + 1
-            raise FileError(
-                f"{path}, line {line}: the XML is nested more than {MOST_NESTING} deep."
-            )
+            raise FileError.at(path, line, f"the XML is nested more than {MOST_NESTING} deep.")
     if (
         b"</VTKFile" not in data[-200:]
         if appended

@@ -43,7 +43,7 @@ def parse(source: Source) -> Element:
     parts: list[list[str]] = [[]]
 
     def fail(cause: str) -> FileError:
-        return FileError(f"{source.path}, line {parser.CurrentLineNumber}: {cause}")
+        return FileError.at(source.path, parser.CurrentLineNumber, cause)
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         if len(stack) > MOST_NESTING:

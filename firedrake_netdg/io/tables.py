@@ -95,7 +95,7 @@ def _split(path: Path, text: str, delimiter: str, skip: int) -> Rows:
                 fields.append(row)
                 widths.append(len(whole_row))
     except csv.Error as error:
-        raise FileError(f"{path}, line {skip + reader.line_num}: {error}.") from None
+        raise FileError.at(path, skip + reader.line_num, f"{error}.") from None
     rows = Rows(path, lines, fields)
     # Spreadsheets may drop a row's empty last fields, but under a header not only the last row's.
     has_header = len(rows) > 1 and not is_number(fields[0][-1])

@@ -33,6 +33,10 @@ _INTEGER = re.compile(r"[+-]?[0-9]{1,18}(?=([.,]0*)?$)")
 class FileError(NetworkError):
     """A NetworkError that already names its file."""
 
+    @classmethod
+    def at(cls, path: Path, line: int, cause: str) -> FileError:
+        return cls(f"{path}, line {line}: {cause}")
+
 
 def decode(data: bytes, path: Path, encoding: str | None, note: Callable[[str], None]) -> str:
     """Text in the encoding that is given or marked; else UTF-16, UTF-8 or Windows-1252."""
@@ -135,7 +139,7 @@ class Rows:
     def error(self, row: int, cause: str) -> FileError:
         """An error at a row; past the end, at the last one."""
         line = self.lines[min(row, len(self) - 1)] if len(self) else 1
-        return FileError(f"{self.path}, line {line}: {cause}")
+        return FileError.at(self.path, line, cause)
 
     def count(self, row: int, what: str, field: str | None = None) -> int:
         """The number of things that a row announces, in `field` or else at its start."""

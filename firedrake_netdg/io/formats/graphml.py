@@ -19,12 +19,9 @@ _TRUTH = {"true": True, "false": False, "1": True, "0": False}
 
 def read_graphml(source: Source) -> Network:
     document = parse(source)
-
-    def fail(element: Element, cause: str) -> FileError:
-        return FileError(f"{source.path}, line {element.line}: {cause}")
-
-    for hyperedge in document.below("hyperedge"):
-        raise fail(hyperedge, "hyperedges are not read. Replace each by a node with edges.")
+    if hyperedge := next(document.below("hyperedge"), None):
+        cause = "hyperedges are not read. Replace each by a node with edges."
+        raise FileError.at(source.path, hyperedge.line, cause)
     nodes, edges = list(document.below("node")), list(document.below("edge"))
     if not edges:
         raise NetworkError("the graph has no edges.")
@@ -36,12 +33,13 @@ def read_graphml(source: Source) -> Network:
             "id" not in node.attributes
             or position.setdefault(node.attributes["id"], index) != index
         ):
-            raise fail(node, "each node needs an id of its own, also across graphs.")
+            cause = "each node needs an id of its own, also across graphs."
+            raise FileError.at(source.path, node.line, cause)
     ends = [edge.attributes.get(end, "?") for edge in edges for end in ("source", "target")]
     for index, end in enumerate(ends):
         if end not in position:
             cause = f"the edge ends at node {printable(end)}, which is not among the nodes."
-            raise fail(edges[index // 2], cause)
+            raise FileError.at(source.path, edges[index // 2].line, cause)
     cells = np.array([position[end] for end in ends]).reshape(-1, 2)
     keys = {element.attributes.get("id", ""): element for element in document.below("key")}
     point_data, cell_data = _data(source, keys, nodes, "node"), _data(source, keys, edges, "edge")
@@ -52,7 +50,8 @@ def read_graphml(source: Source) -> Network:
     points[is_frame] = np.nan_to_num(points[is_frame])
     if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
         node = nodes[bad[0]]
-        raise fail(node, f"node {printable(node.attributes['id'])} lacks a coordinate.")
+        cause = f"node {printable(node.attributes['id'])} lacks a coordinate."
+        raise FileError.at(source.path, node.line, cause)
     if bends := _bent_lengths(edges, points[cells]):
         cell_data.setdefault("length", np.array([bends.get(k, np.nan) for k in range(len(edges))]))
     ids = [edge.attributes.get("id", "") for edge in edges]
@@ -87,10 +86,9 @@ def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind:
             )
             return {name: int(holder.text) if is_whole else to_float(holder.text)}
         except (KeyError, ValueError):
-            raise FileError(
-                f"{source.path}, line {holder.line}: the {printable(name)} is "
-                f"'{printable(holder.text)}', not a {printable(stated)}."
-            ) from None
+            text = printable(holder.text)
+            cause = f"the {printable(name)} is '{text}', not a {printable(stated)}."
+            raise FileError.at(source.path, holder.line, cause) from None
 
     defaults: dict[str, Value] = {}
     for declaration in keys.values():
@@ -103,8 +101,8 @@ def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind:
     for row, owner in zip(rows, owners, strict=True):
         for holder in owner.named("data"):
             if (name := holder.attributes.get("key", "")) not in keys:
-                raise FileError(
-                    f"{source.path}, line {holder.line}: no key declares '{printable(name)}'."
+                raise FileError.at(
+                    source.path, holder.line, f"no key declares '{printable(name)}'."
                 )
             row |= entry(keys[name], holder)
     return as_columns(rows)

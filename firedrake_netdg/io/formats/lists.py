@@ -45,9 +45,11 @@ def read_list(source: Source) -> Network | Fractures:
     path, text = source.path, source.text
     rows = split_table(path, text, lambda row: is_header(row) or _is_data(row), source.roles)
     if rows is None:
-        raise FileError(
-            f"{path}, line 1: found no header of a table of nodes (id, x, y) or edges (source, "
-            "target), and no rows of fracture coordinates."
+        raise FileError.at(
+            path,
+            1,
+            "found no header of a table of nodes (id, x, y) or edges (source, target), and no rows "
+            "of fracture coordinates.",
         )
     has_header = _is_header(rows.fields[0])
     if source.names:

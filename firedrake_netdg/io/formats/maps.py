@@ -23,7 +23,7 @@ def read_geojson(source: Source) -> Fractures:
     except json.JSONDecodeError as error:
         ends = error.pos >= len(source.text.rstrip()) or error.msg.startswith("Unterminated")
         remedy = "Is the file cut short?" if ends else "Correct the JSON there."
-        raise FileError(f"{source.path}, line {error.lineno}: {error.msg}. {remedy}") from None
+        raise FileError.at(source.path, error.lineno, f"{error.msg}. {remedy}") from None
     except (RecursionError, ValueError):
         raise NetworkError("the JSON is nested too deeply, or has too long a number.") from None
     if not isinstance(document, dict) or "type" not in document:

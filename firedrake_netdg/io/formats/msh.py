@@ -37,7 +37,7 @@ class Section:
         self._numbers: np.ndarray | None = None
 
     def error(self, cause: str) -> FileError:
-        return FileError(f"{self._path}, line {self._line}: in ${self.name}, {cause}")
+        return FileError.at(self._path, self._line, f"in ${self.name}, {cause}")
 
     def line(self) -> str:
         """The next line with something on it, which is text in binary files too."""
@@ -152,7 +152,7 @@ class _Reader:
                 is_last = not _HEADING.search(data, match.end())
                 line = data.rstrip().count(b"\n") + 1 if is_last else line - 1
                 ending = " Is the file cut short?" * is_last
-                raise FileError(f"{path}, line {line}: no $End closes ${name}.{ending}")
+                raise FileError.at(path, line, f"no $End closes ${name}.{ending}")
             yield Section(path, name, line, data[match.end() : end], self._layout)
             line, at = line + data.count(b"\n", match.end(), end), end + 4
 

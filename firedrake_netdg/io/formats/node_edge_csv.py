@@ -84,13 +84,15 @@ def read_tables(source: Source) -> Network:
         first, edge_rows = second, own_edges
     if edge_rows is None:
         pairs = ", ".join("/".join(pair) for pair in _END_KEYS[:9])
-        raise FileError(
-            f"{other}, line 1: no header names the ends of the edges. Use {pairs}, or name them "
-            "with columns= (--columns source=NAME,target=NAME)."
+        raise FileError.at(
+            other,
+            1,
+            f"no header names the ends of the edges. Use {pairs}, or name them "
+            "with columns= (--columns source=NAME,target=NAME).",
         )
     node_rows = split_table(*first, _is_node_header, roles)
     if node_rows is None:
-        raise FileError(f"{first[0]}, line 1: no header names the coordinates. Use x, y and z.")
+        raise FileError.at(first[0], 1, "no header names the coordinates. Use x, y and z.")
     nodes, edges = Table(node_rows), Table(edge_rows)
     source.note(f"nodes from {node_rows.path.name}, edges from {edge_rows.path.name}")
 

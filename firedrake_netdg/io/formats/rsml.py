@@ -172,7 +172,7 @@ def _pixel_size(source: Source, text: str, unit: str | None, software: str) -> f
 def _number(source: Source, element: Element, text: str | None, what: str) -> float:
     if text is None or not is_number(text):
         cause = f"the {printable(what)} is '{printable(text or '')}', not a number."
-        raise FileError(f"{source.path}, line {element.line}: {cause}")
+        raise FileError.at(source.path, element.line, cause)
     return to_float(text)
 
 
@@ -184,7 +184,7 @@ def _polyline(source: Source, root: Element) -> np.ndarray:
         for p in line.named("point")
     ]
     if not points or not (np.abs(points) < 1e100).all():
-        raise FileError(f"{source.path}, line {root.line}: this root has no polyline of points.")
+        raise FileError.at(source.path, root.line, "this root has no polyline of points.")
     return np.array(points)
 
 
@@ -214,9 +214,7 @@ def _functions(source: Source, root: Element, line: np.ndarray) -> dict[str, np.
         elif domain == "uniform":
             values = np.interp(arc, np.linspace(0, arc[-1], len(values)), values)
         elif len(values) != len(line):
-            raise FileError(
-                f"{source.path}, line {function.line}: {printable(name)} has "
-                f"{counted(len(values), 'sample')} for {counted(len(line), 'point')}."
-            )
+            counts = f"{counted(len(values), 'sample')} for {counted(len(line), 'point')}"
+            raise FileError.at(source.path, function.line, f"{printable(name)} has {counts}.")
         found[name] = values
     return found

@@ -32,9 +32,11 @@ def read_sets(source: Source) -> Fractures:
         )
     if deep := _DEEP_KEY.search(text):
         line = text.count("\n", 0, deep.start()) + 1
-        raise FileError(
-            f"{source.path}, line {line}: a key has more than {MOST_NESTING} dotted parts. "
-            "The keys of a set have at most three, as in data.aperture.scale."
+        raise FileError.at(
+            source.path,
+            line,
+            f"a key has more than {MOST_NESTING} dotted parts. "
+            "The keys of a set have at most three, as in data.aperture.scale.",
         )
     try:
         content = tomllib.loads(text)
