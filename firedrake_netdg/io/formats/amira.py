@@ -62,19 +62,16 @@ def _on_vertices(source: Source, rows: Rows, sections: Sections) -> Network:
     if sections.get(("VERTICES", "Coordinates"), (None, 0))[1] != 3:
         raise rows.error(0, "no data Coordinates is declared on the Vertices.")
     points = sections.pop(("VERTICES", "Coordinates"))[0].points(0)
-    ((name, listed),) = [
+    name, listed = next(
         (n, s) for (_, n), (s, _) in sections.items() if n in ("LineIdx", "NeighbourList")
-    ][:1]
-    nodes = listed.nodes(0, "vertex", np.arange(-(name == "LineIdx"), len(points))) - (
-        name == "LineIdx"
     )
+    lowest = -1 if name == "LineIdx" else 0
+    nodes = lowest + listed.nodes(0, "vertex", np.arange(lowest, len(points)))
     if name == "LineIdx":
         source.note("a line set")
         first = np.flatnonzero((nodes[:-1] >= 0) & (nodes[1:] >= 0))
-        cells, labels = (
-            np.column_stack([nodes[first], nodes[first + 1]]),
-            np.cumsum(nodes < 0)[first],
-        )
+        cells = np.column_stack([nodes[first], nodes[first + 1]])
+        labels = np.cumsum(nodes < 0)[first]
     else:
         source.note("a skeleton")
         counts = sections.pop(("VERTICES", "NeighbourCount"), (rows[:0], 0))[0].integers(0, "count")
@@ -153,11 +150,9 @@ def _sections(rows: Rows) -> Sections:
                 raise rows.error(row, f"the data of {name} is missing." + _CUT * is_last)
             start, end = spans[marker]
             if name == "LineIdx":  # some programs put a polyline on each line
-                entries = [
-                    (rows.lines[r], [f]) for r in range(start + 1, end) for f in rows.fields[r]
-                ]
-                lines, indices = zip(*entries, strict=True) if entries else ((), ())
-                section = Rows(rows.path, lines, indices)
+                body = range(start + 1, end)
+                lines = [rows.lines[r] for r in body for _ in rows.fields[r]]
+                section = Rows(rows.path, lines, [[f] for r in body for f in rows.fields[r]])
             else:
                 section = rows[start + 1 : end]
             if len(section) != size:

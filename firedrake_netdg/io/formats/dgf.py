@@ -94,24 +94,23 @@ def _table(
         raise block.error(start, cause + " Tetrahedra are no network." * (width == 4))
     table.require_width(width + count, f"a {kind}")
     values = [table.floats(width + k, f"parameter {k}", finite=False) for k in range(count)]
-    data: Data = {}
+    data = _named_parameters(values, kind, width, comment, header)
+    return table, width, data, settings["firstindex"]
+
+
+def _named_parameters(
+    values: list[np.ndarray], kind: str, width: int, comment: str, header: str
+) -> Data:
+    """Name the parameters by the comment after their count, or else by the file's header."""
+    count = len(values)
+    numbered: Data = {}
     if len(set(split_fields(comment))) != count:
-        data |= {f"{kind}_parameter_{k}": column for k, column in enumerate(values)}
-    for names in (_names(text) for text in (comment, header)):
+        numbered = {f"{kind}_parameter_{k}": column for k, column in enumerate(values)}
+    for names in map(_names, (comment, header)):
         # Some programs name the coordinates or the corners too.
         if len(names) in (count, count + width) and len(set(names[-count:])) == count:
-            return (
-                table,
-                width,
-                data | dict(zip(names[-count:], values, strict=True)),
-                settings["firstindex"],
-            )
-    return (
-        table,
-        width,
-        data or dict(zip(split_fields(comment.lower()), values, strict=True)),
-        settings["firstindex"],
-    )
+            return numbered | dict(zip(names[-count:], values, strict=True))
+    return numbered or dict(zip(split_fields(comment.lower()), values, strict=True))
 
 
 def _names(text: str) -> list[str]:

@@ -47,5 +47,6 @@ def refuse_foreign(path: Path) -> None:
     with path.open("rb") as file:
         head = file.read(-1 if suffix == ".h5" else 4000)
     found += [(k, r) for s, mark, k, r in _BY_CONTENT if s == suffix and re.search(mark, head)]
-    for kind, remedy in found:
+    if found:
+        kind, remedy = found[0]
         raise NetworkError(f"this is {kind}, which is not read. {remedy}")

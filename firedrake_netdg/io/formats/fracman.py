@@ -75,13 +75,6 @@ def _block(rows: Rows, name: str) -> Rows:
         raise rows.error(
             len(rows), f"END {name} is missing." + " Is the file cut short?" * (not goes_on)
         )
-    if (
-        sum(
-            " ".join(fields).upper() == f"BEGIN {name}"
-            for fields in rows.fields
-            if len(fields) == 2
-        )
-        > 1
-    ):
+    if sum(" ".join(fields).upper() == f"BEGIN {name}" for fields in rows.fields) > 1:
         raise rows.error(marks["BEGIN"], f"this is a second {name} block. Merge the two.")
     return rows[marks["BEGIN"] + 1 : marks["END"]]

@@ -72,10 +72,8 @@ def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind:
         if holder.children:
             return _drawn(holder) if kind == "node" else {}
         attributes = declaration.attributes
-        name, stated = (
-            attributes.get("attr.name", attributes.get("id", "")),
-            attributes.get("attr.type"),
-        )
+        name = attributes.get("attr.name", attributes.get("id", ""))
+        stated = attributes.get("attr.type")
         if stated in (None, "string") or not holder.text:
             return {name: holder.text or None} if "attr.name" in attributes or holder.text else {}
         try:
@@ -119,7 +117,7 @@ def _drawn(holder: Element) -> dict[str, Value]:
     """The centre and the label of a node that yEd drew. It stores the upper left corner."""
     label = next(holder.below("nodelabel"), None)
     found: dict[str, Value] = {"label": label.text} if label else {}
-    for shape in list(holder.below("geometry"))[:1]:
+    if shape := next(holder.below("geometry"), None):
         for axis, extent in [("x", "width"), ("y", "height")]:
             found[axis] = _number(shape, axis) + _number(shape, extent, 0) / 2
     return found

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ...errors import counted, listing
-from ...meshing.ellipses import ellipse_polygons
+from ...meshing.ellipses import USUAL_CORNERS, ellipse_polygons
 from ..polygons import Fractures
 from ..source import Source
 from ..tables import is_comment, key, require_plain_numbers
@@ -201,8 +201,9 @@ def _ellipse_rows(rows: Rows, turn: float = _RADIANS) -> np.ndarray:
     """Whether each row could be a centre, two half axes, three angles and perhaps a count."""
     fits = np.zeros(len(rows), dtype=bool)
     for row in np.flatnonzero([len(fields) in (8, 9) for fields in rows.fields]).tolist():
-        major, minor, *angles = rows.numbers(row)[3:8]
-        count = np.append(rows.numbers(row), 16)[8]
+        numbers = rows.numbers(row)
+        major, minor, *angles = numbers[3:8]
+        count = np.append(numbers, USUAL_CORNERS)[8]
         is_count = count >= 4 and count == int(count)
         fits[row] = major >= minor > 0 and np.abs(angles).max() <= turn and is_count
     return fits
@@ -229,7 +230,10 @@ def _in_space(source: Source, rows: Rows) -> Fractures:
         )
         read, other = ("ellipses", "polygons") if is_ellipse[0] else ("triangles", "ellipses")
         doubt = f"rows of nine numbers were read as {read}; format={other!r} reads them as those"
-        source.note(doubt) if len(rows) > 1 and is_ellipse[0] else source.warn(f"{doubt}.")
+        if len(rows) > 1 and is_ellipse[0]:
+            source.note(doubt)
+        else:
+            source.warn(f"{doubt}.")
     if (bad := np.flatnonzero(~is_ellipse & ((widths % 3 > 0) | (widths < 9)))).size:
         raise rows.error(
             bad[0],

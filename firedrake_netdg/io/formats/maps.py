@@ -50,8 +50,7 @@ def read_shapefile(source: Source) -> Fractures:
         raise NetworkError("it is shorter than its header says. Is the file cut short?")
     encoding = source.encoding or (".cpg" in beside and beside[".cpg"].read_text("latin-1").strip())
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             encoding = f"cp{encoding}" if str(encoding).isdigit() else encoding or "utf-8"
             with shapefile.Reader(source.path, encoding=encoding, encodingErrors="replace") as file:
                 shapes = [_geometry(s) for s in file.iterShapes()]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
@@ -25,15 +26,15 @@ _DIMENSIONS |= dict.fromkeys(["tetra", "hexahedron", "wedge", "pyramid"], 3)
 
 
 def read_avs(source: Source) -> Elements:
-    return _convert(source, _load(source, "avsucd"), "material")
+    return _convert(source, _load(source, "avsucd", _checked_avs))
 
 
 def read_xdmf(source: Source) -> Elements:
     require_whole_xml(source.path, source.text.encode())
-    return _convert(source, _load(source, "xdmf"), None)
+    return _convert(source, _load(source, "xdmf", plain_copy))
 
 
-def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Elements:
+def _convert(source: Source, mesh: "Mesh") -> Elements:
     blocks = mesh.cells
     if not blocks or (others := {block.type for block in blocks} - set(_DIMENSIONS)):
         kinds = listing(sorted(others)) if blocks else "no"
@@ -47,7 +48,7 @@ def _convert(source: Source, mesh: "Mesh", domains: str | None) -> Elements:
         np.concatenate([block.data.ravel() for block in blocks]).astype(np.int64),
         {name: values for name, values in mesh.point_data.items() if not name.startswith("gmsh:")},
         data,
-        domains=next((name for name in ("physical", "material", domains) if name in data), None),
+        domains=next((name for name in ("physical", "material") if name in data), None),
     )
     if elements.domains:
         elements.group_by(elements.domains)
@@ -67,14 +68,14 @@ def _checked_avs(source: Source, folder: Path) -> Path:
     return path
 
 
-def _load(source: Source, module: str) -> "Mesh":
+def _load(source: Source, module: str, prepare: Callable[[Source, Path], Path]) -> "Mesh":
+    """Read with one of meshio's modules. `prepare` checks the file, and may copy it to a folder."""
     import meshio
 
     with TemporaryDirectory() as folder, redirect_stderr(StringIO()) as complaints:
-        path = (plain_copy if module == "xdmf" else _checked_avs)(source, Path(folder))
+        path = prepare(source, Path(folder))
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 mesh = getattr(meshio, module).read(str(path))
         except Exception as error:  # meshio lets any error of its parsing through
             raise NetworkError(

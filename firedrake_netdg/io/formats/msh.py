@@ -78,8 +78,7 @@ class Section:
     def numbers(self) -> np.ndarray:
         if self._numbers is None:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error")
+                with warnings.catch_warnings(action="error"):
                     self._numbers = np.fromstring(self._body[self._at :] + b" 0", sep=" ")[:-1]
             except (ValueError, DeprecationWarning):
                 raise self.error("an entry is not a number.") from None
@@ -108,8 +107,7 @@ def read_msh(source: Source) -> Elements:
     if not re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:4000]):
         data = source.text.encode()
     require_plausible_counts(source.path, data, _COUNTS)
-    reader = _Reader(source, data + b"\n")
-    return reader.elements()
+    return _Reader(source, data + b"\n").elements()
 
 
 class _Reader:
@@ -186,7 +184,7 @@ class _Reader:
         if self._version < 4:
             self._nodes.append(section.take(section.count(), "iddd"))
         else:
-            for _ in range(section.head("nnnn" if self._version > 4 else "nn")[0]):
+            for _ in range(self._block_count(section)):
                 dimension, _, is_parametric, count = self._block(section)
                 extra = "d" * (dimension * bool(is_parametric))
                 if self._version > 4:
@@ -206,6 +204,10 @@ class _Reader:
         self._nodes.append(rows)
         section.require_end()
 
+    def _block_count(self, section: Section) -> int:
+        """Read the header of format 4's nodes or elements, and return their number of blocks."""
+        return section.head("nnnn" if self._version > 4 else "nn")[0]
+
     def _block(self, section: Section) -> tuple[int, int, int, int]:
         """A block's dimension, entity, kind and count."""
         first, second, kind, count = section.head("iiin")
@@ -216,7 +218,7 @@ class _Reader:
 
     def _read_elements(self, section: Section) -> None:
         if self._version >= 4:
-            for _ in range(section.head("nnnn" if self._version > 4 else "nn")[0]):
+            for _ in range(self._block_count(section)):
                 _, entity, kind, count = self._block(section)
                 shape = section.shape(kind)
                 rows = section.integers(count, ("n" if self._version > 4 else "i") * (1 + shape[1]))
@@ -238,9 +240,9 @@ class _Reader:
         if at != len(values) or len(starts) != count:
             raise section.error(f"the entries do not make the {count:,} elements announced.")
         first = np.array(starts, dtype=int)
-        dimensions, size = (
-            np.array([_TYPES[kind] for kind in numbers[first + 1].tolist()]).reshape(-1, 2).T
-        )
+        kinds, kind_of_row = np.unique(numbers[first + 1], return_inverse=True)
+        shapes = np.array([_TYPES[kind] for kind in kinds.tolist()]).reshape(-1, 2)
+        dimensions, size = shapes[kind_of_row].T
         tags, padded = numbers[first + 2], np.append(numbers, [0, 0])
         groups, entities = (np.where(tags > k, padded[first + 3 + k], 0) for k in (0, 1))
         self._rows.append(np.column_stack([numbers[first], dimensions, size, entities, groups]))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import NetworkError, counted, printable
+from ...errors import MissingExtra, NetworkError, counted, printable
 from ...network.geometry import norms
 from ...network.network import Network
 from ...network.repair import coincident
@@ -23,9 +23,7 @@ def read_morphology(source: Source) -> Network:
         import morphio
         import morphio.vasculature
     except ImportError:
-        raise NetworkError(
-            "this format needs MorphIO. Install it with: pip install morphio"
-        ) from None
+        raise MissingExtra.of("this format", "MorphIO") from None
     complaints = morphio.WarningHandlerCollector()
     try:
         if source.path.read_bytes()[:4] == b"\x89HDF":

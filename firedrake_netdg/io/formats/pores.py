@@ -103,17 +103,15 @@ def read_openpnm(source: Source) -> Network:
     table = Table(rows)
     matches = {k: m for k, name in enumerate(table.names) if (m := OPENPNM_COLUMN.search(name))}
     columns = {match[0].lower(): k for k, match in matches.items()}
-    ends, axes = (
-        [f"{name}[{k}]" for k in range(n)] for name, n in [("throat.conns", 2), ("pore.coords", 3)]
-    )
+    ends = [f"throat.conns[{k}]" for k in range(2)]
+    axes = [f"pore.coords[{k}]" for k in range(3)]
     if missing := [name for name in ends + axes if name not in columns]:
         raise rows.error(0, f"the columns {listing(missing)} are missing.")
 
     def filled(name: str) -> Rows:
         fields = table.rows.column(columns[name], name)
-        return table.rows[
-            : max((r + 1 for r, f in enumerate(fields) if f.lower() not in ("", "nan")), default=0)
-        ]
+        used = (row for row, field in enumerate(fields, 1) if field.lower() not in ("", "nan"))
+        return table.rows[: max(used, default=0)]
 
     parts = {"pore": filled(axes[0]), "throat": filled(ends[0])}
     data: dict[str, Data] = {"pore": {}, "throat": {}}

@@ -41,10 +41,8 @@ def read_rsml(source: Source) -> Network:
     inner = np.arange(len(points)) - 1
     inner[starts], order = -1, np.zeros(len(roots), dtype=int)
     for child, node in _joints(source, roots, lines, parents).items():
-        order[child], inner[starts[child]] = (
-            order[parents[child]] + 1,
-            starts[parents[child]] + node,
-        )
+        order[child] = order[parents[child]] + 1
+        inner[starts[child]] = starts[parents[child]] + node
 
     data = {"root": np.repeat(np.arange(len(roots)), counts), "order": np.repeat(order, counts)}
     for root, start, line in zip(roots, starts, lines, strict=True):

@@ -11,10 +11,10 @@ from ...errors import NetworkError, printable
 from ..elements import Elements
 from ..headers import readable_copy, require_plausible_counts, require_whole_xml
 from ..source import Source
+from ..text import FileError
 
 if TYPE_CHECKING:
     from vtkmodules.vtkCommonDataModel import vtkDataSet, vtkDataSetAttributes
-from ..text import FileError
 
 _COUNTS = re.compile(
     rb"(?im)(?:^(?:POINTS|CELLS|CELL_TYPES|LINES|POLYGONS|VERTICES|POINT_DATA|CELL_DATA)[ \t]+"
@@ -52,8 +52,8 @@ def read_vtk(source: Source) -> Elements:
         is_strip=kinds == _STRIP,
         is_polyhedron=kinds == _POLYHEDRON,
     )
-    numbers = (name for name, values in elements.cell_data.items() if values.dtype.kind == "i")
-    for name in [name for name in numbers if name in _GROUPS and source.group is not None][:1]:
+    integers = (name for name, values in elements.cell_data.items() if values.dtype.kind == "i")
+    if source.group is not None and (name := next((n for n in integers if n in _GROUPS), None)):
         elements.group_by(name, with_zero=True)
     return elements
 

@@ -11,9 +11,11 @@ from ...errors import NetworkError, counted, printable
 from ..headers import require_plausible_dataset, require_within_limit
 from ..source import Source
 
-_SPELLINGS = {name.lower(): name for name in ("Polyline", "Polyvertex", "Triangle", "Mixed")}
-_SPELLINGS |= {n.lower(): n for n in ("Quadrilateral", "Tetrahedron", "Hexahedron", "Wedge")}
-_SPELLINGS |= {"pyramid": "Pyramid"}
+_TOPOLOGIES = (
+    *("Polyvertex", "Polyline", "Triangle", "Quadrilateral"),
+    *("Tetrahedron", "Hexahedron", "Wedge", "Pyramid", "Mixed"),
+)
+_SPELLINGS = {name.lower(): name for name in _TOPOLOGIES}
 
 
 def plain_copy(source: Source, folder: Path) -> Path:
@@ -23,23 +25,23 @@ def plain_copy(source: Source, folder: Path) -> Path:
         raise NetworkError(f"{error}. Correct the XML there.") from None
     grids = [_parts(root, grid) for grid in _latest(source, root.findall("Domain/Grid"))]
     every = [*grids, *(list(grid) for grid in root.iter("Grid"))]
-    mesh = [
+    geometry, topology = (
         next((part for parts in every for part in parts if part.tag == tag), None)
         for tag in ("Geometry", "Topology")
-    ]
-    if mesh[0] is None or mesh[1] is None:
+    )
+    if geometry is None or topology is None:
         raise NetworkError("it has no Grid with a Geometry and a Topology.")
-    own = [parts for parts in grids if all(p.tag != "Topology" or p is mesh[1] for p in parts)]
+    own = [parts for parts in grids if all(p.tag != "Topology" or p is topology for p in parts)]
     if len(own) < len(grids):
         source.warn(
             f"read the first grid, and left out {counted(len(grids) - len(own), 'other')}. "
             "Save all cells in one grid, or as .vtu or .msh."
         )
-    for name in {"Type", "TopologyType"} & set(mesh[1].keys()):
-        mesh[1].set(name, _SPELLINGS.get(mesh[1].attrib[name].lower(), mesh[1].attrib[name]))
+    for name in {"Type", "TopologyType"} & set(topology.keys()):
+        topology.set(name, _SPELLINGS.get(topology.attrib[name].lower(), topology.attrib[name]))
     plain = Element("Xdmf", Version="3.0")
     grid = ElementTree.SubElement(ElementTree.SubElement(plain, "Domain"), "Grid")
-    grid.extend([mesh[0], mesh[1], *(p for parts in own for p in parts if p.tag == "Attribute")])
+    grid.extend([geometry, topology, *(p for parts in own for p in parts if p.tag == "Attribute")])
     for number, item in enumerate(dict.fromkeys(grid.iter("DataItem"))):
         _bring_along(source, item, folder / f"{number}.h5")
     ElementTree.ElementTree(plain).write(folder / "plain.xdmf")
