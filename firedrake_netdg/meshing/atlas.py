@@ -4,6 +4,7 @@ import numpy as np
 
 from ..network.geometry import norms
 from ..network.topology import join
+from .arrays import first_in_each_group
 from .polygons import Polygons
 
 
@@ -20,8 +21,7 @@ class Atlas:
 
     def __init__(self, polygons: Polygons, coplanar: np.ndarray) -> None:
         self.sheet = join(len(polygons), *coplanar.T)
-        by_area = np.argsort(-polygons.areas, kind="stable")
-        largest = by_area[np.unique(self.sheet[by_area], return_index=True)[1]]
+        largest = first_in_each_group(self.sheet, np.argsort(-polygons.areas, kind="stable"))
         # The first axis follows the longest edge, and with it the rows of inner points.
         along = polygons.edges[:, 1] - polygons.edges[:, 0]
         order = np.lexsort((-norms(along), polygons.owner))
@@ -57,7 +57,8 @@ def _shelved(widths: np.ndarray) -> np.ndarray:
     order = np.argsort(-widths, kind="stable")
     widths = widths[order]
     left = np.cumsum(widths) - widths
-    first, row = np.unique(left // np.sqrt(widths @ widths), True, True)[1:]
+    shelf = left // np.sqrt(widths @ widths)
+    _, first, row = np.unique(shelf, return_index=True, return_inverse=True)
     bottom = np.cumsum(widths[first]) - widths[first]
     middles = np.empty((len(widths), 2))
     middles[order] = np.column_stack([left - left[first][row], bottom[row]]) + widths[:, None] / 2

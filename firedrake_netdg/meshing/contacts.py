@@ -8,10 +8,9 @@ import shapely
 
 from ..network.geometry import norms
 from ..network.topology import join
+from .arrays import batches
 from .polygons import Polygons
 
-#: Pairs at a time, which bounds the memory.
-BATCH = 50_000
 #: Where the sine of their angle is below this, rounding shifts the line in which two planes meet
 #: by many times the tolerance. An edge that runs along the other polygon then says where they meet.
 SHALLOW = 0.25
@@ -30,10 +29,13 @@ class Contacts(NamedTuple):
     gaps: np.ndarray
     lengths: np.ndarray
 
+    def pairs(self, polygons: Polygons) -> np.ndarray:
+        """Return each edge's own polygon, and the polygon that it runs along."""
+        return np.column_stack([polygons.owner[self.corners], self.others])
+
 
 def find_contacts(polygons: Polygons, pairs: np.ndarray, reach: float) -> Contacts:
-    batches = np.array_split(pairs, len(pairs) // BATCH + 1)
-    found = [_level_edges(polygons, some, reach) for some in batches]
+    found = [_level_edges(polygons, some, reach) for some in batches(pairs)]
     corner, other, heights, flat = map(np.concatenate, zip(*found, strict=True))
     distinct, which = np.unique(other, return_inverse=True)
     place, rim = polygons.corners_of(distinct)
@@ -71,7 +73,7 @@ def _level_edges(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[n
 def snapped(polygons: Polygons, contacts: Contacts, box: np.ndarray, reach: float) -> Polygons:
     """Move corners, each within its polygon's plane, onto what they nearly touch."""
     owner, following = polygons.owner, polygons.following
-    pairs = np.column_stack([owner[contacts.corners], contacts.others])
+    pairs = contacts.pairs(polygons)
     is_shallow = polygons.sines(pairs) < SHALLOW
     normals, levels = _shared_planes(polygons, pairs[is_shallow], reach)
     heights = np.einsum("cx,cx->c", polygons.corners, normals[owner]) - levels[owner]

@@ -21,6 +21,7 @@ from ..network.topology import Topology, corner_groups, repeated_cells
 from ..network.validation import checked_data
 from ..progress import stage
 from . import clusters, contacts, shapes, traces
+from .arrays import is_junction
 from .intersections import estimated_intersections, intersect, require_few_intersections
 from .planes import mesh_planes
 from .polygons import Polygons
@@ -226,7 +227,7 @@ def _require_seams_closed(
 
     pairs, reach = polygons.neighbours(setting.reach), setting.reach
     seams = contacts.find_contacts(polygons, pairs[polygons.sines(pairs) < contacts.SHALLOW], reach)
-    pairs = np.sort(numbers[np.column_stack([polygons.owner[seams.corners], seams.others])])
+    pairs = np.sort(numbers[seams.pairs(polygons)])
     topology = Topology(meshed.cells, len(meshed.points))
     places = np.repeat(meshed.owner, 3), topology.cell_facets.ravel()
     has = csr_array((np.ones(meshed.cells.size), places)).sign()
@@ -244,7 +245,7 @@ def _near_misses(
     pairs, weights = polygons.neighbours(setting.near), [len(polygons), 1]
     pairs = pairs[~np.isin(pairs @ weights, links @ weights)]
     near = contacts.find_contacts(polygons, pairs, setting.near)
-    pairs = np.sort(np.column_stack([polygons.owner[near.corners], near.others]), axis=1)
+    pairs = np.sort(near.pairs(polygons), axis=1)
     apart = ~np.isin(pairs @ weights, pairs[near.gaps <= 10 * setting.noise] @ weights)
     return list(zip(pairs[apart], near.gaps[apart], strict=True))
 
@@ -276,9 +277,6 @@ def _tidied(
 def _side_tags(network: NetworkCore, tolerance: float) -> dict[Hashable, np.ndarray]:
     """The boundary on each side of the box, and the intersections that lie in it."""
     topology: Topology = network.topology
-    differs = network.domains[topology.facet_cell[topology.cell_facets]] != network.domains[:, None]
-    rim = topology.valence != 2
-    rim[topology.cell_facets[differs]] = True
-    facets = topology.facets[rim]
+    facets = topology.facets[(topology.valence == 1) | is_junction(topology, network.domains)]
     tags = {side: facets[on_side(network, side, facets, tolerance)] for side in SIDES}
     return {side: tagged for side, tagged in tags.items() if tagged.size}

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import NetworkError
 from ..network.geometry import norms
-from .contacts import BATCH, LEVER, SHALLOW, find_contacts
+from .arrays import batches
+from .contacts import LEVER, SHALLOW, find_contacts
 from .polygons import Polygons
 
 #: Each takes tens of triangles, so that more than this many would not fit into memory.
@@ -31,8 +32,7 @@ class Intersections(NamedTuple):
 def intersect(polygons: Polygons, noise: float, reach: float) -> Intersections:
     """A corner within `noise` of a plane lies in it. Seams are closed within `reach`."""
     pairs = polygons.neighbours(max(noise, reach))
-    batches = np.array_split(pairs, len(pairs) // BATCH + 1)
-    found = [_intersect(polygons, some, noise, max(noise, reach)) for some in batches]
+    found = [_intersect(polygons, some, noise, max(noise, reach)) for some in batches(pairs)]
     return Intersections(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -62,7 +62,7 @@ def _seams(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndar
     Also the corners of all such edges, each as `pair * number of corners + corner`.
     """
     found, weights = find_contacts(polygons, pairs, reach), [len(polygons), 1]
-    touching = np.sort(np.column_stack([polygons.owner[found.corners], found.others]))
+    touching = np.sort(found.pairs(polygons))
     pair = np.searchsorted(pairs @ weights, touching @ weights)
     ends = np.stack([found.corners, polygons.following[found.corners]])
     # Of two edges that run along each other, the longer has the more certain direction.

@@ -31,18 +31,17 @@ def mesh_section(
     spots = [np.repeat(geometry.in_space(points)[:, None], 2, axis=1) for points in spots]
     sizes = Sizes(setting.h, list(zip(spots, [setting.h_intersections, *rock.rims], strict=True)))
     # A trace as a whole is a feature, however finely it was digitised.
-    edges, traces = geometry.measures(shapes.edges), np.bincount(owner, geometry.measures(ends))
-    features = np.r_[np.where(edges > noise, edges, np.inf), traces[owner]]
+    count, edges = len(setting.names), geometry.measures(shapes.edges)
+    trace_lengths = np.bincount(owner, geometry.measures(ends), count)
+    features = np.r_[np.where(edges > noise, edges, np.inf), trace_lengths[owner]]
     rim_of = np.where(np.arange(len(segments)) < len(outline), 0, -1)
     with naming_tangles(np.r_[[-1] * len(shapes.corners), owner], setting.names):
         skeleton = Skeleton.of(segments, np.zeros(len(segments), int)).untangled(atlas, noise)
         skeleton = divided(skeleton, sizes, features)
         triangles = triangulate(skeleton, atlas, sizes, rim_of, setting.time_left)
 
-    area, expected_area = (
-        geometry.measures(triangles.points[triangles.cells]).sum(),
-        shapes.areas[0],
-    )
+    area = geometry.measures(triangles.points[triangles.cells]).sum()
+    expected_area = shapes.areas[0]
     if not abs(area - expected_area) <= 1e-6 * expected_area + noise * shapes.perimeters[0]:
         raise Failure(f"The rock came out with the area {area:.8g}, not {expected_area:.8g}.")
     piece = skeleton.sources - len(shapes.corners)
@@ -50,10 +49,9 @@ def mesh_section(
     points, cells, piece = triangles.points[:, :2], skeleton.ends[rows], piece[rows]
     along = np.diff(points[cells], axis=1) * np.diff(ends[piece], axis=1)
     cells = np.where(along.sum(axis=2) < 0, cells[:, ::-1], cells)
-    lengths, count = geometry.measures(points[cells]), len(setting.names)
-    expected = np.bincount(owner, geometry.measures(ends), count)
-    slack = 1e-6 * expected + 4 * noise * np.bincount(owner, minlength=count)
-    setting.require_all_meshed(np.bincount(owner[piece], lengths, count), expected, slack)
+    lengths = geometry.measures(points[cells])
+    slack = 1e-6 * trace_lengths + 4 * noise * np.bincount(owner, minlength=count)
+    setting.require_all_meshed(np.bincount(owner[piece], lengths, count), trace_lengths, slack)
     first = np.sort(np.unique(skeleton.edges()[1][rows], return_index=True)[1])
     twice = np.setdiff1d(np.flatnonzero(lengths > 10 * noise), first)
     if twice.size:

@@ -129,10 +129,8 @@ class _Sampler:
         self._wanted = (family.p32 or 0) * np.ptp(box, axis=0).prod()
         #: The area of the discs in the box, over that which p32 asks for.
         self.share_reached = 1.0
-        self._random, self._size = (
-            np.random.default_rng(seed),
-            float(geometry.norms(box[1] - box[0])),
-        )
+        self._random = np.random.default_rng(seed)
+        self._size = float(geometry.norms(box[1] - box[0]))
 
     def _radii(self, larger: np.ndarray) -> np.ndarray:
         """Those that this part of all radii exceeds."""
@@ -154,10 +152,11 @@ class _Sampler:
         turns = self._random.normal(size=normals.shape)
         return np.array(ellipse_polygons(centres, radii, normals, turns, self._corners))
 
-    def _areas(self, polygons: np.ndarray) -> np.ndarray:
-        """Within the box, and 0 for a speck that could not be meshed."""
+    def _in_box(self, polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return areas and perimeters within the box. A speck too thin to mesh has the area 0."""
         clipped = Polygons.of(list(polygons)).clipped(self._box, 0)
-        return clipped.areas * (clipped.areas > 1e-6 * self._size * clipped.perimeters)
+        is_meshable = clipped.areas > 1e-6 * self._size * clipped.perimeters
+        return clipped.areas * is_meshable, clipped.perimeters
 
     def discs(self) -> tuple[np.ndarray, np.ndarray]:
         """Their corners, and their radii."""
@@ -175,13 +174,10 @@ class _Sampler:
         is_by_p32 = self._set.count is None and bool(self._classes)  # which may refuse the radii
         bounds = np.geomspace(1, 1e-6, 201)
         radii = self._radii(np.sqrt(bounds[1:] * bounds[:-1])).clip(1e-100, WIDEST * self._size)
-        centres, normals = (
-            self._random.uniform(self._box[0], self._box[1], (200, 3)),
-            self._normals(200),
-        )
-        polygons = self._polygons(centres, radii, normals)
-        area = -np.diff(bounds) @ self._areas(polygons)
-        perimeter = -np.diff(bounds) @ Polygons.of(list(polygons)).clipped(self._box, 0).perimeters
+        centres = self._random.uniform(self._box[0], self._box[1], (200, 3))
+        normals = self._normals(200)
+        areas, perimeters = self._in_box(self._polygons(centres, radii, normals))
+        area, perimeter = -np.diff(bounds) @ areas, -np.diff(bounds) @ perimeters
         if is_by_p32 and not area:
             raise _too_thin("leaves only slivers of them")
         count = self._wanted / area if is_by_p32 else self._set.count or 0
@@ -265,7 +261,7 @@ class _Sampler:
         frames = np.stack([first, np.cross(normals, first), normals], axis=1)
         centres = np.where(is_large[kind, None], np.einsum("pi,pij->pj", centres, frames), centres)
         polygons = self._polygons(centres, radii, normals)
-        areas = self._areas(polygons)
+        areas, _ = self._in_box(polygons)
         return [(polygons[areas > 0], radii[areas > 0], areas[areas > 0])]
 
     def data(self, name: str, radii: np.ndarray) -> np.ndarray:
@@ -273,12 +269,10 @@ class _Sampler:
         law = self._set.data[name]
         if _is_frozen(law):
             random = np.random.default_rng([*self._seed, 1 + crc32(str(name).encode())])
-            is_new = hasattr(law, "iccdf")
-            law = (
-                law.sample(len(radii), rng=random)
-                if is_new
-                else law.rvs(len(radii), random_state=random)
-            )
+            if hasattr(law, "iccdf"):  # one of SciPy's newer random variables
+                law = law.sample(len(radii), rng=random)
+            else:
+                law = law.rvs(len(radii), random_state=random)
         values = np.asarray(law(radii.copy()) if callable(law) else law, dtype=float)
         if values.shape not in ((), radii.shape) or not np.isfinite(values).all():
             raise NetworkError(f"The data {name!r} must give one finite number for each radius.")
@@ -328,7 +322,7 @@ def draw(
         _Sampler(family, limits - limits.mean(axis=0), corners, [int(seed), number])
         for number, family in enumerate(families)
     ]
-    forecasts, polygons, columns, reached = [], [], [], []
+    forecasts, polygons, columns = [], [], []
     for sampler, name in zip(samplers, names, strict=True):
         with prefixing_errors(f"In the set {printable(name)}"):
             forecasts.append(sampler.forecast())
@@ -340,12 +334,11 @@ def draw(
                 raise NetworkError(f"It lacks the data {listing(missing)}, which another set has.")
             shapes, radii = sampler.discs()
             columns.append([radii, *(sampler.data(field, radii) for field in fields)])
-        reached.append(sampler.share_reached)
         polygons += list(shapes + limits.mean(axis=0))
     if not polygons:
         raise NetworkError("At that p32, the box holds no fracture of this size. Enlarge it.")
-    for name, share in zip(names, reached, strict=True):
-        if abs(share - 1) > 0.5:
+    for sampler, name in zip(samplers, names, strict=True):
+        if abs((share := sampler.share_reached) - 1) > 0.5:
             warn(
                 f"With this seed, the set {printable(name)} has {share:.2g} times its p32, as the "
                 "box holds so few of its discs. The mean over many seeds is right."

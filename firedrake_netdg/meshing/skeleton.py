@@ -12,6 +12,7 @@ import shapely
 from ..errors import listing
 from ..network.geometry import kd_tree, norms
 from ..network.topology import join, ragged_range
+from .arrays import cross_2d
 from .atlas import Atlas
 from .setting import Failure
 
@@ -149,7 +150,7 @@ class _Faults:
             start, direction, length = flat[edge, 0], along[edge], lengths[edge]
             for end in (0, 1):
                 offset = flat[point, end] - start
-                beside = direction[:, 0] * offset[:, 1] - direction[:, 1] * offset[:, 0]
+                beside = cross_2d(direction, offset)
                 sides.append(beside)
                 near = np.flatnonzero(np.abs(beside) <= noise)
                 way = np.einsum("px,px->p", offset[near], direction[near])

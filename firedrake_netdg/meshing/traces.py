@@ -9,6 +9,7 @@ from ..errors import NetworkError, listing
 from ..network.geometry import kd_tree, measures, norms
 from ..network.refinement import Refinement
 from ..network.topology import Topology, join
+from .arrays import cross_2d, first_in_each_group, is_junction
 
 
 @dataclass(frozen=True)
@@ -129,17 +130,12 @@ class Intersection:
                 "overlap has no single aperture. Merge them, or trim one."
             )
         a, b = a[np.isnan(shared)], b[np.isnan(shared)]
-        p, q, apart = (
-            pieces.ends[i, 1 - k] - pieces.ends[j, 0]
-            for i, j, k in [(a, a, 0), (b, b, 0), (b, a, 1)]
-        )
-        turn = _cross(p, q)
-        crossings = (
-            a,
-            (_cross(apart, q) / turn).clip(0, 1),
-            b,
-            (_cross(apart, p) / turn).clip(0, 1),
-        )
+        along = pieces.ends[:, 1] - pieces.ends[:, 0]
+        apart = pieces.ends[b, 0] - pieces.ends[a, 0]
+        turn = cross_2d(along[a], along[b])
+        on_a = (cross_2d(apart, along[b]) / turn).clip(0, 1)
+        on_b = (cross_2d(apart, along[a]) / turn).clip(0, 1)
+        crossings = a, on_a, b, on_b
         joined = [np.concatenate(part) for part in zip(*joints, crossings, strict=True)]
         # Neighbours along a run share their end in any case.
         arcs = self._arc(joined[0], joined[1]) - self._arc(joined[2], joined[3])
@@ -158,7 +154,7 @@ class Intersection:
         is_other |= np.abs(self._arc(other, fraction) - own_arc) > 10 * reach
         order = np.flatnonzero(is_other)[np.argsort(gap[is_other], kind="stable")]
         runs = pieces.run.max() + 1
-        best = order[np.unique((tip * runs + pieces.run[other])[order], return_index=True)[1]]
+        best = first_in_each_group(tip * runs + pieces.run[other], order)
         a, s, b, t = self._joints
         a, s, b = np.r_[a, b], np.r_[s, t], np.r_[b, a]
         met = []
@@ -204,24 +200,17 @@ class Intersection:
         # A node lies on the trace that it was joined to, so that one stays straight.
         moved = np.isin(2 * piece + fraction, 2 * self._moved[0] + self._moved[1])
         by_rank = np.argsort(2 * moved + ~is_joint, kind="stable")
-        places = by_rank[np.unique(node[by_rank], return_index=True)[1]]
+        places = first_in_each_group(node, by_rank)
         cells = node[steps]
         kept = cells[:, 0] != cells[:, 1]
         points = pieces.at(piece[places], fraction[places])
         return points, cells[kept], pieces.owner[piece[steps[kept, 1]]]
 
 
-def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
-
-
 def meetings(points: np.ndarray, cells: np.ndarray, owner: np.ndarray) -> np.ndarray:
     """The points at which traces meet."""
     topology = Topology(cells, len(points))
-    meets = topology.valence > 2
-    differs = owner[topology.facet_cell[topology.cell_facets]] != owner[:, None]
-    meets[topology.cell_facets[differs]] = True
-    return points[topology.facets[meets, 0]]
+    return points[topology.facets[is_junction(topology, owner), 0]]
 
 
 def subdivided(

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import MissingExtra
 from ..network.geometry import kd_tree, measures, norms, pairs_within
 from ..network.topology import join, ragged_range
+from .arrays import cross_2d, first_in_each_group
 from .atlas import Atlas
 from .sizes import FEATURE_GROWTH, Sizes
 from .skeleton import Skeleton, Tangle
@@ -40,10 +41,8 @@ class _Outline:
         keys = skeleton.sheets[rows, None] * len(skeleton.nodes) + skeleton.ends[rows]
         keys, ends = np.unique(keys, return_inverse=True)
         self.sheets, self.nodes = np.divmod(keys, len(skeleton.nodes))
-        self.flat, ends = (
-            atlas.flatten(skeleton.nodes[self.nodes], self.sheets),
-            ends.reshape(-1, 2),
-        )
+        self.flat = atlas.flatten(skeleton.nodes[self.nodes], self.sheets)
+        ends = ends.reshape(-1, 2)
         self.edges = ends[ends[:, 0] != ends[:, 1]]
         self._lengths, self._tree = measures(self.flat[self.edges]), kd_tree(self.flat)
         counts = np.bincount(self.edges.ravel(), minlength=len(keys))
@@ -83,7 +82,7 @@ class _Rims:
         spans = (self._ends[edge, 0, 1] > level) != (self._ends[edge, 1, 1] > level)
         point, edge = point[spans], edge[spans]
         a, b = (self._ends[edge] - flat[point, None]).swapaxes(0, 1)
-        crosses = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0] > 0) == (b[:, 1] > a[:, 1])
+        crosses = (cross_2d(a, b) > 0) == (b[:, 1] > a[:, 1])
         count = self._polygons.max() + 1
         keys, crossings = np.unique(
             (point * count + self._polygons[edge])[crosses], return_counts=True
@@ -110,11 +109,9 @@ def triangulate(
             lengths = measures(skeleton.nodes[skeleton.ends])
             shortest = np.argsort(np.where(lengths, lengths, np.inf))[:4]
             raise Tangle(skeleton.sources[shortest]) from None
-        largest = _largest_cells(flat, cells, patches)
-        starts, sheet = (
-            flat[cells[largest]].mean(axis=1),
-            np.r_[outline.sheets, sheets][cells[largest, 0]],
-        )
+        largest = first_in_each_group(patches, np.argsort(-measures(flat[cells])))
+        starts = flat[cells[largest]].mean(axis=1)
+        sheet = np.r_[outline.sheets, sheets][cells[largest, 0]]
         inside = rims.round(starts, sheet)
         inside[:, 0] = patches[largest[inside[:, 0]]]
         kept = np.isin(patches, inside[:, 0])
@@ -181,12 +178,6 @@ def _constrained_delaunay(flat: np.ndarray, edges: np.ndarray) -> tuple[np.ndarr
     patches = join(len(cells), cell[is_open], beyond[cell, side][is_open])
     enclosed = patches != patches[cells.min(axis=1).argmin()]
     return cells[enclosed], patches[enclosed]
-
-
-def _largest_cells(flat: np.ndarray, cells: np.ndarray, patches: np.ndarray) -> np.ndarray:
-    """One of each patch."""
-    by_area = np.argsort(-measures(flat[cells]))
-    return by_area[np.unique(patches[by_area], return_index=True)[1]]
 
 
 def _smoothed(flat: np.ndarray, cells: np.ndarray, fixed: int) -> np.ndarray:
