@@ -23,7 +23,8 @@ from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
 from .oxygen import require_usable, scale_given_flows, solve_oxygen, takes_given_flows
-from .rock import Named, Summary, solve_in_rock, warn_of_findings, without_wells
+from .rock import solve_in_rock
+from .shared import Named, Summary, warn_of_findings, without_wells
 
 
 def check(arguments: Namespace) -> int:

@@ -1,27 +1,20 @@
 """``netdg solve FILE --rock K``."""
 
 from argparse import Namespace
-from typing import Any, TypeAlias
 
 import numpy as np
 
 import firedrake_netdg as nd
 
-from ..errors import NetworkError, listing, printable, warn
+from ..errors import NetworkError, listing, printable
 from ..io.text import as_label
 from ..io.twins import at_least
-from ..network import health
 from ..network.bulk import Bulk
-from ..network.conditions import Condition
 from ..network.network import Network
-from ..network.repair import TOLERANCE
 from ..parallel import on_root
 from ..progress import stage
+from .shared import Named, Summary, warn_of_findings, without_wells
 
-#: What a command prints, as text or as JSON.
-Summary: TypeAlias = dict[str, Any]
-#: Conditions, each with the name of its place.
-Named: TypeAlias = list[tuple[str, Condition]]
 #: These would change the network alone, which then no longer fits its rock.
 _UNUSABLE = (
     *("weld", "collapse", "keep_largest", "keep_anchored", "min_radius", "edges"),
@@ -75,10 +68,6 @@ def solve_in_rock(
     }
 
 
-def without_wells(bcs: Named) -> Named:
-    return [(name, bc) for name, bc in bcs if not isinstance(bc, nd.Well)]
-
-
 def _fracture_permeability(
     rock: Bulk, given: float | str | None, viscosity: float | None
 ) -> tuple[float | str | np.ndarray | None, str]:
@@ -120,11 +109,3 @@ def _read(arguments: Namespace) -> Bulk:
     if rock.network is not None:
         warn_of_findings(rock.network, arguments)
     return rock
-
-
-def warn_of_findings(network: Network, arguments: Namespace) -> None:
-    """Those of ``netdg check`` that change the answer."""
-    tolerance = TOLERANCE if arguments.tolerance is None else arguments.tolerance
-    for finding in health.findings(network, tolerance):
-        if finding.matters:
-            warn(f"The network has {finding}")

@@ -1,0 +1,29 @@
+"""What the solves on a network, in rock and of oxygen have in common."""
+
+from argparse import Namespace
+from typing import Any, TypeAlias
+
+import firedrake_netdg as nd
+
+from ..errors import warn
+from ..network import health
+from ..network.conditions import Condition
+from ..network.network import Network
+from ..network.repair import TOLERANCE
+
+#: What a command prints, as text or as JSON.
+Summary: TypeAlias = dict[str, Any]
+#: Conditions, each with the name of its place.
+Named: TypeAlias = list[tuple[str, Condition]]
+
+
+def without_wells(bcs: Named) -> Named:
+    return [(name, bc) for name, bc in bcs if not isinstance(bc, nd.Well)]
+
+
+def warn_of_findings(network: Network, arguments: Namespace) -> None:
+    """Those of ``netdg check`` that change the answer."""
+    tolerance = TOLERANCE if arguments.tolerance is None else arguments.tolerance
+    for finding in health.findings(network, tolerance):
+        if finding.matters:
+            warn(f"The network has {finding}")
