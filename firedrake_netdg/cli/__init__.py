@@ -23,11 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     from . import commands
 
     errors: tuple[type[Exception], ...] = (NetworkError,)
-    speaks = True
+    is_root = True
 
     def tell(kind: str, message: object) -> None:
-        if speaks:
-            print(f"netdg: {kind}: {commands.summary(message)}", file=sys.stderr)
+        if is_root:
+            print(f"netdg: {kind}: {commands.message_text(message)}", file=sys.stderr)
 
     if arguments.command != "check":
         try:
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             tell("error", f"{str(error).rstrip('.')}. {remedy}")
             return 1
         errors += (firedrake.ConvergenceError, firedrake.PETSc.Error)
-        speaks = firedrake.COMM_WORLD.rank == 0
+        is_root = firedrake.COMM_WORLD.rank == 0
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell("warning", with_flags(message))

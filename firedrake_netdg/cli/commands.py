@@ -22,9 +22,9 @@ from ..network.selection import SIDES, Side, on_side
 from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
-from .oxygen import require_usable, scale_given_flows, solve_oxygen, takes_given_flows
+from .oxygen import require_oxygen_flags_fit, scale_given_flows, solve_oxygen, takes_given_flows
 from .rock import solve_in_rock
-from .shared import Named, Summary, warn_of_findings, without_wells
+from .shared import NamedConditions, Summary, warn_of_findings, without_wells
 
 
 def check(arguments: Namespace) -> int:
@@ -159,8 +159,8 @@ def _solve_oxygen(arguments: Namespace) -> tuple["nd.CoupledSolution", Summary]:
     return found, summary | figures | {"hypoxic_fraction": found.hypoxic_fraction()}
 
 
-def _given_conditions(arguments: Namespace) -> Named:
-    given: Named = []
+def _given_conditions(arguments: Namespace) -> NamedConditions:
+    given: NamedConditions = []
     given += [(w, nd.Dirichlet(value, _where(w))) for w, value in arguments.dirichlet]
     given += [(w, nd.Inflow(value, _where(w))) for w, value in arguments.inflow]
     given += [(w, nd.Robin(value, _where(w), coefficient=k)) for w, value, k in arguments.robin]
@@ -170,7 +170,7 @@ def _given_conditions(arguments: Namespace) -> Named:
 
 def _require_one_model(arguments: Namespace) -> None:
     own = [arguments.has_kappa, arguments.source, arguments.layout, arguments.degree != 1]
-    require_usable(arguments)
+    require_oxygen_flags_fit(arguments)
     if (model := "--oxygen" if arguments.oxygen else arguments.blood and "--blood") and any(own):
         raise NetworkError(f"{model} takes no --kappa, --source, --layout or --degree.")
     if model == "--blood" and arguments.accuracy:
@@ -223,7 +223,7 @@ def _network(arguments: Namespace) -> tuple[Network, float | None]:
 
 def _problem(
     arguments: Namespace,
-) -> tuple[Network, float | None, Named, dict[str, str]]:
+) -> tuple[Network, float | None, NamedConditions, dict[str, str]]:
     """The network, h, the conditions by the name of their place, and notes on what was chosen."""
     network, h = _network(arguments)
     if arguments.whole_sides:
@@ -234,7 +234,7 @@ def _problem(
             s: boundary[on_side(network, s, boundary, arguments.side_width)] for s in SIDES
         }
 
-    def conditions() -> Named:
+    def conditions() -> NamedConditions:
         own = [(f"the file's {type(bc).__name__} nodes", bc) for bc in network.bcs]
         return _given_conditions(arguments) or own or [("boundary", nd.Dirichlet(0))]
 
@@ -292,7 +292,7 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
     return _number_or_field(kappa)
 
 
-def _fluxes(solution: "nd.Solution", bcs: Named) -> dict[str, float]:
+def _fluxes(solution: "nd.Solution", bcs: NamedConditions) -> dict[str, float]:
     """The outflow at each place that has conditions."""
     leaving, bcs = solution.fluxes.by_facet(), without_wells(bcs)
     placed = solution.mesh.places.of_conditions([bc for _, bc in bcs])
@@ -330,7 +330,7 @@ def _format(result: Summary) -> str:
     return "\n".join(lines)
 
 
-def summary(message: object) -> str:
+def message_text(message: object) -> str:
     """A message, or for one of PETSc's, its cause without the stack of C functions."""
     lines = str(message).split("\n")
     if type(message).__module__.startswith("petsc4py"):

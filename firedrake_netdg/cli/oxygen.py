@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # netdg check must not import Firedrake
     from ..results.oxygen import OxygenSolution
 
 #: The default number of the tissue's cells along the network's diagonal.
-CELLS = 30
+TISSUE_RESOLUTION = 30
 _OPTIONS = (
     "consumption",
     "half_consumption",
@@ -26,7 +26,7 @@ _OPTIONS = (
 )
 
 
-def require_usable(arguments: Namespace) -> None:
+def require_oxygen_flags_fit(arguments: Namespace) -> None:
     if arguments.oxygen:
         given = [
             name for name in ("rock", "well", "goal", "refinements") if getattr(arguments, name)
@@ -66,7 +66,7 @@ def solve_oxygen(
     blood: "nd.NetworkMesh | nd.BloodFlow", network: Network, arguments: Namespace
 ) -> tuple["OxygenSolution", str]:
     """The result, and its summary in words."""
-    h = arguments.h or network.size / CELLS
+    h = arguments.h or network.size / TISSUE_RESOLUTION
     tissue = nd.BulkMesh(nd.Bulk.around(network, h, arguments.margin or 0))
     options = {name: value for name in _OPTIONS if (value := getattr(arguments, name)) is not None}
     found = nd.Oxygen(blood, tissue, arguments.po2, **options).solve(

@@ -13,7 +13,7 @@ from ..network.bulk import Bulk
 from ..network.network import Network
 from ..parallel import on_root
 from ..progress import stage
-from .shared import Named, Summary, warn_of_findings, without_wells
+from .shared import NamedConditions, Summary, warn_of_findings, without_wells
 
 #: These would change the network alone, which then no longer fits its rock.
 _UNUSABLE = (
@@ -24,7 +24,7 @@ _UNUSABLE = (
 
 def solve_in_rock(
     arguments: Namespace,
-    bcs: Named,
+    bcs: NamedConditions,
     fracture_k: float | str | None,
     rock_k: float | str,
 ) -> tuple["nd.CoupledSolution", Summary]:

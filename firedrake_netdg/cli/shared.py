@@ -14,10 +14,10 @@ from ..network.repair import TOLERANCE
 #: What a command prints, as text or as JSON.
 Summary: TypeAlias = dict[str, Any]
 #: Conditions, each with the name of its place.
-Named: TypeAlias = list[tuple[str, Condition]]
+NamedConditions: TypeAlias = list[tuple[str, Condition]]
 
 
-def without_wells(bcs: Named) -> Named:
+def without_wells(bcs: NamedConditions) -> NamedConditions:
     return [(name, bc) for name, bc in bcs if not isinstance(bc, nd.Well)]
 
 

@@ -32,7 +32,7 @@ from .setting import Failure, Meshed, Rock, Setting
 #: With no h, there are this many cells across the diagonal of the box.
 DEFAULT_RESOLUTION = 30
 #: After a failure, points are merged within these times the noise.
-ATTEMPTS = np.array([1, 5, 25])
+RETRY_FACTORS = np.array([1, 5, 25])
 
 
 class Outcome(NamedTuple):
@@ -115,7 +115,7 @@ def mesh_fractures(
     return network, (meshed.points + centre, meshed.rock)
 
 
-def _attempted(mesh: Callable[[float], Meshed], distances: np.ndarray) -> Meshed:
+def _first_success(mesh: Callable[[float], Meshed], distances: np.ndarray) -> Meshed:
     """`mesh` takes the distance within which points are one. The first that works counts."""
     for distance in dict.fromkeys(distances.tolist()):
         try:
@@ -156,8 +156,8 @@ def _traces(lines: list[np.ndarray], setting: Setting) -> Outcome:
         ends, kept = _within(ends, setting.rock.outline, setting.noise)
         setting.report_outside(np.isin(np.arange(len(names)), np.setdiff1d(owner, owner[kept])))
         owner = owner[kept]
-    meshed = _attempted(
-        partial(mesh_section, ends, owner, meetings, setting), ATTEMPTS * setting.noise
+    meshed = _first_success(
+        partial(mesh_section, ends, owner, meetings, setting), RETRY_FACTORS * setting.noise
     )
     return Outcome(meshed, joined.gaps, misses, idle)
 
@@ -215,8 +215,10 @@ def _polygons(corners: list[np.ndarray], setting: Setting) -> Outcome:
 
     # Merging within the tolerance leaves no slivers, but bends planes, which the rock may not bear.
     # Merging less may open a seam, so the last attempts return to the tolerance with other cells.
-    distances = np.r_[reach, reach / 4, ATTEMPTS * noise, 0.9 * reach, 0.8 * reach].clip(min=noise)
-    return Outcome(_attempted(mesh, distances), touching.gaps, misses, idle)
+    distances = np.r_[reach, reach / 4, RETRY_FACTORS * noise, 0.9 * reach, 0.8 * reach].clip(
+        min=noise
+    )
+    return Outcome(_first_success(mesh, distances), touching.gaps, misses, idle)
 
 
 def _require_seams_closed(

@@ -171,7 +171,9 @@ class _Sampler:
 
     def forecast(self) -> tuple[float, float, np.ndarray]:
         """The discs' expected area and perimeter in the box, and some of their normals."""
-        is_by_p32 = self._set.count is None and bool(self._classes)  # which may refuse the radii
+        is_by_p32 = self._set.count is None and bool(
+            self._size_classes
+        )  # which may refuse the radii
         bounds = np.geomspace(1, 1e-6, 201)
         radii = self._radii(np.sqrt(bounds[1:] * bounds[:-1])).clip(1e-100, WIDEST * self._size)
         centres = self._random.uniform(self._box[0], self._box[1], (200, 3))
@@ -184,7 +186,7 @@ class _Sampler:
         return count * area, count * perimeter, normals
 
     @cached_property
-    def _classes(self) -> tuple[np.ndarray, np.ndarray, float]:
+    def _size_classes(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Each class's share of all radii and its largest radius; and the mean area of a disc."""
         points, weights = np.polynomial.legendre.leggauss(16)
         # SciPy cannot follow the tails of many laws beyond a share of about 1e-12.
@@ -220,7 +222,7 @@ class _Sampler:
         part in it. Otherwise large discs would be too rare over many seeds.
         """
         assert self._set.p32
-        (shares, largest, area), wanted = self._classes, self._wanted
+        (shares, largest, area), wanted = self._size_classes, self._wanted
         count = wanted / area
         density = max(self._set.p32, 10 * self._size**-1 * (count < 10)) / area
         greatest = min(self._size**2, np.pi * largest.max() ** 2)
@@ -229,7 +231,7 @@ class _Sampler:
         drawn = 0.0
         while drawn < start + wanted:
             more = max((start + wanted - drawn) / wanted, 0.1) if count >= 10 else 1
-            new = self._that_reach_the_box(more * density, shares, largest)
+            new = self._poisson_batch(more * density, shares, largest)
             batches, drawn = batches + new, drawn + sum(batch[2].sum() for batch in new)
         polygons, radii, areas = map(np.concatenate, zip(*batches, strict=True))
         marks = np.cumsum(areas) - areas * self._random.random(len(areas))
@@ -237,7 +239,7 @@ class _Sampler:
         self.share_reached = areas[kept].sum() / wanted
         return polygons[kept], radii[kept]
 
-    def _that_reach_the_box(
+    def _poisson_batch(
         self, density: float, shares: np.ndarray, largest: np.ndarray
     ) -> list[tuple[np.ndarray, ...]]:
         """Their corners, radii and areas in the box, in a random order, if there are any."""

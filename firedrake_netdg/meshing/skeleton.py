@@ -103,25 +103,25 @@ class Skeleton:
         skeleton, suspect = self._merged_in_space(noise), np.ones(len(atlas), dtype=bool)
         for _ in range(MOST_ROUNDS):
             rows = skeleton.distinct_rows()
-            faults = _Faults(skeleton, rows[suspect[skeleton.sheets[rows]]], atlas, noise)
+            conflicts = _Conflicts(skeleton, rows[suspect[skeleton.sheets[rows]]], atlas, noise)
             touched = np.zeros(len(skeleton.nodes), dtype=bool)
-            touched[faults.close] = touched[skeleton.ends[faults.rows]] = True
+            touched[conflicts.close] = touched[skeleton.ends[conflicts.rows]] = True
             if not touched.any():
                 return skeleton
             changed = touched[skeleton.ends].any(axis=1)
             suspect[:], sources = False, skeleton.sources[changed]
             suspect[skeleton.sheets[changed]] = True
-            skeleton = skeleton.split(faults.rows, faults.nodes, faults.crossings)
-            close = kd_tree(faults.crossings).query_pairs(noise, output_type="ndarray")
+            skeleton = skeleton.split(conflicts.rows, conflicts.nodes, conflicts.crossings)
+            close = kd_tree(conflicts.crossings).query_pairs(noise, output_type="ndarray")
             close += len(touched)
-            skeleton = skeleton.merged(*np.concatenate([faults.close, close]).T)
+            skeleton = skeleton.merged(*np.concatenate([conflicts.close, close]).T)
         raise Tangle(sources)
 
     def _merged_in_space(self, noise: float) -> Skeleton:
         return self.merged(*kd_tree(self.nodes).query_pairs(noise, output_type="ndarray").T)
 
 
-class _Faults:
+class _Conflicts:
     """What is wrong among some rows.
 
     Attributes

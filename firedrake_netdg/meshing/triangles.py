@@ -50,7 +50,7 @@ class _Outline:
         # The last entry stands for a neighbour that is missing.
         self._sizes = np.append(np.where(counts, sums, np.inf) / counts.clip(min=1), np.inf)
 
-    def look_round(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def size_and_distance(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The size that the edges nearby call for, and the distance from the nearest vertex."""
         distances, near = self._tree.query(flat, k=4)
         sizes = self._sizes[near]
@@ -74,7 +74,7 @@ class _Rims:
         self._ends, self._polygons = skeleton.flat(atlas, rows), rim_of[skeleton.sources[rows]]
         self._counts = np.bincount(skeleton.sheets[rows], minlength=len(atlas))
 
-    def round(self, flat: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+    def containing(self, flat: np.ndarray, sheets: np.ndarray) -> np.ndarray:
         """Each point with each polygon whose rim a ray from it crosses an odd number of times."""
         point, rank = ragged_range(self._counts[sheets])
         edge = (np.cumsum(self._counts) - self._counts)[sheets[point]] + rank
@@ -91,17 +91,21 @@ class _Rims:
 
 
 def triangulate(
-    skeleton: Skeleton, atlas: Atlas, sizes: Sizes, rim_of: np.ndarray, pause: Callable[[], object]
+    skeleton: Skeleton,
+    atlas: Atlas,
+    sizes: Sizes,
+    rim_of: np.ndarray,
+    check_time: Callable[[], object],
 ) -> Triangles:
     """`rim_of` is the polygon that each of the skeleton's sources bounds, or -1.
 
-    `pause` is called between the long steps, and may raise.
+    `check_time` is called between the long steps, and may raise.
     """
     outline = _Outline(skeleton, atlas)
-    inner, sheets = _lattice(outline, atlas, sizes, pause)
+    inner, sheets = _lattice(outline, atlas, sizes, check_time)
     count, rims = len(outline.flat), _Rims(skeleton, atlas, rim_of)
     for is_last in (False, True):  # once to smooth the inner points, and again with them moved
-        pause()
+        check_time()
         flat = np.concatenate([outline.flat, inner])
         try:
             cells, patches = _constrained_delaunay(flat, outline.edges)
@@ -112,7 +116,7 @@ def triangulate(
         largest = first_in_each_group(patches, np.argsort(-measures(flat[cells])))
         starts = flat[cells[largest]].mean(axis=1)
         sheet = np.r_[outline.sheets, sheets][cells[largest, 0]]
-        inside = rims.round(starts, sheet)
+        inside = rims.containing(starts, sheet)
         inside[:, 0] = patches[largest[inside[:, 0]]]
         kept = np.isin(patches, inside[:, 0])
         cells, patches = cells[kept], patches[kept]
@@ -127,7 +131,7 @@ def triangulate(
 
 
 def _lattice(
-    outline: _Outline, atlas: Atlas, sizes: Sizes, pause: Callable[[], object]
+    outline: _Outline, atlas: Atlas, sizes: Sizes, check_time: Callable[[], object]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points of nested triangular lattices, each as fine as its place needs; and their sheets."""
     middles, halves = (atlas.low + atlas.high) / 2, (atlas.high - atlas.low) / 2
@@ -139,12 +143,12 @@ def _lattice(
     j -= rows[sheet]
     steps, is_first, found = np.column_stack([i - columns[sheet] - j // 2, j]), True, []
     while len(steps):
-        pause()
+        check_time()
         flat = middles[sheet] + spacing * steps @ _LATTICE
         beyond = (np.abs(flat - middles[sheet]) - halves[sheet]).max(axis=1)
         near = beyond < spacing
         sheet, steps, flat, beyond = sheet[near], steps[near], flat[near], beyond[near]
-        local, distance = outline.look_round(flat)
+        local, distance = outline.size_and_distance(flat)
         local = np.minimum(local, sizes(atlas.lift(flat, sheet)))
         wanted = (beyond < 0) & (distance > 0.5 * np.minimum(local, spacing))
         if not is_first:

@@ -70,7 +70,7 @@ def read_graphml(source: Source) -> Network:
 def _data(source: Source, keys: dict[str, Element], owners: list[Element], kind: str) -> Data:
     def entry(declaration: Element, holder: Element) -> dict[str, Value]:
         if holder.children:
-            return _drawn(holder) if kind == "node" else {}
+            return _yed_node(holder) if kind == "node" else {}
         attributes = declaration.attributes
         name = attributes.get("attr.name", attributes.get("id", ""))
         stated = attributes.get("attr.type")
@@ -113,7 +113,7 @@ def _number(element: Element, name: str, default: float = np.nan) -> float:
         return default
 
 
-def _drawn(holder: Element) -> dict[str, Value]:
+def _yed_node(holder: Element) -> dict[str, Value]:
     """The centre and the label of a node that yEd drew. It stores the upper left corner."""
     label = next(holder.below("nodelabel"), None)
     found: dict[str, Value] = {"label": label.text} if label else {}

@@ -86,7 +86,7 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
         if not layouts.encloses(box, rows[1:]):
             raise rows.error(0, "the row below is too short for a trace, and is no box round them.")
     table = Table(rows)
-    in_degrees = any(name.startswith("lon") for name in table.keys if name in _MAP_AXES)
+    is_geographic = any(name.startswith("lon") for name in table.keys if name in _MAP_AXES)
     table.keys = _keys(table.names)
     ends: dict[str, dict[str, str]] = {}
     for match in filter(None, map(_COORDINATE.fullmatch, table.keys)):
@@ -108,10 +108,10 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
         found = [table.find(name) for name in (*_ELLIPSE_KEYS, "numpoints")]
         sizes = [table.rows.floats(k, table.names[k]) for k in found if k is not None]
         angles = " ".join(table.names[k or 0] for k in found[2:5])
-        in_degree = bool(re.search("(?i)deg|°", angles))
-        fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]), in_degree)
+        in_degrees = bool(re.search("(?i)deg|°", angles))
+        fractures = layouts.ellipses(source, np.column_stack([coordinates, *sizes]), in_degrees)
     elif len(ends) == 1:
-        fractures = _polylines(source, table, corners[:, 0, : 2 if in_degrees else 3], names)
+        fractures = _polylines(source, table, corners[:, 0, : 2 if is_geographic else 3], names)
     elif len(ends) == 2:
         if (traces := _as_traces(source, table, corners)) is None:
             return _segments(source, table, corners, names, unit)
@@ -124,7 +124,7 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
         fractures.data = table.data()
     fractures.data = {name.lower(): values for name, values in fractures.data.items()}
     fractures.box, fractures.unit = box, unit
-    if in_degrees:
+    if is_geographic:
         warn_of_degrees(source, fractures)
     return fractures
 

@@ -34,7 +34,7 @@ def read_geojson(source: Source) -> Fractures:
     system = document.get("crs")
     for part in ("properties", "name"):
         system = system.get(part) if isinstance(system, dict) else system
-    return _in_system(source, _traces(source, features), str(system or ""))
+    return _with_crs(source, _traces(source, features), str(system or ""))
 
 
 def read_shapefile(source: Source) -> Fractures:
@@ -63,7 +63,7 @@ def read_shapefile(source: Source) -> Fractures:
     except Exception as error:  # pyshp lets any error of its parsing through
         raise NetworkError(f"pyshp cannot read it ({printable(error)}). Export it again.") from None
     system = beside[".prj"].read_text("utf-8-sig", "replace") if ".prj" in beside else ""
-    return _in_system(source, _traces(source, features), system)
+    return _with_crs(source, _traces(source, features), system)
 
 
 def _geometry(shape: Any) -> dict | None:
@@ -74,9 +74,9 @@ def _geometry(shape: Any) -> dict | None:
     return {"type": "MultiLineString", "coordinates": np.split(points, list(shape.parts)[1:])}
 
 
-def _in_system(source: Source, fractures: Fractures, name: str) -> Fractures:
+def _with_crs(source: Source, fractures: Fractures, name: str) -> Fractures:
     """Traces in a plane, with the unit of their coordinate reference system."""
-    system = _system(source, name.strip())
+    system = _parse_crs(source, name.strip())
     units = re.findall(r'UNIT\["([^"]*)"', name) if re.match(r"\s*(PROJ|LOCAL)", name) else []
     if system is None and units:  # its text shows that much without pyproj
         fractures.unit = as_unit(units[-1])
@@ -90,7 +90,7 @@ def _in_system(source: Source, fractures: Fractures, name: str) -> Fractures:
     return fractures
 
 
-def _system(source: Source, name: str) -> Any:
+def _parse_crs(source: Source, name: str) -> Any:
     if not name:
         return None
     try:

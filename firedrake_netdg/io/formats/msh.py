@@ -359,15 +359,15 @@ def _first_copies(
     table = np.full((len(sizes), sizes.max(initial=0)), -1)
     table[ragged_range(sizes)] = nodes
     table = np.hstack([np.sort(table, axis=1), kinds])
-    element = _row_numbers(table)
-    in_group = _row_numbers(np.column_stack([element, groups]))
+    element = _distinct_row_ids(table)
+    in_group = _distinct_row_ids(np.column_stack([element, groups]))
     rank = np.empty(len(sizes), dtype=int)
     rank[np.argsort(in_group, kind="stable")] = ragged_range(np.bincount(in_group))[1]
-    copies = _row_numbers(np.column_stack([element, rank]))
+    copies = _distinct_row_ids(np.column_stack([element, rank]))
     return np.unique(copies, return_index=True)[1][copies]
 
 
-def _row_numbers(table: np.ndarray) -> np.ndarray:
+def _distinct_row_ids(table: np.ndarray) -> np.ndarray:
     order = np.lexsort(table.T)
     numbers = np.empty(len(table), dtype=int)
     numbers[order] = np.cumsum(np.r_[0, np.diff(table[order], axis=0).any(axis=1)])[: len(table)]

@@ -27,10 +27,12 @@ def read_statoil(source: Source) -> Network:
     cells = np.column_stack([links.nodes(k, "pore", known) for k in (1, 2)])
     names = {"radius": 3, "shape_factor": 4, "length": 5}
     cell_data = {name: links.floats(k, name) for name, k in names.items()}
-    cell_data |= _more(
+    cell_data |= _optional_columns(
         source, "link2", links, 3, "pore1_length pore2_length throat_length volume clay_volume"
     )
-    point_data = _more(source, "node2", nodes, 1, "volume pore_radius shape_factor clay_volume")
+    point_data = _optional_columns(
+        source, "node2", nodes, 1, "volume pore_radius shape_factor clay_volume"
+    )
 
     throat, end = np.nonzero(cells >= len(labels))
     pore, is_inlet = cells[throat, 1 - end], cells[throat, end] == len(labels)
@@ -79,7 +81,7 @@ def _counted(rows: Rows, what: str) -> Rows:
     return rows.take(1, count, what)
 
 
-def _more(source: Source, part: str, first: Rows, start: int, names: str) -> Data:
+def _optional_columns(source: Source, part: str, first: Rows, start: int, names: str) -> Data:
     """The columns of a second file, which may be absent."""
     if _path(source, part) is None:
         source.note(f"no {part} file, so no {listing(names.split())}")

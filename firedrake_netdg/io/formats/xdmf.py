@@ -23,7 +23,7 @@ def plain_copy(source: Source, folder: Path) -> Path:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", source.text))
     except ElementTree.ParseError as error:
         raise NetworkError(f"{error}. Correct the XML there.") from None
-    grids = [_parts(root, grid) for grid in _latest(source, root.findall("Domain/Grid"))]
+    grids = [_parts(root, grid) for grid in _last_time_steps(source, root.findall("Domain/Grid"))]
     every = [*grids, *(list(grid) for grid in root.iter("Grid"))]
     geometry, topology = (
         next((part for parts in every for part in parts if part.tag == tag), None)
@@ -43,12 +43,12 @@ def plain_copy(source: Source, folder: Path) -> Path:
     grid = ElementTree.SubElement(ElementTree.SubElement(plain, "Domain"), "Grid")
     grid.extend([geometry, topology, *(p for parts in own for p in parts if p.tag == "Attribute")])
     for number, item in enumerate(dict.fromkeys(grid.iter("DataItem"))):
-        _bring_along(source, item, folder / f"{number}.h5")
+        _copy_heavy_data(source, item, folder / f"{number}.h5")
     ElementTree.ElementTree(plain).write(folder / "plain.xdmf")
     return folder / "plain.xdmf"
 
 
-def _latest(source: Source, grids: list[Element]) -> list[Element]:
+def _last_time_steps(source: Source, grids: list[Element]) -> list[Element]:
     """The grids, with each collection in time replaced by its last step."""
     found = []
     for grid in grids:
@@ -58,7 +58,7 @@ def _latest(source: Source, grids: list[Element]) -> list[Element]:
             members = members[-1:]
         elif len(members) > 1:
             raise NetworkError("its mesh is in several pieces. Merge them, as ParaView can.")
-        found += _latest(source, members) if members else [grid]
+        found += _last_time_steps(source, members) if members else [grid]
     return found
 
 
@@ -80,7 +80,7 @@ def _parts(root: Element, grid: Element) -> list[Element]:
     return parts
 
 
-def _bring_along(source: Source, item: Element, copy: Path) -> None:
+def _copy_heavy_data(source: Source, item: Element, copy: Path) -> None:
     """Copy an array of an HDF5 file, or the hyperslab "|start:stride:count" of it."""
     import h5py
 
