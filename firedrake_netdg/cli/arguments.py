@@ -3,12 +3,14 @@
 import argparse
 import re
 from collections.abc import Sequence
+from functools import partial
 from math import isfinite
 from pathlib import Path
 
 from .. import __version__
 
-OUTPUTS = (".pvd", ".vtu", ".csv", ".h5", ".png", ".pdf", ".svg")
+PICTURES = (".png", ".pdf", ".svg")
+OUTPUTS = (".pvd", ".vtu", ".csv", ".h5", *PICTURES)
 
 _SOLVE_NOTES = """\
 WHERE is a tag, a node, several of them with commas, a side of the bounding box (xmin to
@@ -150,12 +152,12 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--blood", action="store_true", help="blood's own viscosity; --viscosity is the plasma's")
     add("--haematocrit", type=_number, metavar="H", help="of the blood that enters")
     add("--source", help="f: a number or a field")
-    repeated = {"action": "append", "default": [], "type": _condition, "metavar": "WHERE=VALUE"}
-    add("--dirichlet", **repeated, help="a given value")  # type: ignore[arg-type]
-    add("--inflow", **repeated, help="a given inflow")  # type: ignore[arg-type]
-    add("--robin", action="append", default=[], type=_robin, metavar="WHERE=VALUE,COEFFICIENT",
+    add_repeatable = partial(add, action="append", default=[])
+    add_repeatable("--dirichlet", type=_condition, metavar="WHERE=VALUE", help="a given value")
+    add_repeatable("--inflow", type=_condition, metavar="WHERE=VALUE", help="a given inflow")
+    add_repeatable("--robin", type=_robin, metavar="WHERE=VALUE,COEFFICIENT",
         help="an outflow of COEFFICIENT (u - VALUE)")  # fmt: skip
-    add("--well", action="append", default=[], type=_well, metavar="'KEY=VALUE ...'",
+    add_repeatable("--well", type=_well, metavar="'KEY=VALUE ...'",
         help="path=X,Y,Z:X,Y,Z radius=R, and rate= or value=, skin=, name=")  # fmt: skip
     add(
         "--side-width",

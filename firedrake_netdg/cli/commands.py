@@ -22,9 +22,18 @@ from ..network.selection import SIDES, Side, on_side
 from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
+from .arguments import PICTURES
 from .oxygen import require_oxygen_flags_fit, scale_given_flows, solve_oxygen, takes_given_flows
 from .rock import solve_in_rock
-from .shared import NamedConditions, Summary, warn_of_findings, without_wells
+from .shared import (
+    SOLVING,
+    NamedConditions,
+    Summary,
+    chosen_groups,
+    meshing_options,
+    warn_of_findings,
+    without_wells,
+)
 
 
 def check(arguments: Namespace) -> int:
@@ -66,12 +75,11 @@ def solve(arguments: Namespace) -> int:
         solution, result = _solve_network(arguments)
         parts = [solution]
     else:
-        law = not arguments.has_kappa or arguments.kappa.lower() == "cubic"
-        permeabilities = (
-            None if law else _number_or_field(arguments.kappa),
-            _number_or_field(arguments.rock),
-        )
-        solution, result = solve_in_rock(arguments, _given_conditions(arguments), *permeabilities)
+        is_cubic = not arguments.has_kappa or arguments.kappa.lower() == "cubic"
+        fracture_k = None if is_cubic else _number_or_field(arguments.kappa)
+        rock_k = _number_or_field(arguments.rock)
+        bcs = _given_conditions(arguments)
+        solution, result = solve_in_rock(arguments, bcs, fracture_k, rock_k)
         parts = [solution.bulk, solution.network]
     values = np.concatenate([part.node_values for part in parts])
     result |= {
@@ -98,7 +106,10 @@ def solve(arguments: Namespace) -> int:
         result |= {"accuracy": solution.accuracy, "bounds": solution.bounds}
     for path in arguments.output:
         with stage(f"Writing {path}", show):
-            solution.plot(save=path) if path.suffix.lower() in _PICTURES else solution.write(path)
+            if path.suffix.lower() in PICTURES:
+                solution.plot(save=path)
+            else:
+                solution.write(path)
     for option in arguments.petsc_options:
         if not PETSc.Options().used(option) and not option.startswith(("-log_", "-options_")):
             warn(
@@ -116,9 +127,8 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     network, h, bcs, notes = on_root(COMM_WORLD, lambda: _problem(arguments))
     with stage("Building the mesh", show):
         mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
-    conditions = [bc for _, bc in bcs]
-    mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
-    with stage("Solving (a first run compiles kernels)", show):
+    conditions, mean = [bc for _, bc in bcs], _mean(arguments, notes)
+    with stage(SOLVING, show):
         if arguments.blood:
             blood = _blood(mesh, conditions, mean, arguments).solve(arguments.solver)
             problem, solution = blood.problem, cast("nd.Solution", blood)
@@ -132,6 +142,11 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
             solution = problem.solve(arguments.solver, **arguments.target)
     summary = {"notes": list(notes.values()), **_reading(network), "layout": problem.layout}
     return solution, summary | {"fluxes": _fluxes(solution, bcs)}
+
+
+def _mean(arguments: Namespace, notes: dict[str, str]) -> float | None:
+    """Return the mean of components with no given value. A file's own conditions default to 0."""
+    return 0 if arguments.mean is None and "file" in notes else arguments.mean
 
 
 def _blood(
@@ -148,11 +163,10 @@ def _solve_oxygen(arguments: Namespace) -> tuple["nd.CoupledSolution", Summary]:
     scale_given_flows(network, arguments.flow_factor, are_given="flows" in notes)
     if arguments.flow_factor:
         notes["factor"] = f"The flows are multiplied by {arguments.flow_factor:g}."
-    with stage("Solving (a first run compiles kernels)", COMM_WORLD.rank == 0):
+    with stage(SOLVING, COMM_WORLD.rank == 0):
         blood: nd.NetworkMesh | nd.BloodFlow = (mesh := nd.NetworkMesh(network))
         if "flows" not in notes:
-            mean = 0 if arguments.mean is None and notes.get("file") else arguments.mean
-            blood = _blood(mesh, [bc for _, bc in bcs], mean, arguments)
+            blood = _blood(mesh, [bc for _, bc in bcs], _mean(arguments, notes), arguments)
         found, notes["oxygen"] = solve_oxygen(blood, network, arguments)
     summary = {"notes": list(notes.values()), **_reading(network), "layout": "whole", "fluxes": {}}
     figures = {"mean": found.mean, "extraction": found.extraction, "exchange": found.exchange}
@@ -181,9 +195,6 @@ def _require_one_model(arguments: Namespace) -> None:
         raise NetworkError("--haematocrit needs --blood.")
 
 
-_PICTURES = (".png", ".pdf", ".svg")
-
-
 def _reading(network: Network) -> Summary:
     return {"reading": network.reading, "units": network.units, "repairs": network.repairs}
 
@@ -202,12 +213,10 @@ def _tolerance(arguments: Namespace) -> dict[str, float]:
 
 def _network(arguments: Namespace) -> tuple[Network, float | None]:
     """The file's network with the repairs made, and the h that it must still be refined to."""
-    groups = arguments.group and [as_label(name) for name in arguments.group]
+    groups, meshing = chosen_groups(arguments), meshing_options(arguments)
     described = (arguments.encoding, arguments.edges, arguments.format, arguments.columns)
     chosen = {"soma": arguments.soma, "unit": arguments.unit, "seed": arguments.seed}
     source = as_source(arguments.file, *described, arguments.dimension, groups, **chosen)
-    names = ("box", "h_intersections", "tolerance", "timeout")
-    meshing = {name: getattr(arguments, name) for name in names}
     network, h = read_unrefined(source, arguments.h, arguments.aperture, meshing, ["tolerance"])
     if arguments.weld:
         network = network.weld(**_tolerance(arguments))

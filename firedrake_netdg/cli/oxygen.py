@@ -9,6 +9,7 @@ import firedrake_netdg as nd
 
 from ..errors import NetworkError, listing
 from ..network.network import Network
+from .shared import flags
 
 if TYPE_CHECKING:  # netdg check must not import Firedrake
     from ..results.oxygen import OxygenSolution
@@ -27,21 +28,15 @@ _OPTIONS = (
 
 
 def require_oxygen_flags_fit(arguments: Namespace) -> None:
+    """Refuse the flags that --oxygen excludes, or its own flags without it."""
     if arguments.oxygen:
-        given = [
-            name for name in ("rock", "well", "goal", "refinements") if getattr(arguments, name)
-        ]
+        excluded = ("rock", "well", "goal", "refinements")
+        if given := flags(name for name in excluded if getattr(arguments, name)):
+            raise NetworkError(f"--oxygen excludes {listing(given)}.")
     else:
-        given = [
-            name
-            for name in (*_OPTIONS, "po2", "margin", "flow_factor")
-            if getattr(arguments, name) is not None
-        ]
-    if given:
-        options = listing([f"--{name.replace('_', '-')}" for name in given])
-        raise NetworkError(
-            f"--oxygen {'excludes' if arguments.oxygen else 'must go with'} {options}."
-        )
+        own = (*_OPTIONS, "po2", "margin", "flow_factor")
+        if given := flags(name for name in own if getattr(arguments, name) is not None):
+            raise NetworkError(f"--oxygen must go with {listing(given)}.")
 
 
 def takes_given_flows(network: Network, arguments: Namespace) -> bool:

@@ -7,13 +7,22 @@ import numpy as np
 import firedrake_netdg as nd
 
 from ..errors import NetworkError, listing, printable
-from ..io.text import as_label
+from ..io.fields import is_column
 from ..io.twins import at_least
 from ..network.bulk import Bulk
 from ..network.network import Network
 from ..parallel import on_root
 from ..progress import stage
-from .shared import NamedConditions, Summary, warn_of_findings, without_wells
+from .shared import (
+    SOLVING,
+    NamedConditions,
+    Summary,
+    chosen_groups,
+    flags,
+    meshing_options,
+    warn_of_findings,
+    without_wells,
+)
 
 #: These would change the network alone, which then no longer fits its rock.
 _UNUSABLE = (
@@ -30,9 +39,7 @@ def solve_in_rock(
 ) -> tuple["nd.CoupledSolution", Summary]:
     from firedrake import COMM_WORLD
 
-    if unusable := [
-        f"--{name.replace('_', '-')}" for name in _UNUSABLE if getattr(arguments, name)
-    ]:
+    if unusable := flags(name for name in _UNUSABLE if getattr(arguments, name)):
         raise NetworkError(f"--rock cannot be combined with {listing(unusable)}.")
     if not bcs:
         raise NetworkError(
@@ -40,7 +47,8 @@ def solve_in_rock(
         )
     rock, show = on_root(COMM_WORLD, lambda: _read(arguments)), COMM_WORLD.rank == 0
     permeability, note = _fracture_permeability(rock, fracture_k, arguments.viscosity)
-    with stage("Solving (a first run compiles kernels)", show):
+    layout = arguments.layout or "whole"
+    with stage(SOLVING, show):
         problem = nd.Coupled.from_permeability(
             rock,
             rock_k,
@@ -48,7 +56,7 @@ def solve_in_rock(
             fracture_permeability=permeability,
             viscosity=arguments.viscosity or 1.0,
             degree=arguments.degree,
-            layout=arguments.layout or "whole",
+            layout=layout,
             source=arguments.source or 0,
             mean=arguments.mean,
         )
@@ -62,7 +70,7 @@ def solve_in_rock(
         "reading": rock.reading,
         "units": rock.units,
         "repairs": flow.network.mesh.given.repairs,  # type: ignore[attr-defined]
-        "layout": arguments.layout or "whole",
+        "layout": layout,
         "fluxes": {name.strip(): flow.through(facets) for name, facets in placed.items()},
         "exchange": flow.exchange,
     }
@@ -90,7 +98,7 @@ def _fracture_permeability(
 
 def _by_cell(network: Network, name: str) -> np.ndarray:
     data = network.point_data | network.cell_data
-    if name not in data or data[name].dtype.kind not in "fiu" or data[name].ndim != 1:
+    if name not in data or not is_column(data[name]):
         raise NetworkError(
             f"The fractures have no numbers called {name!r}. They have: {listing(data, most=30)}."
             + " Give --aperture." * (name == "aperture")
@@ -100,12 +108,10 @@ def _by_cell(network: Network, name: str) -> np.ndarray:
 
 def _read(arguments: Namespace) -> Bulk:
     names = ("encoding", "format", "columns", "dimension", "aperture", "unit", "seed")
-    names += ("box", "h_intersections", "tolerance", "timeout")  # type: ignore[assignment]
-    groups = arguments.group and [as_label(name) for name in arguments.group]
-    options = {name: getattr(arguments, name) for name in names}
-    rock = nd.read_bulk(arguments.file, arguments.h, group=groups, **options)
-    if rock.network is not None and arguments.min_aperture:
-        rock.network = at_least(rock.network, "aperture", arguments.min_aperture)
+    options = {name: getattr(arguments, name) for name in names} | meshing_options(arguments)
+    rock = nd.read_bulk(arguments.file, arguments.h, group=chosen_groups(arguments), **options)
     if rock.network is not None:
+        if arguments.min_aperture:
+            rock.network = at_least(rock.network, "aperture", arguments.min_aperture)
         warn_of_findings(rock.network, arguments)
     return rock

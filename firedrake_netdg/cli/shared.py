@@ -1,11 +1,13 @@
 """What the solves on a network, in rock and of oxygen have in common."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import firedrake_netdg as nd
 
 from ..errors import warn
+from ..io.text import as_label
 from ..network import health
 from ..network.conditions import Condition
 from ..network.network import Network
@@ -15,6 +17,22 @@ from ..network.repair import TOLERANCE
 Summary: TypeAlias = dict[str, Any]
 #: Conditions, each with the name of its place.
 NamedConditions: TypeAlias = list[tuple[str, Condition]]
+#: The progress message of every solve.
+SOLVING = "Solving (a first run compiles kernels)"
+
+
+def flags(names: Iterable[str]) -> list[str]:
+    """Spell the names of arguments as the user types them."""
+    return [f"--{name.replace('_', '-')}" for name in names]
+
+
+def chosen_groups(arguments: Namespace) -> list[int | str] | None:
+    return arguments.group and [as_label(name) for name in arguments.group]
+
+
+def meshing_options(arguments: Namespace) -> dict[str, object]:
+    names = ("box", "h_intersections", "tolerance", "timeout")
+    return {name: getattr(arguments, name) for name in names}
 
 
 def without_wells(bcs: NamedConditions) -> NamedConditions:
