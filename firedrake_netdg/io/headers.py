@@ -4,12 +4,15 @@ import codecs
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..errors import NetworkError, printable
 from ..network.refinement import SIZE_LIMIT
 from .source import Source
 from .text import FileError
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
 
 MOST_NESTING = 200
 
@@ -40,7 +43,7 @@ def require_within_limit(shape: Sequence[int], what: str) -> None:
         )
 
 
-def require_plausible_dataset(item: Any) -> None:
+def require_plausible_dataset(item: "Dataset | Group") -> None:
     """An HDF5 dataset may claim any shape, and hold nothing."""
     if getattr(item, "shape", None):
         name = f"the array {printable(item.name)}"

@@ -11,14 +11,17 @@ import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+
+import numpy as np
 
 from ..errors import MissingExtra, NetworkError, printable
 
 WORKER = Path(__file__).with_name("gmsh_worker.py")
 
 
-def run_gmsh(job: dict[str, object], timeout: float) -> tuple[Any, ...]:
+def run_gmsh(
+    job: dict[str, object], timeout: float
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, str]:
     """What the worker gives for a job. Raises TimeoutError if it has to be stopped."""
     if importlib.util.find_spec("gmsh") is None:
         raise MissingExtra.of("Meshing rock in 3D", "Gmsh")
@@ -43,5 +46,5 @@ def run_gmsh(job: dict[str, object], timeout: float) -> tuple[Any, ...]:
             last = log.read_text(errors="replace").strip().rpartition("\n")[2]
             if "Error" in last:  # Python's, and no crash
                 raise NetworkError(f"Gmsh cannot run: {printable(last, 200)}. Try 'import gmsh'.")
-            return None, [], None, f"it stopped with the status {child.returncode}"
+            return np.empty(0), [], np.empty(0), f"it stopped with the status {child.returncode}"
         return pickle.loads(result.read_bytes())

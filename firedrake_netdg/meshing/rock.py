@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import shapely
@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from ..errors import NetworkError, listing, printable
 from ..network import geometry
-from ..network.core import NetworkCore
 from ..network.grading import Draft
 from ..network.refinement import require_feasible, require_size
 from ..network.selection import SIDES
@@ -20,13 +19,17 @@ from .fractures import DEFAULT_RESOLUTION, mesh_fractures
 from .setting import Rock
 from .shapes import checked, checked_box
 
+if TYPE_CHECKING:
+    from ..network.bulk import Bulk
+    from ..network.network import Network
+
 #: By default, cells at the rim of a patch are this much smaller than the others.
 RIM_GRADING = 8
 
 
 def mesh_rock(
-    make: Callable[..., Any],
-    make_network: Callable[..., NetworkCore],
+    make: type[Bulk],
+    make_network: type[Network],
     given: Sequence[ArrayLike],
     dimension: int,
     h: float | None,
@@ -37,7 +40,7 @@ def mesh_rock(
     h_rims: float | Mapping[str, float] | None = None,
     h_fractures: float | None = None,
     **options: Any,
-) -> Any:
+) -> Bulk:
     if outline is not None:
         if box is not None or dimension != 1:
             raise NetworkError("An outline takes the place of the box, for traces in the plane.")
@@ -80,7 +83,7 @@ def mesh_rock(
     require_size(h_fractures, 10 * network.measures.sum(), dimension)
     draft = Draft(bulk, bulk.network)
     draft.grade_to_fractures(h_fractures)
-    return draft.finished()
+    return cast("Bulk", draft.finished())
 
 
 def _clipped(name: str, region: ArrayLike, box: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ class FractureSet:
     name: Hashable = None
 
     def __post_init__(self) -> None:
-        def within(value: Any, low: float, high: float) -> bool:
+        def within(value: object, low: float, high: float) -> bool:
             return isinstance(value, Real) and low <= float(value) <= high
 
         self._require(within(self.dip, 0, 90), f"a dip from 0 to 90 degrees, not {self.dip!r}")

@@ -4,7 +4,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from ..source import Source
 from ..tables import as_columns
 from ..text import FileError
 from ..units import as_unit
+
+if TYPE_CHECKING:
+    from pyproj import CRS
+    from shapefile import Shape
 
 
 def read_geojson(source: Source) -> Fractures:
@@ -66,7 +70,7 @@ def read_shapefile(source: Source) -> Fractures:
     return _with_crs(source, _traces(source, features), system)
 
 
-def _geometry(shape: Any) -> dict | None:
+def _geometry(shape: "Shape") -> dict | None:
     """pyshp's own GeoJSON has no z."""
     if shape.shapeTypeName != "POLYLINEZ" or not shape.points:
         return shape.__geo_interface__ if shape.shapeType else None
@@ -90,7 +94,7 @@ def _with_crs(source: Source, fractures: Fractures, name: str) -> Fractures:
     return fractures
 
 
-def _parse_crs(source: Source, name: str) -> Any:
+def _parse_crs(source: Source, name: str) -> "CRS | None":
     if not name:
         return None
     try:
@@ -105,7 +109,7 @@ def _parse_crs(source: Source, name: str) -> Any:
         return None
 
 
-def _warn_of_scale(source: Source, system: Any, point: np.ndarray) -> None:
+def _warn_of_scale(source: Source, system: "CRS", point: np.ndarray) -> None:
     """Web Mercator's metres are half a metre long at 60° of latitude."""
     import pyproj
 

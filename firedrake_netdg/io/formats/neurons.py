@@ -1,7 +1,7 @@
 """Neurolucida and HDF5 morphologies, through MorphIO."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ...network.topology import ragged_range
 from ..headers import require_plausible_dataset
 from ..source import Source
 from .swc import SOMA, neuron
+
+if TYPE_CHECKING:
+    from morphio.vasculature import Vasculature
 
 _SAMPLE = re.compile(r"\(" + r"\s*([-+.0-9][-+.0-9eE]*+)" * 3 + r"[^()]*\)")
 
@@ -83,7 +86,7 @@ def _is_vasculature(source: Source) -> bool:
         return "connectivity" in file
 
 
-def _vessels(source: Source, vessels: Any) -> Network:
+def _vessels(source: Source, vessels: "Vasculature") -> Network:
     """Sections are polylines, each with its own copy of the nodes at its ends."""
     if source.soma:
         raise NetworkError("it holds vessels, so leave out soma= (--soma).")

@@ -4,7 +4,6 @@ import re
 import tomllib
 from collections.abc import Collection, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def read_sets(source: Source) -> Fractures:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise NetworkError(f"it is no TOML: {printable(error)}.") from None
-    _require_keys(content, "the file", ("box", "set"), ("seed", "corners", "between"))
+    _checked_table(content, "the file", ("box", "set"), ("seed", "corners", "between"))
     tables = content["set"] if isinstance(content["set"], list) else [content["set"]]
     sets = [_set(table, f"set {number}") for number, table in enumerate(tables)]
     seed = content.get("seed", 0) if source.seed is None else source.seed
@@ -52,9 +51,10 @@ def read_sets(source: Source) -> Fractures:
     return Fractures(polygons, None, data, np.array(content["box"], dtype=float), meshing=meshing)
 
 
-def _require_keys(
+def _checked_table(
     table: object, place: str, needed: Collection[str], optional: Collection[str]
-) -> None:
+) -> dict:
+    """Return a TOML table, if it has all `needed` keys and no others than the `optional` ones."""
     if not isinstance(table, Mapping):
         raise NetworkError(f"{place} must be a table.")
     if unknown := [key for key in table if key not in (*needed, *optional)]:
@@ -62,12 +62,13 @@ def _require_keys(
         raise NetworkError(f"{place} has no use for {listing(unknown)}. Its keys are {known}.")
     if missing := [key for key in needed if key not in table]:
         raise NetworkError(f"{place} needs {listing(missing)}.")
+    return dict(table)
 
 
-def _set(table: Any, place: str) -> FractureSet:
-    _require_keys(table, place, _NEEDED, ("p32", "count", "name", "data"))
+def _set(entry: object, place: str) -> FractureSet:
+    table = _checked_table(entry, place, _NEEDED, ("p32", "count", "name", "data"))
     data = table.get("data", {})
-    _require_keys(data, f"the data of {place}", (), data)
+    _checked_table(data, f"the data of {place}", (), data)
     if not isinstance(table.get("name", ""), str | int):
         raise NetworkError(f"the name of {place} must be text.")
     laws = {name: _law(value, f"{printable(name)} of {place}") for name, value in data.items()}
@@ -76,7 +77,7 @@ def _set(table: Any, place: str) -> FractureSet:
         return FractureSet(**table | {"radius": radius, "data": laws})
 
 
-def _law(value: Any, place: str) -> Any:
+def _law(value: object, place: str) -> object:
     """A number, one of SciPy's distributions with its arguments, or a power of the radius."""
     from scipy import stats
 
@@ -86,7 +87,7 @@ def _law(value: Any, place: str) -> Any:
     if words := [key for key, item in numbers.items() if not isinstance(item, Real)]:
         raise NetworkError(f"{place} needs a number for {listing(words)}.")
     if "distribution" not in value:
-        _require_keys(value, f"{place}, which names no distribution,", ("factor", "exponent"), ())
+        _checked_table(value, f"{place}, which names no distribution,", ("factor", "exponent"), ())
         return lambda radii: value["factor"] * radii ** value["exponent"]
     family = vars(stats).get(str(value["distribution"]))
     if not isinstance(family, stats.rv_continuous):
@@ -94,7 +95,9 @@ def _law(value: Any, place: str) -> Any:
             f"{place} names {printable(value['distribution'])!r}, which is no continuous "
             "distribution of scipy.stats, such as lognorm, truncpareto, expon or uniform."
         )
-    _require_keys(numbers, place, (family.shapes or "").replace(",", " ").split(), ("loc", "scale"))
+    _checked_table(
+        numbers, place, (family.shapes or "").replace(",", " ").split(), ("loc", "scale")
+    )
     if np.isnan((law := family(**numbers)).support()).any():
         raise NetworkError(f"{place} has arguments that scipy.stats.{family.name} does not allow.")
     return law
