@@ -1,4 +1,9 @@
-"""All planes side by side in one, so that each step in the plane is one call for all of them."""
+"""Lay the planes of all polygons side by side in one plane, the atlas.
+
+Coplanar neighbours are joined into sheets. Each sheet takes an orthonormal frame from its largest
+polygon, and a square three times its extent. The squares are packed in shelves, from the widest
+down. Sheets thus never touch, and one call of a planar algorithm serves all of them.
+"""
 
 import numpy as np
 
@@ -43,17 +48,19 @@ class Atlas:
         return len(self._places)
 
     def flatten(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        """Map points in space to the atlas, each by the frame of its sheet."""
         offsets = points - self._origins.take(sheets, 0)
         flat = np.einsum("pij,pj->pi", self._axes.take(sheets, 0), offsets)
         return flat + self._places.take(sheets, 0)
 
     def lift(self, flat: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        """Map points of the atlas back into space. This is the inverse of `flatten`."""
         flat = flat - self._places.take(sheets, 0)
         return self._origins.take(sheets, 0) + np.einsum("pi,pij->pj", flat, self._axes[sheets])
 
 
 def _shelved(widths: np.ndarray) -> np.ndarray:
-    """The middles of squares of these widths that do not overlap, in rows from the widest."""
+    """Pack squares of these widths in shelves, from the widest down, and return their centres."""
     order = np.argsort(-widths, kind="stable")
     widths = widths[order]
     left = np.cumsum(widths) - widths

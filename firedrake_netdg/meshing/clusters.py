@@ -1,4 +1,8 @@
-"""Leaving out the fractures that could carry no flow, before they are meshed."""
+"""Leave out the fractures that could carry no flow, before they are meshed.
+
+A cluster is a connected component of the graph of intersections. It is kept if it reaches at least
+two of the chosen sides of the box.
+"""
 
 from collections.abc import Iterable, Sequence
 

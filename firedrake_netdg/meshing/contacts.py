@@ -1,4 +1,11 @@
-"""Polygons that meet only within a tolerance: making them meet exactly, or finding them."""
+"""Find polygons that meet only within a tolerance, and make them meet exactly.
+
+A contact is an edge that stays within the tolerance of another polygon's plane while it runs over
+that polygon. To close the contacts, polygons that touch at a shallow angle first get one common
+plane, if they are flat together. Then each corner is projected in turn onto its own plane, the
+planes and rims that it touches, and the sides of the box. Each projection uses only the directions
+that the earlier ones left free.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -35,6 +42,7 @@ class Contacts(NamedTuple):
 
 
 def find_contacts(polygons: Polygons, pairs: np.ndarray, reach: float) -> Contacts:
+    """Find the edges that run along the other polygon of their pair, within `reach` of it."""
     found = [_level_edges(polygons, some, reach) for some in batches(pairs)]
     corner, other, heights, flat = map(np.concatenate, zip(*found, strict=True))
     distinct, which = np.unique(other, return_inverse=True)
@@ -52,7 +60,11 @@ def find_contacts(polygons: Polygons, pairs: np.ndarray, reach: float) -> Contac
 
 
 def _level_edges(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
-    """Edges near the other's plane: their corner, that other, their heights and their ends."""
+    """Select the edges that lie near the plane of the other polygon of their pair.
+
+    Returns each edge's first corner, the other polygon, the heights of the edge's ends above that
+    polygon's plane, and their coordinates within it.
+    """
     member, corner = polygons.corners_of(pairs.ravel())
     other = pairs[:, ::-1].ravel()[member]
     near = np.abs(polygons.heights(corner, other)) <= LEVER * reach
@@ -129,7 +141,10 @@ def _rims(polygon: np.ndarray, normal: np.ndarray, point: np.ndarray, reach: flo
 
 
 def _nearest_on(point: np.ndarray, planes: list[Plane], limit: float) -> np.ndarray:
-    """Satisfy the planes in turn, as far as the directions that are still free allow."""
+    """Project a point onto each plane in turn, without leaving the earlier planes.
+
+    After the first, a plane is skipped if it would take the point further than `limit`.
+    """
     free, result = np.eye(3), point
     for index, (normal, level) in enumerate(planes):
         direction = free @ normal

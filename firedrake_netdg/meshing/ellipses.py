@@ -1,4 +1,8 @@
-"""Discs and ellipses as polygons."""
+"""Approximate discs and ellipses by polygons.
+
+The corners lie at equal steps of the parametric angle. An inscribed polygon of n corners has
+sin(2π/n) / (2π/n) of the ellipse's area, so by default both axes are stretched to make up for that.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +22,11 @@ def ellipse_polygons(
     major_axes: ArrayLike | None,
     corners: ArrayLike | None,
 ) -> list[np.ndarray]:
-    """With a number of `corners`, they lie on the ellipse. None or NaN keeps its area."""
+    """Return the corners of each ellipse's polygon.
+
+    If `corners` gives their number, they lie on the ellipse. If it is None or NaN, the polygon has
+    the ellipse's area.
+    """
     try:
         middle = np.array(centres, dtype=float).reshape(-1, 3)
         normal = np.broadcast_to(np.array(normals, dtype=float), middle.shape)

@@ -1,4 +1,11 @@
-"""From raw polygons or traces to a conforming network."""
+"""Mesh polygons or traces into a conforming network.
+
+The input is checked, and centred on the origin to limit rounding. Gaps within the tolerance are
+closed, the fractures are clipped to the box and intersected, and clusters that carry no flow are
+left out on request. Traces alone are then subdivided. Polygons go to `planes`, and traces in rock
+to `section`. If their cells fail a check, they are meshed again with another distance for merging
+points.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +43,11 @@ RETRY_FACTORS = np.array([1, 5, 25])
 
 
 class Outcome(NamedTuple):
-    """The cells; the gaps that were closed; those just too wide; the fractures with no flow."""
+    """The cells, and what meshing has to report.
+
+    `closed` holds the widths of the gaps that were closed, `misses` the pairs of fractures whose
+    gap was just too wide, and `idle` the fractures that were left out because they carry no flow.
+    """
 
     meshed: Meshed
     closed: np.ndarray
@@ -116,7 +127,7 @@ def mesh_fractures(
 
 
 def _first_success(mesh: Callable[[float], Meshed], distances: np.ndarray) -> Meshed:
-    """`mesh` takes the distance within which points are one. The first that works counts."""
+    """Call `mesh` with each distance for merging points in turn, until one does not fail."""
     for distance in dict.fromkeys(distances.tolist()):
         try:
             return mesh(distance)
@@ -243,7 +254,7 @@ def _require_seams_closed(
 def _near_misses(
     polygons: Polygons, links: np.ndarray, setting: Setting
 ) -> list[tuple[np.ndarray, float]]:
-    """Pairs that are no `links`, though an edge of one runs close along the other."""
+    """Return the pairs that are not linked although an edge runs close by, each with its gap."""
     pairs, weights = polygons.neighbours(setting.near), [len(polygons), 1]
     pairs = pairs[~np.isin(pairs @ weights, links @ weights)]
     near = contacts.find_contacts(polygons, pairs, setting.near)
@@ -255,7 +266,7 @@ def _near_misses(
 def _tidied(
     make: Callable[..., NetworkCore], points: np.ndarray, cells: np.ndarray, owner: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Fracture by fracture, without unused points, and with each cell of some size.
+    """Sort the cells by fracture, and remove degenerate cells and unused points.
 
     Planes that touch in a single point get a node each, as no flow passes through a point.
     """

@@ -1,4 +1,11 @@
-"""Where pairs of polygons meet: in segments, in points, or in one plane."""
+"""Find where pairs of polygons meet: in segments, in points, or in one plane.
+
+Each polygon's edges cross the other's plane at points on the line in which the two planes meet.
+These crossings are sorted along the line, and a running sum of their signs tells where the line is
+inside each polygon. The intersection is where it is inside both, so polygons need not be convex. At
+a shallow angle that line is ill-conditioned, and an edge that runs along the other polygon, a seam,
+takes its place.
+"""
 
 from typing import NamedTuple
 
@@ -45,7 +52,10 @@ def require_few_intersections(estimate: float) -> None:
 
 
 def estimated_intersections(polygons: Polygons, box: np.ndarray, noise: float) -> float:
-    """From a sample of all pairs. It is 0 where they are too few to matter, or too rare to tell."""
+    """Estimate the number of intersections in the box from a random sample of all pairs.
+
+    The result is 0 if there are too few pairs to matter, or too few hits to tell.
+    """
     if (total := len(polygons) * (len(polygons) - 1) / 2) < MOST_INTERSECTIONS:
         return 0.0
     pairs = np.sort(np.random.default_rng(0).integers(len(polygons), size=(20_000, 2)))
@@ -74,7 +84,10 @@ def _seams(polygons: Polygons, pairs: np.ndarray, reach: float) -> tuple[np.ndar
 def _sides(
     polygons: Polygons, pairs: np.ndarray, noise: float, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each corner's side of the line in which its pair meets; that line; and who is coplanar."""
+    """Find the line in which each pair meets, and the side of it on which each corner lies.
+
+    Returns a signed height for each corner, each line's direction, and which pairs are coplanar.
+    """
     member, corner = polygons.corners_of(pairs.ravel())
     pair, sines, line = member // 2, polygons.sines(pairs), np.cross(*polygons.normals[pairs.T])
 
@@ -104,7 +117,7 @@ def _sides(
 
 
 def _intersect(polygons: Polygons, pairs: np.ndarray, noise: float, reach: float) -> Intersections:
-    """Each polygon covers some stretches of the line in which the two planes meet."""
+    """Intersect one batch of pairs, by a sweep along the line that each pair's planes share."""
     member, corner = polygons.corners_of(pairs.ravel())
     heights, line, is_coplanar = _sides(polygons, pairs, noise, reach)
     following = np.arange(len(corner)) + polygons.following[corner] - corner

@@ -1,4 +1,9 @@
-"""From clipped polygons to their triangles, and to the tetrahedra between them."""
+"""Triangulate clipped polygons, and fill the rock between them with tetrahedra.
+
+In rock, the faces of the box and of the regions are further polygons. All edges and intersections
+form the skeleton, which is cut where it crosses itself and divided to the local size. The sheets
+are then triangulated together, and each triangle goes to the fracture that holds its patch.
+"""
 
 from itertools import product
 
@@ -18,7 +23,7 @@ from .triangles import Triangles, triangulate
 
 
 def mesh_planes(fractures: Polygons, numbers: np.ndarray, setting: Setting, noise: float) -> Meshed:
-    """`numbers` are the fractures' among those of the setting."""
+    """Mesh polygons, merging points within `noise`. `numbers` indexes the setting's names."""
     polygons, rock, count = fractures, setting.rock, len(fractures)
     if rock:  # first, so that their corners stay where they are
         faces = [face for box in (setting.box, *rock.regions) for face in _faces(box)]
@@ -76,7 +81,7 @@ def _owners(
 
 
 def _faces(box: np.ndarray) -> list[np.ndarray]:
-    """The six of a box, or the one of a flat box."""
+    """Return the six faces of a box, or the single face of a flat one."""
     faces = []
     for axis, end in product(range(3), range(2)):
         ends = np.roll([(end, 0, 0), (end, 1, 0), (end, 1, 1), (end, 0, 1)], axis, axis=1)
@@ -87,7 +92,10 @@ def _faces(box: np.ndarray) -> list[np.ndarray]:
 
 
 def _rim(region: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Where a region's part of the boundary ends within a side. At an edge it is not singular."""
+    """Return the edges at which a region's patch of the boundary ends within a side of the box.
+
+    Those along an edge of the box are left out, as the solution is not singular there.
+    """
     edges = Polygons.of(_faces(region)).edges
     sides = (edges[:, :, None] == box).all(axis=1).sum(axis=(1, 2))
     return edges[sides == 1]

@@ -54,12 +54,13 @@ class Polygons:
         return Polygons(corners, self.sizes[chosen], self.axes[chosen])
 
     def sums(self, by_corner: np.ndarray) -> np.ndarray:
+        """Sum values at the corners over each polygon."""
         if by_corner.ndim == 1:
             return np.bincount(self.owner, by_corner, len(self))
         return np.column_stack([self.sums(column) for column in by_corner.T])
 
     def largest(self, by_corner: np.ndarray) -> np.ndarray:
-        """Each polygon must have a corner."""
+        """Return each polygon's largest value at a corner. Each polygon must have a corner."""
         return np.maximum.reduceat(by_corner, self.starts)
 
     @cached_property
@@ -68,7 +69,7 @@ class Polygons:
 
     @cached_property
     def spokes(self) -> np.ndarray:
-        """From its polygon's centre to each corner."""
+        """The vector from its polygon's centre to each corner."""
         return self.corners - self.centres[self.owner]
 
     @cached_property
@@ -108,18 +109,19 @@ class Polygons:
         return self.largest(norms(self.spokes))
 
     def heights(self, corners: np.ndarray, planes: np.ndarray) -> np.ndarray:
-        """Of some corners above the planes of some polygons."""
+        """Return the signed distance of each corner from the plane of the polygon given for it."""
         offsets = self.corners.take(corners, 0) - self.centres.take(planes, 0)
         return np.einsum("cx,cx->c", offsets, self.normals.take(planes, 0))
 
     def sines(self, pairs: np.ndarray) -> np.ndarray:
-        """Of the angle between the planes of each pair."""
+        """Return the sine of the angle between the planes of each pair."""
         return norms(np.cross(*self.normals[pairs.T]))
 
     def clipped(self, box: np.ndarray, margin: float | np.ndarray) -> Polygons:
-        """By Sutherland and Hodgman. Corners within their polygon's `margin` of a side stay.
+        """Clip to a box by the Sutherland–Hodgman algorithm, one side at a time.
 
-        The parts of a polygon that the box separates stay joined by edges with no area between.
+        Corners within their polygon's `margin` of a side stay. The parts of a polygon that the box
+        separates stay joined by edges with no area between.
         """
         polygons, margins = self, np.broadcast_to(margin, len(self))
         for end, axis in np.ndindex(2, 3):
@@ -138,7 +140,11 @@ class Polygons:
         return polygons
 
     def neighbours(self, reach: float) -> np.ndarray:
-        """Pairs that may come within `reach`, each once. They are sought by octave of size."""
+        """Return each pair of polygons that may come within `reach` of each other, once.
+
+        Polygons whose radii are within a factor of two share a k-d tree, so that a few large ones
+        do not widen every search. A pair is kept if its bounding spheres and boxes overlap.
+        """
         centres, radii = self.centres, self.radii + reach / 2
         low, high = -self.largest(-self.corners), self.largest(self.corners) + reach
         octaves = np.ceil(np.log2(radii))

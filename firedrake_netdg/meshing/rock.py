@@ -1,4 +1,8 @@
-"""From raw polygons or traces to rock that conforms to them."""
+"""Mesh rock that conforms to polygons or traces.
+
+This module checks the box, the outline and the regions, and has `fractures` make the cells. It then
+marks each region's cells and boundary facets, and refines towards the fractures on request.
+"""
 
 from __future__ import annotations
 
@@ -87,6 +91,7 @@ def mesh_rock(
 
 
 def _clipped(name: str, region: ArrayLike, box: np.ndarray) -> np.ndarray:
+    """Clip a region to the box. It must keep a volume, or be a flat patch on one side."""
     corners = np.array(region, dtype=float)
     if corners.size == box.size and name not in (*SIDES, "fractures"):
         low, high = corners.reshape(box.shape)

@@ -1,4 +1,9 @@
-"""How coarsely a file has rounded its coordinates."""
+"""Infer a tolerance from how coarsely the coordinates were rounded.
+
+The rounding step is the value of the last digit that the coordinates use, with fixed decimals, with
+fixed significant digits, or in single precision. Rounding opens gaps of up to two steps. That width
+is the tolerance, unless it is so large beside the network that such gaps may be meant.
+"""
 
 import numpy as np
 
@@ -36,7 +41,10 @@ def rounding_step(coordinates: np.ndarray) -> float:
 
 
 def widest_gap(shapes: list[np.ndarray]) -> float:
-    """That rounding opens: two steps, as a corner and its plane may each be off by one."""
+    """Return the widest gap that rounding can have opened.
+
+    That is two steps, as a corner and its plane may each be off by one.
+    """
     if all((np.ptp(shape, axis=0) == 0).any() for shape in shapes):
         return 0.0  # along the axes, rounding moves a tip and its target alike
     coordinates = np.concatenate(shapes)

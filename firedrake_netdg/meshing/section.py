@@ -1,4 +1,9 @@
-"""Traces in a plane of rock, which is one sheet to triangulate."""
+"""Triangulate a plane of rock so that the triangles follow its traces.
+
+The outline, the regions' boxes and the traces form the skeleton of a single sheet, which is cut,
+divided and triangulated as that of polygons is. The skeleton's edges that came from traces become
+the network's cells. The rock's area and each trace's length are checked against the input.
+"""
 
 import numpy as np
 import shapely
@@ -64,7 +69,10 @@ def mesh_section(
 
 
 def _rim(region: np.ndarray, outline: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Where a region's part of the boundary ends. In a corner of the box it is not singular."""
+    """Return the points at which a region's patch of the boundary ends.
+
+    Corners of the box are left out, as the solution is not singular there.
+    """
     covered = shapely.envelope(shapely.multipoints(region)) & shapely.LinearRing(outline)
     points = shapely.get_coordinates(shapely.line_merge(covered).boundary or shapely.Point())
     return points[(points[:, None] == box).sum(axis=(1, 2)) < 2]

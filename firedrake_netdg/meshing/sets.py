@@ -1,4 +1,11 @@
-"""Random discs, from the statistics of their orientations and sizes."""
+"""Draw random discs from the statistics of their orientations and sizes.
+
+Poles follow Fisher's distribution, and radii come from the inverse of their survival function. With
+a count, the centres are uniform in the box. With an intensity P32, they are a Poisson process in
+all of space. To sample it, the radii are split into classes that are each half as likely as the one
+before, and each class is drawn only as far out as its discs can reach the box. Discs are then taken
+in turn until their area in the box gives that intensity.
+"""
 
 from __future__ import annotations
 
@@ -116,6 +123,7 @@ class FractureSet:
 
 
 def _is_frozen(law: object) -> bool:
+    """Tell whether this is a distribution of scipy.stats with all its parameters given."""
     is_histogram = type(law).__name__ == "rv_histogram"
     is_variable = hasattr(law, "iccdf") and not isinstance(law, type)
     return is_variable or (hasattr(law, "isf") and (hasattr(law, "dist") or is_histogram))
@@ -133,7 +141,7 @@ class _Sampler:
         self._size = float(geometry.norms(box[1] - box[0]))
 
     def _radii(self, larger: np.ndarray) -> np.ndarray:
-        """Those that this part of all radii exceeds."""
+        """Return the radii that are exceeded with the probabilities `larger`."""
         radius = self._set.radius
         if not _is_frozen(radius):
             return np.full(larger.shape, float(radius))
@@ -159,7 +167,7 @@ class _Sampler:
         return clipped.areas * is_meshable, clipped.perimeters
 
     def discs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their corners, and their radii."""
+        """Draw the discs, and return their corners and their radii."""
         self._random = np.random.default_rng(self._seed)  # whatever the forecast has drawn
         if (count := self._set.count) is None:
             return self._up_to_the_intensity()
@@ -216,10 +224,11 @@ class _Sampler:
         return shares[usable], largest[usable], area
 
     def _up_to_the_intensity(self) -> tuple[np.ndarray, np.ndarray]:
-        """From a Poisson process in all of space, as many in a row as have that area in the box.
+        """Take consecutive discs of a Poisson process until their area in the box gives p32.
 
-        The row starts well into the process, and a disc at either end stays with the chance of its
-        part in it. Otherwise large discs would be too rare over many seeds.
+        The run starts well into the process. A disc at either end is kept with a probability equal
+        to the part of its area within the run. Otherwise large discs would be too rare over many
+        seeds.
         """
         assert self._set.p32
         (shares, largest, area), wanted = self._size_classes, self._wanted
@@ -242,7 +251,11 @@ class _Sampler:
     def _poisson_batch(
         self, density: float, shares: np.ndarray, largest: np.ndarray
     ) -> list[tuple[np.ndarray, ...]]:
-        """Their corners, radii and areas in the box, in a random order, if there are any."""
+        """Draw discs at this number per volume, and keep those that reach the box.
+
+        The list holds one tuple of their corners, radii and areas in the box, in a random order. It
+        is empty if no disc was drawn.
+        """
         random, half = self._random, self._size / 2
         reach = 1.02 * largest[:, None]  # a polygon of a disc's area is a little wider
         # Centres lie in the box with a margin, or for large discs in a slab along their plane.
@@ -267,7 +280,10 @@ class _Sampler:
         return [(polygons[areas > 0], radii[areas > 0], areas[areas > 0])]
 
     def data(self, name: str, radii: np.ndarray) -> np.ndarray:
-        """Each name has its own random numbers, so that adding one changes nothing else."""
+        """Return the values of one kind of data, for discs of these radii.
+
+        Each name has its own random numbers, so that adding one changes nothing else.
+        """
         law = self._set.data[name]
         if _is_frozen(law):
             random = np.random.default_rng([*self._seed, 1 + crc32(str(name).encode())])
@@ -289,7 +305,11 @@ def _too_thin(effect: str) -> NetworkError:
 
 
 def _require_sparse(forecasts: list[tuple[float, float, np.ndarray]], volume: float) -> None:
-    """By the formulas of stereology for pairs and for triples of discs that lie at random."""
+    """Refuse sets that would have too many intersections to mesh.
+
+    Their number is estimated by the formulas of stereology for pairs and for triples of discs that
+    lie at random.
+    """
     areas, perimeters, normals = map(np.array, zip(*forecasts, strict=True))
     if not areas.sum():
         return
@@ -309,7 +329,10 @@ def draw(
     corners: int | None,
     to_mesh: bool = True,
 ) -> tuple[list[np.ndarray], dict[str, np.ndarray]]:
-    """Polygons, and their data. Those `to_mesh` must not be too dense for that."""
+    """Draw the discs of all sets, and return their polygons and their data.
+
+    With `to_mesh`, sets that are too dense to mesh are refused.
+    """
     families = list(sets) if isinstance(sets, Iterable) else [sets]
     if not families or not all(isinstance(family, FractureSet) for family in families):
         raise NetworkError("Give a list of one or more FractureSets.")

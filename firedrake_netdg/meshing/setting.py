@@ -36,7 +36,11 @@ class Rock:
 
 @dataclass(frozen=True)
 class Setting:
-    """Sizes, as distances, and the box about the origin, which lies at `centre` for the user."""
+    """The options of one job of meshing, with all sizes as distances.
+
+    The `box` is centred on the origin, which is the point `centre` in the user's coordinates.
+    `size` is the box's diagonal, and `reach` is the tolerance times that size.
+    """
 
     names: np.ndarray
     box: np.ndarray
@@ -54,7 +58,11 @@ class Setting:
 
     @property
     def noise(self) -> float:
-        """Points nearer than this are one. Cells must survive the move to the user's place."""
+        """The distance within which points are merged.
+
+        It is never below the rounding of the user's coordinates, so that cells keep a size when
+        they are moved back there.
+        """
         rounding = 8 * geometry.ROUND_OFF * float(np.abs(self.centre).max())
         return max(float(np.clip(self.reach, EXACT / 100 * self.size, EXACT * self.size)), rounding)
 
@@ -65,6 +73,7 @@ class Setting:
 
     @property
     def near(self) -> float:
+        """The widest gap that is reported as a near miss."""
         return max(NEAR * self.size, 3 * self.reach)
 
     def require_feasible(self, measure: float, dimension: int) -> None:
@@ -73,7 +82,7 @@ class Setting:
             require_size(self.h_intersections, measure / self.size ** (dimension - 1), 1)
 
     def time_left(self, usual: float = np.inf) -> float:
-        """What remains of the `timeout`, which is an error if none does."""
+        """Return the seconds left of the `timeout`, or `usual` without one. Raise if none are."""
         if not self.may_stop:
             return np.inf
         if self.timeout is None:
@@ -94,7 +103,7 @@ class Setting:
     def require_all_meshed(
         self, meshed: np.ndarray, expected: np.ndarray, slack: np.ndarray
     ) -> None:
-        """Of each fracture's length or area."""
+        """Raise a Failure unless each fracture has its expected length or area, within `slack`."""
         wrong = (np.abs(meshed - expected) > slack) | ((meshed == 0) & (expected > 0))
         if wrong.any():
             raise Failure(

@@ -52,7 +52,11 @@ def checked_box(box: ArrayLike | None, corners: np.ndarray) -> np.ndarray:
 def cleaned(
     polygons: Polygons, names: np.ndarray, box: np.ndarray, reach: float, noise: float
 ) -> Polygons:
-    """The polygons without repeated corners, and flat. A warp above `reach` gets a warning."""
+    """Remove repeated corners, and refuse polygons that cannot be meshed.
+
+    A polygon whose corners must move by more than `reach` to lie in one plane is flattened, with a
+    warning.
+    """
 
     def require(holds: np.ndarray, cause: str) -> None:
         if not holds.all():

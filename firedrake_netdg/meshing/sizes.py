@@ -1,4 +1,10 @@
-"""How large cells should be, and dividing the skeleton's edges to that."""
+"""Choose the local cell size, and divide the skeleton's edges to it.
+
+The size is `h`, or less near a place with a size of its own or near a short feature, from which it
+grows linearly with distance. Along each edge, 1 / size is integrated by the midpoint rule on
+intervals that are halved until they are short. The integral, rounded up, is the number of pieces,
+and the new nodes split it into equal parts.
+"""
 
 from collections.abc import Sequence
 
@@ -43,7 +49,11 @@ def _sampled(segments: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def divided(skeleton: Skeleton, sizes: Sizes, features: np.ndarray) -> Skeleton:
-    """With edges of the local size. `features` is the length of each segment that it came from."""
+    """Cut the skeleton's edges to the local size.
+
+    `features` has a length for each of the skeleton's source segments, which bounds the size at the
+    nodes on it.
+    """
     edges, edge_of_row = skeleton.edges()
     start, end = skeleton.nodes[edges.T]
     lengths, at_nodes = measures(skeleton.nodes[edges]), sizes(skeleton.nodes)

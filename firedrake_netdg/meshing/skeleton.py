@@ -1,4 +1,9 @@
-"""The rims and intersections that the triangles must follow, cut so that none cross."""
+"""Cut the rims and intersections that the triangles must follow, so that none cross.
+
+Each round finds nearby pairs of edges in the atlas with an R-tree. Edges that cross get a new node,
+an edge that passes close to a node is cut there, and close nodes are merged. This moves edges
+slightly, so the rounds repeat on the sheets that changed until none does.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +26,12 @@ MOST_ROUNDS = 30
 
 
 class Tangle(Exception):
-    """The given segments `args[0]` could not be told apart."""
+    """Some segments lie too close together to tell apart. `args[0]` holds their numbers."""
 
 
 @contextmanager
 def naming_tangles(fracture_of_segment: np.ndarray, names: np.ndarray) -> Iterator[None]:
+    """Turn a Tangle into a Failure that names the fractures of its segments."""
     try:
         yield
     except Tangle as tangle:
@@ -58,7 +64,7 @@ class Skeleton:
 
     @classmethod
     def of(cls, segments: np.ndarray, sheets: np.ndarray) -> Skeleton:
-        """Of nodes that merge, the first stays where it is."""
+        """Make a row of each segment, with two nodes of its own."""
         ends = np.arange(2 * len(segments)).reshape(-1, 2)
         return cls(segments.reshape(-1, 3), ends, sheets, np.arange(len(segments)))
 
@@ -68,7 +74,7 @@ class Skeleton:
         return np.column_stack(np.divmod(keys, len(self.nodes))), edge
 
     def distinct_rows(self) -> np.ndarray:
-        """One for each edge in each sheet."""
+        """Return one row for each edge in each sheet."""
         keys = self.edges()[1] * (self.sheets.max() + 1) + self.sheets
         return np.unique(keys, return_index=True)[1]
 
@@ -78,6 +84,7 @@ class Skeleton:
         return atlas.flatten(self.nodes[self.ends[rows].ravel()], sheets).reshape(-1, 2, 2)
 
     def merged(self, first: np.ndarray, second: np.ndarray) -> Skeleton:
+        """Merge each node of `first` with that of `second`. A group's lowest node stays put."""
         groups = join(len(self.nodes), first, second)
         nodes = self.nodes[np.unique(groups, return_index=True)[1]]
         return replace(self, nodes=nodes, ends=np.sort(groups[self.ends], axis=1))
@@ -99,7 +106,10 @@ class Skeleton:
         return Skeleton(nodes, np.sort(ends, axis=1), self.sheets[row], self.sources[row])
 
     def untangled(self, atlas: Atlas, noise: float) -> Skeleton:
-        """No two edges of a sheet cross, and no node is within `noise` of another or of an edge."""
+        """Cut and merge until no two edges of a sheet cross.
+
+        No node is then within `noise` of another node or of an edge.
+        """
         skeleton, suspect = self._merged_in_space(noise), np.ones(len(atlas), dtype=bool)
         for _ in range(MOST_ROUNDS):
             rows = skeleton.distinct_rows()
@@ -122,7 +132,7 @@ class Skeleton:
 
 
 class _Conflicts:
-    """What is wrong among some rows.
+    """The crossings and near contacts among some rows of a skeleton.
 
     Attributes
     ----------

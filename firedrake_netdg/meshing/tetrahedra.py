@@ -1,4 +1,9 @@
-"""The tetrahedra between the box's sides and the fractures."""
+"""Fill the space between the box's sides and the fractures with Gmsh's tetrahedra.
+
+The triangles are scaled by a power of two, which changes no digit, and go to Gmsh as discrete
+surfaces. The size grows from the places with a size of their own, and from unusually small
+triangles. The result must have no flat cell, every triangle as a face, and the box's volume.
+"""
 
 import numpy as np
 
@@ -74,6 +79,7 @@ def _require_solid(meshed: Meshed, rock: np.ndarray, setting: Setting) -> None:
 
 
 def _thinnest(surfaces: Meshed, setting: Setting) -> str:
+    """Name the fractures with the thinnest triangles, for a message."""
     corners = surfaces.points[surfaces.cells[surfaces.owner >= 0]]
     heights = geometry.measures(corners) / geometry.edge_lengths(corners).max(axis=1)
     owners = surfaces.owner[surfaces.owner >= 0][heights < 3 * heights.min()]

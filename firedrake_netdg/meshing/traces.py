@@ -1,4 +1,10 @@
-"""Intersecting polylines in the plane, and cutting them into cells. Shapely finds the pairs."""
+"""Intersect polylines in the plane, and cut them into cells.
+
+The straight pieces of all traces are clipped to the box, and Shapely's R-tree finds the pairs that
+are close. Each crossing, and each tip within the tolerance of another trace, gives a joint. Sorting
+the joints and the pieces' ends by arc length gives the cells, and the places that joints connect
+become one node.
+"""
 
 from dataclasses import dataclass
 
@@ -52,7 +58,7 @@ class Pieces:
         return cls(ends, owner, np.cumsum(np.r_[0, breaks])[: len(ends)])
 
     def reaching(self, box: np.ndarray, reach: float) -> "Pieces":
-        """With the tips that stop within `reach` of a side of the box moved onto it."""
+        """Move the tips that stop within `reach` of a side of the box onto that side."""
         ends, (piece, end) = self.ends.copy(), self.tips()
         tips, inner = ends[piece, end], ends[piece, 1 - end]
         for side in box:
@@ -143,7 +149,11 @@ class Intersection:
         return tuple(part[is_new] for part in joined)
 
     def _loose_tips(self, reach: float) -> tuple[np.ndarray, ...]:
-        """For each tip and each run within reach that it has not just met: both places, the gap."""
+        """Find each tip within `reach` of a run that it has not just met.
+
+        Returns the tip's piece and end, the nearest piece of that run and the fraction along it,
+        and the gap.
+        """
         pieces = self._pieces
         piece, end = pieces.tips()
         points = pieces.ends[piece, end]
@@ -168,7 +178,7 @@ class Intersection:
         return piece[tip[best]], end[tip[best]], other[best], fraction[best], gap[best]
 
     def near_misses(self, reach: float) -> list[tuple[int, int, float]]:
-        """Each tip that dangles within a wider reach of another trace: both traces, the gap."""
+        """Return the two traces and the gap, for each free tip within `reach` of a trace."""
         piece, end, other, _, gap = self._loose_tips(reach)
         a, s, b, t = self._joints
         joined, tips = np.r_[self._arc(a, s), self._arc(b, t), -1e100], self._arc(piece, end)

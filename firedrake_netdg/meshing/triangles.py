@@ -1,4 +1,10 @@
-"""Triangles in all sheets, with no point added on the skeleton, so that they conform."""
+"""Triangulate all sheets at once. No point is added on the skeleton, so they conform.
+
+The inner points come from nested triangular lattices, whose spacing is halved where the local size
+calls for it. Points too close to an edge are dropped. A constrained Delaunay triangulation joins
+the rest to the skeleton, and ray casting tells which polygons hold each patch. The inner points are
+then smoothed towards the centres of their triangles, and triangulated once more.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
@@ -75,7 +81,7 @@ class _Rims:
         self._counts = np.bincount(skeleton.sheets[rows], minlength=len(atlas))
 
     def containing(self, flat: np.ndarray, sheets: np.ndarray) -> np.ndarray:
-        """Each point with each polygon whose rim a ray from it crosses an odd number of times."""
+        """Pair each point with each polygon that contains it, by the even-odd rule."""
         point, rank = ragged_range(self._counts[sheets])
         edge = (np.cumsum(self._counts) - self._counts)[sheets[point]] + rank
         level = flat[point, 1]
@@ -97,9 +103,10 @@ def triangulate(
     rim_of: np.ndarray,
     check_time: Callable[[], object],
 ) -> Triangles:
-    """`rim_of` is the polygon that each of the skeleton's sources bounds, or -1.
+    """Triangulate the parts of the atlas that lie in a polygon.
 
-    `check_time` is called between the long steps, and may raise.
+    `rim_of` is the polygon that each of the skeleton's sources bounds, or -1. `check_time` is
+    called between the long steps, and may raise.
     """
     outline = _Outline(skeleton, atlas)
     inner, sheets = _lattice(outline, atlas, sizes, check_time)
