@@ -340,7 +340,7 @@ def _format(result: Summary) -> str:
 
 
 def message_text(message: object) -> str:
-    """A message, or for one of PETSc's, its cause without the stack of C functions."""
+    """Return a message as text. Of a PETSc error, keep the cause and drop the C stack."""
     lines = str(message).split("\n")
     if type(message).__module__.startswith("petsc4py"):
         causes = [line.partition("] ")[2] for line in lines[1:] if "() at " not in line]

@@ -40,6 +40,7 @@ def require_oxygen_flags_fit(arguments: Namespace) -> None:
 
 
 def takes_given_flows(network: Network, arguments: Namespace) -> bool:
+    """Tell whether the file has flows and haematocrits, and no flag asks to solve for them."""
     own = [arguments.dirichlet, arguments.inflow, arguments.robin, arguments.viscosity]
     if arguments.blood or any(own) or arguments.haematocrit is not None:
         return False

@@ -40,7 +40,7 @@ def without_wells(bcs: NamedConditions) -> NamedConditions:
 
 
 def warn_of_findings(network: Network, arguments: Namespace) -> None:
-    """Those of ``netdg check`` that change the answer."""
+    """Warn of those findings of ``netdg check`` that change the answer."""
     tolerance = TOLERANCE if arguments.tolerance is None else arguments.tolerance
     for finding in health.findings(network, tolerance):
         if finding.matters:

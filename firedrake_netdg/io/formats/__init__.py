@@ -74,7 +74,7 @@ _TABLES = (".csv", ".tsv", ".txt")
 
 
 def parse(source: Source) -> Network | Fractures | Elements:
-    """What a file holds. Afterwards the source has the name of its format."""
+    """Read a file with the reader of its format, and leave that format's name in the source."""
     if not source.path.stat().st_size:
         raise NetworkError("the file is empty.")
     if source.format is None:
@@ -112,7 +112,10 @@ def parse(source: Source) -> Network | Fractures | Elements:
 
 
 def _recognise(source: Source) -> str | None:
-    """None for a list of fractures or segments, whose reader tells them apart."""
+    """Name a file's format from its suffix and its first lines.
+
+    The result is None for a list of fractures or segments, whose reader tells them apart.
+    """
     path, suffix = source.path, source.path.suffix.lower()
     refuse_foreign(path)
     by_suffix = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}

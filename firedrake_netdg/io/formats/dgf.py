@@ -114,7 +114,7 @@ def _named_parameters(
 
 
 def _names(text: str) -> list[str]:
-    """A unit in brackets belongs to the name before it."""
+    """Split a list of names. A unit in brackets belongs to the name before it."""
     pattern = r"(?:[^,;\[]|\[[^\[\]]*\])+" if "," in text else r"[^\s;\[]+(?:\s*\[[^\[\]]*\])?"
     return [name.strip().lower() for name in re.findall(pattern, text) if name.strip()]
 

@@ -1,4 +1,10 @@
-"""Telling by its values what a table with no header holds."""
+"""Tell by its values what a table with no known header holds.
+
+The widths of the rows first single out polylines, polygons and ellipses. Other tables have rows of
+one width, whose columns are guessed: an id is text or a whole number, an aperture or a radius is
+positive and small beside the network, and segments in space share their ends. A doubtful guess
+gives a warning, and a table that fits nothing is refused.
+"""
 
 import re
 
@@ -24,7 +30,7 @@ _NOT_COORDINATES = re.compile(
 
 
 def recognised(source: Source, rows: Rows) -> Rows | Fractures:
-    """Fractures, or else the rows under a header."""
+    """Return the table's fractures, or else its rows under the column names that were guessed."""
     header, may_be_title = _header_above(source, rows)
     if not header:
         return _guessed(source, rows)
@@ -109,7 +115,7 @@ def _header_above(source: Source, rows: Rows) -> tuple[list[str], bool]:
 
 
 def _by_shape(source: Source, rows: Rows, widths: np.ndarray) -> str | None:
-    """The layouts whose rows may differ in length. None stands for one of the others."""
+    """Recognise the layouts whose rows may differ in length. Return None for any other."""
     is_csv = source.path.suffix.lower() in (".csv", ".tsv")
     if not is_csv and not (widths % 2).any() and widths.max() > 4:
         corners = [rows.numbers(r) for r in np.flatnonzero(widths > 6)[:20]]
@@ -128,6 +134,7 @@ def _is_planar(numbers: np.ndarray) -> bool:
 
 
 def _names(source: Source, rows: Rows, layout: str | None) -> list[str]:
+    """Guess the names of the columns, for rows of one width."""
     width = len(rows.fields[0])
     has_text_ids = not any(is_number(row[0]) for row in rows.fields)
     table = np.column_stack([rows.floats(k, "value") for k in range(has_text_ids, width)])
@@ -177,6 +184,7 @@ def _names(source: Source, rows: Rows, layout: str | None) -> list[str]:
 
 
 def _unlike_traces(table: np.ndarray, counts_up: bool) -> str | None:
+    """Describe what else four columns look like, if they do not look like traces."""
     pairs = table[:, :2]
     nodes = np.unique(pairs)
     if counts_up and np.diff(table[:, 0]).all():
@@ -193,6 +201,7 @@ def _ends(rows: Rows) -> np.ndarray:
 
 
 def encloses(box: np.ndarray, traces: Rows) -> bool:
+    """Tell whether the ends of all traces lie in a box."""
     ends = _ends(traces)
     return bool(((ends >= box[0]) & (ends <= box[1])).all())
 
@@ -274,7 +283,11 @@ def _are_in_degrees(source: Source, rows: Rows, widths: np.ndarray, box: np.ndar
 
 
 def ellipses(source: Source, table: np.ndarray, in_degrees: bool = False) -> Fractures:
-    """PorePy's rows. It turns the major axis from x about z, and then dips about the strike."""
+    """Make polygons of PorePy's ellipses.
+
+    A row holds the centre, two half axes, three angles and perhaps a number of corners. PorePy
+    turns the major axis from x about z, and then dips the plane about the strike.
+    """
     from scipy.spatial.transform import Rotation
 
     in_degrees = in_degrees or bool((np.abs(table[:, 5:8]) > _RADIANS).any())

@@ -61,7 +61,10 @@ def read_list(source: Source) -> Network | Fractures:
 
 
 def _is_data(fields: list[str]) -> bool:
-    """Mostly numbers is enough, so that a damaged first row is not taken for a title."""
+    """Tell whether a row is mostly numbers.
+
+    That is enough, so that a damaged first row is not taken for a title.
+    """
     numbers = sum(map(is_number, fields))
     return numbers >= 3 and 2 * numbers > len(fields)
 
@@ -79,7 +82,7 @@ def _is_header(fields: list[str]) -> bool:
 
 
 def _named(source: Source, rows: Rows) -> Network | Fractures:
-    """In any order of columns. Other columns become data."""
+    """Read a table by the names of its columns, in any order. Other columns become data."""
     box = None
     if len(rows) > 2 and len(rows.fields[1]) == 4 < len(rows.fields[2]) == len(rows.fields[0]) == 5:
         box, rows = rows.numbers(1).reshape(2, 2), rows.pick([0, *range(2, len(rows))])
@@ -130,7 +133,10 @@ def _named(source: Source, rows: Rows) -> Network | Fractures:
 
 
 def _as_traces(source: Source, table: Table, corners: np.ndarray) -> np.ndarray | None:
-    """Their ends in their plane, or None for segments in space, which only meet at their ends."""
+    """Return the ends of the segments in their common plane, if they are traces.
+
+    Traces may cross. The result is None for segments in space, which only meet at their ends.
+    """
     if source.format == "segments":
         return None
     if corners.shape[2] == 2:

@@ -71,7 +71,7 @@ def read_shapefile(source: Source) -> Fractures:
 
 
 def _geometry(shape: "Shape") -> dict | None:
-    """pyshp's own GeoJSON has no z."""
+    """Return a shape as a GeoJSON geometry. pyshp's own conversion would drop z."""
     if shape.shapeTypeName != "POLYLINEZ" or not shape.points:
         return shape.__geo_interface__ if shape.shapeType else None
     points = np.column_stack([np.array(shape.points)[:, :2], shape.z])
@@ -79,7 +79,7 @@ def _geometry(shape: "Shape") -> dict | None:
 
 
 def _with_crs(source: Source, fractures: Fractures, name: str) -> Fractures:
-    """Traces in a plane, with the unit of their coordinate reference system."""
+    """Flatten the traces, and give them the unit of their coordinate reference system."""
     system = _parse_crs(source, name.strip())
     units = re.findall(r'UNIT\["([^"]*)"', name) if re.match(r"\s*(PROJ|LOCAL)", name) else []
     if system is None and units:  # its text shows that much without pyproj
@@ -110,7 +110,10 @@ def _parse_crs(source: Source, name: str) -> "CRS | None":
 
 
 def _warn_of_scale(source: Source, system: "CRS", point: np.ndarray) -> None:
-    """Web Mercator's metres are half a metre long at 60° of latitude."""
+    """Warn if the projection distorts lengths at a point by more than 1 %.
+
+    Web Mercator's metres, for example, are half a metre long at 60° of latitude.
+    """
     import pyproj
 
     if not system.is_projected:
@@ -130,7 +133,7 @@ def _warn_of_scale(source: Source, system: "CRS", point: np.ndarray) -> None:
 
 
 def warn_of_degrees(source: Source, fractures: Fractures) -> bool:
-    """Gives whether they seem to be degrees."""
+    """Warn if the coordinates seem to be longitudes and latitudes, and return whether they do."""
     points = np.concatenate(fractures.shapes)[:, :2]
     if not (np.abs(points) <= [360, 90]).all():
         return False

@@ -73,6 +73,7 @@ class Section:
         return values.astype(np.int64)
 
     def head(self, kinds: str) -> list[int]:
+        """Take one row of integers, such as a block's header."""
         return self.integers(1, kinds)[0].tolist()
 
     def numbers(self) -> np.ndarray:
@@ -195,7 +196,7 @@ class _Reader:
         section.require_end()
 
     def _read_parametric_nodes(self, section: Section) -> None:
-        """Format 2's, whose rows end in one parameter on a curve and two on a surface."""
+        """Read format 2's nodes that end in one parameter on a curve, and two on a surface."""
         rows = np.empty((section.count(), 4))
         for row in rows:
             *row[:], dimension, _ = section.take(1, "idddii")[0]
@@ -339,7 +340,7 @@ class _Reader:
     def _groups(
         self, place: np.ndarray, dimensions: np.ndarray, keys: np.ndarray
     ) -> dict[tuple[int, int], np.ndarray]:
-        """From each element's entity, or in format 2 from each copy's own group."""
+        """List each physical group's elements. `keys` are entities, or groups in format 2."""
         members = defaultdict(list)
         order = np.lexsort((keys, dimensions))
         breaks = np.flatnonzero(np.diff(keys[order]) | np.diff(dimensions[order])) + 1
@@ -355,7 +356,10 @@ class _Reader:
 def _first_copies(
     sizes: np.ndarray, nodes: np.ndarray, kinds: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
-    """Format 2 repeats an element for each of its groups. Within one group, a repeat is meant."""
+    """Return the first copy of each element, as format 2 repeats it for each of its groups.
+
+    A repeat within one group is meant, and stays an element of its own.
+    """
     table = np.full((len(sizes), sizes.max(initial=0)), -1)
     table[ragged_range(sizes)] = nodes
     table = np.hstack([np.sort(table, axis=1), kinds])
@@ -368,6 +372,7 @@ def _first_copies(
 
 
 def _distinct_row_ids(table: np.ndarray) -> np.ndarray:
+    """Number the rows so that equal rows, and only those, share a number."""
     order = np.lexsort(table.T)
     numbers = np.empty(len(table), dtype=int)
     numbers[order] = np.cumsum(np.r_[0, np.diff(table[order], axis=0).any(axis=1)])[: len(table)]

@@ -78,7 +78,10 @@ def read_morphology(source: Source) -> Network:
 
 
 def _is_vasculature(source: Source) -> bool:
-    """Of an HDF5 file, whose arrays must be of a size that MorphIO can allocate."""
+    """Tell whether an HDF5 file holds vessels.
+
+    This also refuses arrays that are too large for MorphIO to allocate.
+    """
     import h5py
 
     with h5py.File(source.path, "r") as file:
@@ -114,7 +117,10 @@ def _vessels(source: Source, vessels: "Vasculature") -> Network:
 
 
 def _with_one_soma(source: Source) -> str:
-    """Neurolucida may outline a soma in each focal plane, and MorphIO takes one outline."""
+    """Return the file's text with all contours of the soma merged into the first.
+
+    Neurolucida may outline a soma in each focal plane, and MorphIO takes one outline.
+    """
     text = source.text
     bare = re.sub(r'"[^"\n]*"|;.*', lambda match: " " * len(match[0]), text)
     outlines, depth, start = [], 0, 0

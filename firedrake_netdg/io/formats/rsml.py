@@ -137,7 +137,7 @@ def _to_real_size(source: Source, document: Element, data: Data) -> tuple[float,
 
 
 def _pixel_size(source: Source, text: str, unit: str | None, software: str) -> float:
-    """Programs disagree on what <resolution> means."""
+    """Return the factor to real lengths. Programs disagree on what <resolution> means."""
     resolution = to_float(text) if is_number(text) else np.nan
     if not text or resolution == 1:
         return 1.0
@@ -187,7 +187,7 @@ def _polyline(source: Source, root: Element) -> np.ndarray:
 
 
 def _properties(root: Element) -> dict[str, float]:
-    """Those that are numbers."""
+    """Return those properties of a root that are numbers."""
     entries = (entry for group in root.named("properties") for entry in group.children)
     texts = {entry.tag: entry.attributes.get("value", entry.text) for entry in entries}
     return {name: to_float(text) for name, text in texts.items() if is_number(text)}

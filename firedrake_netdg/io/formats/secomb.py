@@ -115,7 +115,10 @@ def _add_conditions(source: Source, network: Network, boundary: Rows) -> None:
 def _balanced(
     network: Network, flows: np.ndarray, component: np.ndarray, texts: list[str]
 ) -> np.ndarray:
-    """Flows that cancel exactly in each component where they do to their last printed digit."""
+    """Adjust inflows that cancel only to their last printed digit, so that they cancel exactly.
+
+    Each component's remainder is spread over its flows in proportion to their size.
+    """
     if not len(flows):
         return flows
     digits = [
@@ -147,7 +150,7 @@ def _segment_count_row(rows: Rows) -> int | None:
 
 
 def _table(rows: Rows, start: int, what: str) -> tuple[Rows, int]:
-    """A count, a header and that many rows. Also gives the row after them."""
+    """Read a count, a header and that many rows. Return those rows, and the index of the next."""
     count = rows.count(start, what)
     if start + 1 < len(rows) and is_number(rows.fields[start + 1][0]):
         raise rows.error(

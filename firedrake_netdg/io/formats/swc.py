@@ -45,7 +45,7 @@ def neuron(
     labels: np.ndarray,
     unit: str,
 ) -> Network:
-    """Samples, each with the position of its parent or -1."""
+    """Make a network of samples. `parents` has the index of each one's parent, or -1."""
     is_root, is_soma, child = parents < 0, kind == SOMA, np.flatnonzero(parents >= 0)
     if not child.size:
         raise NetworkError("no sample has a parent, so there are no segments.")
@@ -125,7 +125,10 @@ def _with_cylinders(network: Network, centres: np.ndarray) -> Network:
 
 
 def _free_direction(network: Network, node: int) -> np.ndarray:
-    """One in the xy-plane along which no neurite leaves, or the two would seem to touch."""
+    """Choose the direction in the xy-plane that is least aligned with a node's neurites.
+
+    A soma's cylinder along a neurite would seem to touch it.
+    """
     angles = np.linspace(0, np.pi, 16, endpoint=False)
     directions = np.column_stack([np.sin(angles), np.cos(angles), 0 * angles])
     neurites = np.diff(network.points[network.cells[(network.cells == node).any(axis=1)]], axis=1)

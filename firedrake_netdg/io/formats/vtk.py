@@ -59,7 +59,7 @@ def read_vtk(source: Source) -> Elements:
 
 
 def _as_outlines(kinds: np.ndarray, sizes: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Pixels and voxels list their corners by rows."""
+    """Put the corners of pixels and voxels in order round each face. VTK lists them by rows."""
     starts = np.cumsum(sizes) - sizes
     pixels, voxels = (starts[(kinds == k) & (sizes == n)] for k, n in [(_PIXEL, 4), (_VOXEL, 8)])
     third = np.concatenate([pixels + 2, voxels + 2, voxels + 6])

@@ -19,6 +19,7 @@ _SPELLINGS = {name.lower(): name for name in _TOPOLOGIES}
 
 
 def plain_copy(source: Source, folder: Path) -> Path:
+    """Write the mesh and its data into `folder` as one uniform grid, and return the file."""
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", source.text))
     except ElementTree.ParseError as error:
@@ -63,7 +64,7 @@ def _last_time_steps(source: Source, grids: list[Element]) -> list[Element]:
 
 
 def _parts(root: Element, grid: Element) -> list[Element]:
-    """Its children, with those that it includes by position or from a grid of some name."""
+    """Return a grid's children, with those that it includes by position or by a grid's name."""
     parts = []
     for part in grid:
         pointer = part.get("xpointer", "")
