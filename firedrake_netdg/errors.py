@@ -1,7 +1,7 @@
 """The errors and warnings that bad input gives."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import NamedTuple
@@ -20,7 +20,9 @@ class MissingExtra(NetworkError):
 
 
 @contextmanager
-def prefixing_errors(prefix: str, once_as: type[NetworkError] | None = None) -> Iterator[None]:
+def prefixing_errors(
+    prefix: str | Callable[[], str], once_as: type[NetworkError] | None = None
+) -> Iterator[None]:
     """Put `prefix` and a colon before the message of any NetworkError that the block raises.
 
     The new error is a plain NetworkError, or of the class `once_as`. An error that has that class
@@ -31,11 +33,15 @@ def prefixing_errors(prefix: str, once_as: type[NetworkError] | None = None) -> 
     except NetworkError as error:
         if once_as and isinstance(error, once_as):
             raise
-        raise (once_as or NetworkError)(f"{prefix}: {error}") from None
+        text = prefix() if callable(prefix) else prefix
+        raise (once_as or NetworkError)(f"{text}: {error}") from None
 
 
 class NetworkWarning(UserWarning):
     """Input that was used, but not quite as it was given."""
+
+    #: The text for the command line, if its remedy differs there.
+    with_flags: str | None = None
 
 
 class Remedy(NamedTuple):
@@ -49,13 +55,13 @@ def warn(message: str, remedy: Remedy | None = None) -> None:
     """Give a NetworkWarning. A remedy that is the same for all callers may be in the `message`."""
     warning = NetworkWarning(f"{message} {remedy.in_python}" if remedy else message)
     if remedy:
-        vars(warning)["with_flags"] = f"{message} {remedy.at_command_line}"
+        warning.with_flags = f"{message} {remedy.at_command_line}"
     warnings.warn(warning, stacklevel=3)
 
 
 def with_flags(warning: Warning | str) -> str:
     """The text of any warning, as the command line shows it."""
-    return getattr(warning, "with_flags", str(warning))
+    return getattr(warning, "with_flags", None) or str(warning)
 
 
 def listing(items: Iterable[object], total: int | None = None, most: int = 5) -> str:

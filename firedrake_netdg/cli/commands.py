@@ -259,7 +259,8 @@ def _problem(
             f"the mean is {arguments.mean or 0:g}."
         )
     elif arguments.blood or arguments.oxygen:
-        raise NetworkError("--blood needs conditions, such as --dirichlet 17=8000.")
+        flag = "--blood" if arguments.blood else "--oxygen"
+        raise NetworkError(f"{flag} needs conditions, such as --dirichlet 17=8000.")
     else:
         notes["paper"] = (
             "No boundary conditions given: solving the paper's problem, "

@@ -56,8 +56,9 @@ def mesh_rock(
         raise NetworkError(
             "There are no fractures. For plain rock, give BulkMesh a Firedrake mesh."
         )
+    names = {} if options.get("names") is None else dict(enumerate(options["names"]))
     corners = [
-        checked(shape, dimension, number) for number, shape in enumerate(given) if box is None
+        checked(shape, dimension, names.get(k, k)) for k, shape in enumerate(given) if box is None
     ]
     limits = checked_box(box, np.concatenate(corners or [np.zeros((1, dimension + 1))]))
     extent = limits[1] - limits[0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..aliases import SolverParameters
 from ..caching import Cached
-from ..errors import NetworkError
+from ..errors import NetworkError, prefixing_errors
 from ..mesh.base import BaseMesh
 from ..solvers.tableaux import Tableau
 from ..system.contribution import Step, StepContribution, Terms
@@ -82,14 +82,12 @@ class Steps:
                 own.observe(duration)
 
         with transaction([clock, *terms.state(contributions)]):
-            try:
+            with prefixing_errors(lambda: f"At t = {clock.now:.6g}"):
                 for own in contributions:
                     own.begin(step)
                 integrator.advance(tableau, step.start, step.dt, observe)
                 for own in contributions:
                     own.limit(step)
-            except NetworkError as error:
-                raise NetworkError(f"At t = {clock.now:.6g}: {error}") from None
             for term in terms.wells:
                 term.finish({})
             for own in contributions:
