@@ -7,10 +7,11 @@ JOBS ?= 2
 export PATH := $(dir $(PYTHON)):$(PATH)
 export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
 export OMP_NUM_THREADS := 1
-# Open MPI wants leave to run as root, and to run three ranks on two cores.
+# Allow Open MPI 4 and 5 to run as root, and to run three ranks on two cores.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 PYTEST := $(PYTHON) -m pytest
 # A rank that waits for an idle one must not take its core.

@@ -12,6 +12,8 @@ from packaging.requirements import Requirement
 
 def is_met(line: str) -> bool:
     requirement = Requirement(line)
+    if requirement.marker and not requirement.marker.evaluate():
+        return True
     try:
         return requirement.specifier.contains(version(requirement.name), prereleases=True)
     except PackageNotFoundError:
@@ -19,7 +21,7 @@ def is_met(line: str) -> bool:
 
 
 def missing(*lists: str) -> list[str]:
-    return [line for text in lists for line in text.split() if not is_met(line)]
+    return [line for text in lists for line in text.splitlines() if line and not is_met(line)]
 
 
 def install(lines: list[str], *options: str) -> bool:

@@ -24,7 +24,10 @@ def run_gmsh(
 ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, str]:
     """What the worker gives for a job. Raises TimeoutError if it has to be stopped."""
     if importlib.util.find_spec("gmsh") is None:
-        raise MissingExtra.of("Meshing rock in 3D", "Gmsh")
+        raise MissingExtra(
+            f"{MissingExtra.of('Meshing rock in 3D', 'Gmsh')}. It has no wheel for Linux on ARM. "
+            "There, install your system's python3-gmsh, and put its gmsh.py on PYTHONPATH."
+        )
     with TemporaryDirectory() as folder:
         given, result, log = (Path(folder) / name for name in ("job", "result", "log"))
         given.write_bytes(pickle.dumps(job))
