@@ -2,17 +2,21 @@ import gc
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
+import petsctools
 import pytest
+import quick_kernels
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # or PETSc complains of pytest's options
-# Open MPI wants leave to run as root, and to run three ranks on two cores.
+# Allow Open MPI 4 and 5 to run as root, and to run three ranks on two cores.
 for name in ("ALLOW_RUN_AS_ROOT", "ALLOW_RUN_AS_ROOT_CONFIRM", "MCA_rmaps_base_oversubscribe"):
     os.environ.setdefault(f"OMPI_{name}", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 # By default, a tenth of the time goes into collecting what UFL makes.
 gc.set_threshold(50_000, 20, 20)
 
@@ -24,6 +28,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if config.getoption("markexpr") != "validation":  # which checks the kernels that users get
+        quick_kernels.use()
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that was imported, and PyOP2 its queries of the compiler."""
+    if compilation := sys.modules.get("pyop2.compilation"):
+        compilation.set_default_compiler(petsctools.get_petscvariables()["CC"])
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
