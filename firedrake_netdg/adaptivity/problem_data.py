@@ -5,7 +5,6 @@ from itertools import permutations
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import no_annotations
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.checks import is_cellwise_constant
@@ -18,6 +17,8 @@ from ..errors import NetworkError
 from ..forms.boundary import Region
 from ..forms.coefficients import is_zero, one_sided, sample
 from ..forms.diffusion import DiffusionForms
+from ..forms.evaluation import nodal_values
+from ..forms.stand_ins import assembled
 from ..mesh.elements import barycentric, lattice, tabulate
 from ..mesh.ordering import Ordering
 from ..mesh.partition import cell_values
@@ -35,13 +36,11 @@ class Sampler(Ordering):
     def _dimension(self) -> int:
         return self.mesh.given.dimension
 
-    @no_annotations
     def _interpolant(self, expression: Expr, variant: str) -> np.ndarray:
         """On our lattice in each local cell, from the nodes of this variant."""
-        space = self.mesh.functions.space("DG", 0, expression.ufl_shape)
-        space = space.reconstruct(degree=DATA_DEGREE, variant=variant)
+        space = self.mesh.functions.space("DG", DATA_DEGREE, expression.ufl_shape, variant)
         element = (space.ufl_element().sub_elements or [space.ufl_element()])[0]
-        nodal = cell_values(fd.Function(space).interpolate(one_sided(self.mesh, expression)))
+        nodal = nodal_values(one_sided(self.mesh, expression), space)
         places, values = barycentric(lattice(self._dimension, DATA_DEGREE)), np.empty_like(nodal)
         is_bad = ~np.isfinite(nodal)
         nodal = np.where(is_bad, 0, nodal)
@@ -72,7 +71,7 @@ class Sampler(Ordering):
             ufl.dx(domain=self.mesh.whole, degree=self._dense_degree(d), scheme="canonical"),
         )
         mean, *reciprocal = (
-            gathered(cell_values(fd.assemble(own * v * dx))[:, 0] / self.mesh.partition.measures)
+            gathered(cell_values(assembled(own * v * dx))[:, 0] / self.mesh.partition.measures)
             for own in [size, 1 / size][: 1 + inverse]
         )
         if not inverse:
@@ -112,7 +111,7 @@ class Sampler(Ordering):
         chosen = mesh.places.mask(site.subdomain.facets[site.cells, site.sides])
         integrand = one_sided(mesh, expression) * fd.TestFunction(mesh.functions.side_space)
         form = Region(mesh, chosen).integrate(integrand, self._dense_degree(d - 1), "canonical")
-        sums = self.by_side(cell_values(fd.assemble(form)))[site.cells, site.sides]
+        sums = self.by_side(cell_values(assembled(form)))[site.cells, site.sides]
         return _probed(data, sums / site.measures, d - 1)
 
     def _at_side(self, expression: Expr, side: int) -> Expr:

@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from pyop2 import op2
 
 from ..forms.mirror import Leaf
+from ..forms.stand_ins import StandIns
 from ..mesh import internals
 from ..mesh.network_mesh import NetworkMesh
 from ..parallel import gathered
@@ -102,6 +103,7 @@ class Loops:
     def __init__(self) -> None:
         self._by_event: dict[str, list[internals.Loop]] = defaultdict(list)
         self._fields: dict[fd.Function, None] = {}
+        self.stand_ins: list[StandIns] = []
         self._reals: list[tuple[fd.Function, op2.Global]] = []
 
     def watch(
@@ -124,6 +126,8 @@ class Loops:
         self._by_event[event].append(loop)
 
     def run(self) -> None:
+        for shared in self.stand_ins:
+            shared.update()
         for real, copies in self._reals:
             copies.data[:] = np.resize(real.dat.data_ro, copies.data.shape)
         for field in self._fields:
@@ -184,7 +188,8 @@ class DomainsLayout(Layout):
         self, loops: Loops, form: ufl.Form, kinds: tuple[int, ...], output: Callable[..., object]
     ) -> None:
         """Those that add a form to ``output(*maps)``, for arguments of the elements `kinds`."""
-        for integral in internals.compile_integrals(form) if not form.empty() else ():
+        loops.stand_ins.append(shared := StandIns(form))
+        for integral in internals.compile_integrals(shared.form) if not form.empty() else ():
             sides = 1 + (integral.integral_type == "interior_facet")
             inputs = [loops.watch(source, sides) for source in integral.inputs]
             for patch in self._with_kinds(integral.integral_type, kinds):

@@ -8,6 +8,7 @@ from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry as Space
 from firedrake.petsc import PETSc
 
+from ..forms.stand_ins import StandIns
 from ..mesh import internals
 from ..mesh.base import BaseMesh
 from .layout import Bilinear, Layout, Linear
@@ -27,9 +28,10 @@ class WholeLayout(Layout):
         return self.unknowns.matrix(self._mesh.pairs.cells)
 
     def repeated_matrix(self, form: Bilinear, matrix: PETSc.Mat) -> Callable[[], object]:
-        a = form(fd.TrialFunction(self.space), fd.TestFunction(self.space))
+        shared = StandIns(form(fd.TrialFunction(self.space), fd.TestFunction(self.space)))
+        a = shared.form
         target = internals.matrix_for(a, internals.PreallocatedMat(matrix, self.space.dof_dset))
-        return partial(get_assembler(a).assemble, tensor=target)
+        return shared.before(partial(get_assembler(a).assemble, tensor=target))
 
     def repeated_vector(self, form: Linear) -> Callable[[], PETSc.Vec]:
         repeat = repeated(form, self.space)
@@ -44,5 +46,7 @@ class WholeLayout(Layout):
 
 def repeated(form: Linear, space: Space) -> Callable[[], fd.Cofunction]:
     """A function that assembles ``form(v)`` as it then is, always into the same Cofunction."""
-    linear, result = form(fd.TestFunction(space)), fd.Cofunction(space.dual())
-    return (lambda: result) if linear.empty() else internals.linear_assembler(linear, result)
+    shared, result = StandIns(form(fd.TestFunction(space))), fd.Cofunction(space.dual())
+    if shared.form.empty():
+        return lambda: result
+    return shared.before(internals.linear_assembler(shared.form, result))

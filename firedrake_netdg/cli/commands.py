@@ -26,7 +26,6 @@ from .arguments import PICTURES
 from .oxygen import require_oxygen_flags_fit, scale_given_flows, solve_oxygen, takes_given_flows
 from .rock import solve_in_rock
 from .shared import (
-    SOLVING,
     NamedConditions,
     Summary,
     chosen_groups,
@@ -128,7 +127,7 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     with stage("Building the mesh", show):
         mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
     conditions, mean = [bc for _, bc in bcs], _mean(arguments, notes)
-    with stage(SOLVING, show):
+    with stage("Solving", show):
         if arguments.blood:
             blood = _blood(mesh, conditions, mean, arguments).solve(arguments.solver)
             problem, solution = blood.problem, cast("nd.Solution", blood)
@@ -163,7 +162,7 @@ def _solve_oxygen(arguments: Namespace) -> tuple["nd.CoupledSolution", Summary]:
     scale_given_flows(network, arguments.flow_factor, are_given="flows" in notes)
     if arguments.flow_factor:
         notes["factor"] = f"The flows are multiplied by {arguments.flow_factor:g}."
-    with stage(SOLVING, COMM_WORLD.rank == 0):
+    with stage("Solving", COMM_WORLD.rank == 0):
         blood: nd.NetworkMesh | nd.BloodFlow = (mesh := nd.NetworkMesh(network))
         if "flows" not in notes:
             blood = _blood(mesh, [bc for _, bc in bcs], _mean(arguments, notes), arguments)

@@ -12,7 +12,7 @@ from ..progress import stage
 
 def run(folder: Path) -> None:
     say, show = PETSc.Sys.Print, PETSc.COMM_WORLD.rank == 0
-    with stage("Solving on a vessel tree (a first run compiles kernels)", show):
+    with stage("Solving on a vessel tree", show):
         mesh = nd.NetworkMesh(nd.vessel_tree(generations=8, radius=100e-6))
         flow = nd.Diffusion(
             mesh,

@@ -14,7 +14,6 @@ from ..network.network import Network
 from ..parallel import on_root
 from ..progress import stage
 from .shared import (
-    SOLVING,
     NamedConditions,
     Summary,
     chosen_groups,
@@ -48,7 +47,7 @@ def solve_in_rock(
     rock, show = on_root(COMM_WORLD, lambda: _read(arguments)), COMM_WORLD.rank == 0
     permeability, note = _fracture_permeability(rock, fracture_k, arguments.viscosity)
     layout = arguments.layout or "whole"
-    with stage(SOLVING, show):
+    with stage("Solving", show):
         problem = nd.Coupled.from_permeability(
             rock,
             rock_k,

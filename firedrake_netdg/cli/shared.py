@@ -17,8 +17,6 @@ from ..network.repair import TOLERANCE
 Summary: TypeAlias = dict[str, Any]
 #: Conditions, each with the name of its place.
 NamedConditions: TypeAlias = list[tuple[str, Condition]]
-#: The progress message of every solve.
-SOLVING = "Solving (a first run compiles kernels)"
 
 
 def flags(names: Iterable[str]) -> list[str]:

@@ -25,6 +25,7 @@ from ufl.core.expr import Expr
 from ..caching import Cached
 from ..errors import Remedy, warn
 from ..forms.diffusion import DiffusionForms, quadrature_degree
+from ..forms.evaluation import Unsupported
 from ..forms.mirror import Window
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_means
@@ -33,7 +34,7 @@ from ..network.network import Network
 from ..network.topology import FACET_CORNERS
 from ..parallel import anywhere, gathered, total
 from ..system.form_parts import FormPart
-from .intervals import Enclosure, Unsupported
+from .intervals import Enclosure
 
 #: The fraction of a formula's integral that may be missed without a warning.
 TOLERATED = 0.1

@@ -12,19 +12,13 @@ import firedrake as fd
 import numpy as np
 import ufl.classes as nodes
 from scipy.special import erf
-from ufl.algorithms import expand_indices
-from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
+from ..forms.evaluation import Unsupported, is_uniform, scalar_operations, split_index
 from ..mesh.partition import cell_values
 
 #: The lowest and the highest value. For a condition: whether it surely holds, and whether it may.
 Interval: TypeAlias = tuple[np.ndarray, np.ndarray]
-
-
-class Unsupported(Exception):
-    """The formula holds something that has no rule here, such as a gradient."""
 
 
 def _hull(values: Iterable[np.ndarray]) -> Interval:
@@ -98,9 +92,7 @@ class Enclosure:
 
     @cached_property
     def _formula(self) -> Expr:
-        if extract_type(self._given, nodes.Derivative):
-            raise Unsupported
-        return expand_indices(apply_algebra_lowering(self._given))
+        return scalar_operations(self._given)
 
     def __call__(self, cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> Interval:
         """For boxes with these lowest and highest corners, each in one of the local `cells`."""
@@ -113,15 +105,13 @@ class Enclosure:
             return found[node]
 
         def leaf(node: Expr) -> Interval:
-            index: tuple[int, ...] = ()
-            if isinstance(node, nodes.Indexed):
-                node, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+            node, index = split_index(node)
             if isinstance(node, nodes.SpatialCoordinate):
                 return low[:, index[0]], high[:, index[0]]
-            if isinstance(node, fd.Function) and node.ufl_element().family() != "Real":
-                value = cell_values(node)[cells].mean(axis=1)[(..., *index)]
-            elif isinstance(node, fd.Function | fd.Constant):
+            if is_uniform(node):
                 value = node.dat.data_ro.reshape(node.ufl_shape)[index]
+            elif isinstance(node, fd.Function):
+                value = cell_values(node)[cells].mean(axis=1)[(..., *index)]
             elif isinstance(node, nodes.ScalarValue | nodes.Zero):
                 value = np.float64(float(node))
             else:

@@ -35,6 +35,8 @@ class Advection:
     ----------
     delivered, drawn, taken, supplied, mixed
         q⁺, q⁻, e⁺, e⁻ and Q.
+    lost
+        The fluid that each local cell loses within itself.
     """
 
     def __init__(
@@ -56,13 +58,22 @@ class Advection:
         self.mixed = arriving + self.supplied
         self._delivered = functions.on_sides(self.delivered)
         self._share = functions.on_sides(self.fraction(self.drawn))
-        self._sink = functions.on_cells((-sources).clip(min=0) / partition.measures)
+        self.lost = (-sources).clip(min=0)
+        self._sink = functions.on_cells(self.lost / partition.measures)
         space = fd.VectorFunctionSpace(mesh.whole, "DG", 1, variant="equispaced")
         self.flux = scatter(space, flux, "flux")
 
     def fraction(self, flows: np.ndarray) -> np.ndarray:
         """Flows as fractions of Q."""
         return flows / np.where(self.mixed > 0, self.mixed, 1)
+
+    def leaving(self, facets: np.ndarray | None = None) -> np.ndarray:
+        """Each local cell's part of the fluid that leaves at some fine facets, or at any."""
+        mesh = self._mesh
+        rates = self.taken * mesh.partition.facet_measures() / cell_values(mesh.valence)
+        if facets is not None:
+            rates = rates * mesh.partition.at_sides(mesh.places.mask(facets))
+        return rates.sum(axis=1)
 
     def across(self, c: Expr, v: Expr, closed: Expr, degree: int) -> ufl.Form:
         """Σ ∫ (q_i⁺ q_j⁻ / Q) c_i (v_i - v_j), over `closed` facets' pairs."""

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.checks import is_cellwise_constant
@@ -18,6 +17,7 @@ from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
 from ..mesh.partition import cell_values
 from ..parallel import gathered
+from .evaluation import nodal_values
 from .mirror import leaves
 
 
@@ -208,22 +208,19 @@ def one_sided(mesh: BaseMesh, expression: Expr) -> Expr:
     return ufl.replace(expression, {test: ufl.replace(test, {x: inside}) for test in tests})
 
 
-@no_annotations
 def sample(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     """Values in each cell on this rank: one if it is constant there, else also on its rim."""
     shape = expression.ufl_shape
-    if is_zero(expression):
-        return np.zeros((len(mesh.partition.cell_ids), 1, *shape))
     if isinstance(expression, fd.Constant):
         return np.broadcast_to(
             expression.dat.data_ro.reshape(shape), (len(mesh.partition.cell_ids), 1, *shape)
         )
     space = mesh.functions.space("DG", 0, shape)
     if not is_cellwise_constant(expression):
-        space = space.reconstruct(degree=2, variant="equispaced")
-    if not (isinstance(expression, fd.Function) and expression.function_space() == space):
-        expression = fd.Function(space).interpolate(expression)
-    return cell_values(expression)
+        space = mesh.functions.space("DG", 2, shape, "equispaced")
+    if isinstance(expression, fd.Function) and expression.function_space() == space:
+        return cell_values(expression)
+    return nodal_values(expression, space)
 
 
 def sample_at(
@@ -233,18 +230,13 @@ def sample_at(
     values = sample(mesh, expression)[cells]
     if values.shape[1] == 1 or not len(cells):
         return values[:, 0].copy()
-    element = (
-        mesh.functions.space("DG", 0).ufl_element().reconstruct(degree=2, variant="equispaced")
-    )
+    element = mesh.functions.space("DG", 2, (), "equispaced").ufl_element()
     return np.einsum("pn,np->p", values, tabulate(element, reference))
 
 
-@no_annotations
 def at_centres(mesh: BaseMesh, expression: Expr) -> np.ndarray:
     """A scalar's value in the middle of each cell on this rank."""
-    if isinstance(expression, fd.Constant):
-        return np.full(len(mesh.partition.parents), float(expression))
-    return cell_values(fd.Function(mesh.functions.space("DG", 0)).interpolate(expression))[:, 0]
+    return nodal_values(expression, mesh.functions.space("DG", 0))[:, 0]
 
 
 def cells_where(mesh: BaseMesh, holds: np.ndarray) -> np.ndarray:

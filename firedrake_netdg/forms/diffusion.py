@@ -18,6 +18,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
@@ -29,16 +30,19 @@ from ..network.conditions import Condition
 from ..parallel import largest
 from .boundary import Boundary, Region
 from .coefficients import as_coefficient, is_zero, one_sided
+from .literals import without_literals, without_variables
 from .mirror import frozen
 from .operators import jump
 from .scheme import Continuous, InteriorPenalty, Penalties, Ties
+from .stand_ins import coefficient
 
 ZERO = ufl.zero()
 
 
 def quadrature_degree(basis: int, *coefficients: Expr) -> int:
     """Set by the data alone, so that matrix, residual and fluxes integrate alike."""
-    return basis + min(max(map(estimate_total_polynomial_degree, coefficients), default=0), 6)
+    varying = [own for own in coefficients if not is_cellwise_constant(own)]
+    return basis + min(max(map(estimate_total_polynomial_degree, varying), default=0), 6)
 
 
 class DiffusionForms:
@@ -68,6 +72,7 @@ class DiffusionForms:
             raise NetworkError(f"scheme is {scheme!r}. Give one such as InteriorPenalty('NIPG').")
         self.kappa = one_sided(mesh, kappa)
         self.source, self.reaction, self.junction_source = source, reaction, junction_source
+        self._kappa = coefficient(self.kappa)
         self._epsilon = fd.Constant(self.scheme.epsilon)  # so the variants share their kernels
         self.penalties = Penalties(mesh, self.scheme, self.kappa, degree, role, unknown)
         if self.penalties.follows_unknown and boundary.dirichlet and self.scheme.penalty is None:
@@ -108,23 +113,24 @@ class DiffusionForms:
     def _quadrature(self, *coefficients: Expr) -> int:
         return quadrature_degree(2 * self.degree, *coefficients)
 
-    def _in_cells(self, integrand: Expr, coefficient: Expr) -> ufl.Form:
+    def _in_cells(self, integrand: Expr, data: Expr) -> ufl.Form:
         if is_zero(integrand):
             return ufl.Form([])
-        return integrand * ufl.dx(domain=self.mesh.whole, degree=self._quadrature(coefficient))
+        return integrand * ufl.dx(domain=self.mesh.whole, degree=self._quadrature(data))
 
     def normal_flux(self, w: Expr) -> Expr:
         """s(w)."""
         if not extract_domains(ufl.as_ufl(w)):
             return ZERO
-        return ufl.dot(self.kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
+        return ufl.dot(self._kappa * ufl.grad(w), ufl.FacetNormal(self.mesh.whole))
 
     def _stiffness(self, u: Expr, v: Expr) -> ufl.Form:
-        return self._in_cells(ufl.inner(self.kappa * ufl.grad(u), ufl.grad(v)), self.kappa)
+        return self._in_cells(ufl.inner(self._kappa * ufl.grad(u), ufl.grad(v)), self.kappa)
 
     def dissipation(self, u: Expr, weight: Expr) -> ufl.Form:
         """∫ κ ∇u·∇u, times a weight."""
-        return self._in_cells(ufl.inner(self.kappa * ufl.grad(u), ufl.grad(u)) * weight, self.kappa)
+        power = ufl.inner(self._kappa * ufl.grad(u), ufl.grad(u))
+        return self._in_cells(power * weight, self.kappa)
 
     def cells(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ κ ∇u·∇v + r u v."""
@@ -132,15 +138,15 @@ class DiffusionForms:
 
     def mass(self, storage: Expr, u: Expr, v: Expr) -> ufl.Form:
         """∫ s u v."""
-        return self._in_cells(storage * u * v, storage)
+        return self._in_cells(coefficient(storage) * u * v, storage)
 
     def reactions(self, u: Expr, v: Expr) -> ufl.Form:
         """∫ r u v."""
-        return self._in_cells(self.reaction * u * v, self.reaction)
+        return self._in_cells(coefficient(self.reaction) * u * v, self.reaction)
 
     def sources(self, v: Expr) -> ufl.Form:
         """∫ f v."""
-        return self._in_cells(self.source * v, self.source)
+        return self._in_cells(coefficient(self.source) * v, self.source)
 
     def pairs(self, u: Expr, v: Expr, s_u: Expr, s_v: Expr) -> ufl.Form:
         """Σ ∫ -(ω_j s_i(u) - ω_i s_j(u)) [v] - ε (ω_j s_i(v) - ω_i s_j(v)) [u] + σ [u] [v]."""
@@ -176,14 +182,14 @@ class DiffusionForms:
         """∫ α (u - g) ω v, where `excess` is u - g."""
         alpha = self.boundary.robin_coefficient
         degree = self._quadrature(alpha, self.boundary.robin_value)
-        return self.boundary.robin.integrate(alpha * excess * self.weight * v, degree)
+        return self.boundary.robin.integrate(coefficient(alpha) * excess * self.weight * v, degree)
 
     def inflows(self, v: Expr) -> ufl.Form:
         """∫ g ω v, for Inflow conditions and for the junction source."""
         share, inflow, source = (
             self.weight * v,
-            self.boundary.inflow_value,
-            self.junction_source,
+            coefficient(self.boundary.inflow_value),
+            coefficient(self.junction_source),
         )
         return self.boundary.inflow.integrate(
             inflow * share, self._quadrature(inflow)
@@ -196,8 +202,8 @@ class DiffusionForms:
     def _facets_at(self, level: Expr, has_steps: bool, v: Expr, s_v: Expr) -> ufl.Form:
         """The facet terms with their data, for a u that is constant in each cell."""
         data = self.boundary
-        form = self.dirichlet(level - data.dirichlet_value, v, ZERO, s_v)
-        form += self.robin(level - data.robin_value, v) - self.inflows(v)
+        form = self.dirichlet(level - coefficient(data.dirichlet_value), v, ZERO, s_v)
+        form += self.robin(level - coefficient(data.robin_value), v) - self.inflows(v)
         return form + self.pairs(level, v, ZERO, s_v) if has_steps else form
 
     def within(self, u: Expr, v: Expr) -> ufl.Form:
@@ -246,9 +252,9 @@ class DiffusionForms:
         form = self._facets(rest, side, *fluxes)
         return form + self.pairs(ZERO, side, *fluxes) if self.is_continuous else form
 
-    def outflow_at(self, level: Expr, has_steps: bool, side: Expr) -> ufl.Form:
-        """What the level and the data add. In one kernel with the rest, it would be rounded."""
-        return self._facets_at(level, has_steps, side, ZERO)
+    def outflow_at(self, level: Expr, side: Expr) -> ufl.Form:
+        """What the level and the data add to `outflow`."""
+        return self._facets_at(level, not self.is_continuous, side, ZERO)
 
 
 def interior_penalty(
@@ -297,7 +303,7 @@ def interior_penalty(
     kappa = as_coefficient(mesh, kappa, "kappa", default=None)
     forms = DiffusionForms(mesh, degree, kappa, Boundary(mesh, bcs), scheme)
     forms.penalties.one_sided = _linear_on_the_boundary(forms, u)
-    return forms.residual(u, v)
+    return without_literals(without_variables(forms.residual(u, v)))
 
 
 def _linear_on_the_boundary(forms: DiffusionForms, u: Expr) -> Expr:

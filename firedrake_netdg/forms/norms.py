@@ -5,6 +5,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..mesh.base import BaseMesh
+from .literals import without_literals
 from .operators import jump
 from .scheme import facet_sizes
 
@@ -20,4 +21,4 @@ def dg_norm(v: Expr, mesh: BaseMesh, penalty: float, degree: int | None = None) 
     gradient = ufl.Jacobian(mesh.whole) * (ufl.JacobianInverse(mesh.whole) * ufl.grad(v))
     square = ufl.inner(gradient, gradient) * ufl.dx(**options)
     square += weight("+") * jump(v) ** 2 * ufl.dS(**options) + weight * v**2 * ufl.ds(**options)
-    return fd.assemble(square) ** 0.5  # pyadjoint would lose track in math.sqrt
+    return fd.assemble(without_literals(square)) ** 0.5  # pyadjoint would lose track in math.sqrt

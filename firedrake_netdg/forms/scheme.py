@@ -28,6 +28,7 @@ from ..network import geometry
 from ..parallel import extremes, largest
 from .coefficients import at_centres, require_in_cells, sample
 from .mirror import leaves
+from .stand_ins import coefficient
 
 _EPSILON = {"SIPG": 1, "IIPG": 0, "NIPG": -1}
 #: Stands in for a penalty of 0, so that the weights round a facet still sum to 1.
@@ -130,6 +131,7 @@ class Penalties:
         scale, self.share, total = self._numbers = [fd.Function(space) for space in spaces]
         self.update()
         n = ufl.FacetNormal(mesh.whole)
+        kappa = coefficient(kappa)
         tau = scale * (ufl.dot(n, kappa * n) if kappa.ufl_shape else kappa)
         if mesh.whole.topological_dimension > 1:
             tau *= ufl.FacetArea(mesh.whole)
@@ -176,7 +178,7 @@ class Penalties:
 
     def strengthen_at(self, is_given: Expr, value: Expr) -> None:
         """Add the penalty of κ at the given value, or a tight cell would shut that value out."""
-        given = ufl.conditional(is_given > 0.5, value, self._level)
+        given = ufl.conditional(is_given > 0.5, coefficient(value), self._level)
         self.one_sided += ufl.replace(self.one_sided, {self._unknown: given})
 
 
@@ -194,13 +196,13 @@ class Ties:
     """
 
     @classmethod
-    def where_given(cls, mesh: BaseMesh, coefficient: Expr, free: np.ndarray) -> Self | None:
+    def where_given(cls, mesh: BaseMesh, exchange: Expr, free: np.ndarray) -> Self | None:
         """At the fine facets that are `free`, if there is any to tie."""
-        junctions = free & (mesh.fine.topology.valence > 2 - _is_by_side(mesh, coefficient))
-        return cls(mesh, coefficient, junctions) if junctions.any() else None
+        junctions = free & (mesh.fine.topology.valence > 2 - _is_by_side(mesh, exchange))
+        return cls(mesh, exchange, junctions) if junctions.any() else None
 
-    def __init__(self, mesh: BaseMesh, coefficient: Expr, junctions: np.ndarray) -> None:
-        self._mesh, self.coefficient = mesh, coefficient
+    def __init__(self, mesh: BaseMesh, exchange: Expr, junctions: np.ndarray) -> None:
+        self._mesh, self.coefficient = mesh, exchange
         self.indicator = mesh.functions.on_facets(junctions)
         self._at_junctions = mesh.partition.at_sides(junctions)
         self.conductance, self.weight = (fd.Function(mesh.functions.side_space) for _ in range(2))
@@ -252,7 +254,8 @@ def _size_and_variation(mesh: BaseMesh, kappa: Expr, role: str) -> tuple[np.ndar
     )
     present = np.ones(len(values))
     if role == "diffusion":
-        present, remedy = values.any(inner_axes), "It must be positive throughout a cell, or 0."
+        present = np.asarray(values.any(inner_axes))
+        remedy = "It must be positive throughout a cell, or 0."
         unit = np.eye(space) if kappa.ufl_shape else 1
         values = np.where(np.expand_dims(present, inner_axes), values, unit)
     if not kappa.ufl_shape:

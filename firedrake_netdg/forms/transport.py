@@ -23,6 +23,7 @@ from .advection import Advection
 from .boundary import Boundary, Region
 from .diffusion import ZERO, DiffusionForms, quadrature_degree
 from .scheme import VANISHED
+from .stand_ins import coefficient
 
 
 class TransportForms:
@@ -129,13 +130,14 @@ class TransportForms:
     @property
     def _dilution(self) -> Expr:
         """ĉ for each unit that is offered to the facet."""
-        return self._sides["free"] / (self._sides["all takers"] + self.boundary.robin_coefficient)
+        alpha = coefficient(self.boundary.robin_coefficient)
+        return self._sides["free"] / (self._sides["all takers"] + alpha)
 
     @property
     def _given(self) -> Expr:
         """The part of ĉ that the conditions give."""
-        data, value = self.boundary, self.boundary.dirichlet_value
-        offered = data.inflow_value + data.robin_coefficient * data.robin_value
+        data, value = self.boundary, coefficient(self.boundary.dirichlet_value)
+        offered = coefficient(data.inflow_value + data.robin_coefficient * data.robin_value)
         offered += self._sides["supplied"] * value
         return self._dilution * offered + (1 - self._sides["free"]) * value
 
@@ -203,10 +205,4 @@ class TransportForms:
         def entering(value: Expr) -> Callable[[Expr], ufl.Form]:
             return lambda v: self.boundary.dirichlet.integrate(drawn * value * v, self._quadrature)
 
-        return [entering(1), entering(self.boundary.dirichlet_value)]
-
-    def outflow(self, weight: Expr) -> ufl.Form:
-        """∫ e⁺."""
-        return self.open.integrate(
-            self._sides["taken"] / self.mesh.valence * weight, self._quadrature
-        )
+        return [entering(1), entering(coefficient(self.boundary.dirichlet_value))]

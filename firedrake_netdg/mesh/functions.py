@@ -16,12 +16,14 @@ class Functions:
         self._whole, self._partition = whole, partition
         self.space = cache(self._space)
 
-    def _space(self, family: str, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    def _space(
+        self, family: str, degree: int, shape: tuple[int, ...] = (), variant: str | None = None
+    ) -> Space:
         if len(shape) > 1:
-            return fd.TensorFunctionSpace(self._whole, family, degree, shape=shape)
+            return fd.TensorFunctionSpace(self._whole, family, degree, shape=shape, variant=variant)
         if shape:
-            return fd.VectorFunctionSpace(self._whole, family, degree, dim=shape[0])
-        return fd.FunctionSpace(self._whole, family, degree)
+            return fd.VectorFunctionSpace(self._whole, family, degree, shape[0], variant=variant)
+        return fd.FunctionSpace(self._whole, family, degree, variant=variant)
 
     @cached_property
     def facet_space(self) -> Space:

@@ -3,9 +3,6 @@
 Each wraps one function of Firedrake or PyOP2 for the whole process, and defers to it elsewhere.
 """
 
-import ctypes
-import ctypes.util
-from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
@@ -13,11 +10,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import functionspaceimpl
-from pyop2 import compilation, global_kernel
 
 from ..errors import NetworkError
 from ..parallel import anywhere
-from . import internals
+from . import internals, kernels
 from .locator import Locator
 
 _stock_locate = fd.MeshGeometry.locate_cells_ref_coords_and_dists
@@ -46,23 +42,7 @@ def _shared_data(
     return _stock_shared_data(topology, element, *more)
 
 
-def _keeping_subnormals(load: Callable[..., ctypes.CDLL]) -> Callable[..., ctypes.CDLL]:
-    """A kernel that GCC built with -ffast-math makes the thread that loads it flush them to 0."""
-    libm = ctypes.CDLL(ctypes.util.find_library("m"))
-
-    @wraps(load)
-    def loading(*arguments: object, **options: object) -> ctypes.CDLL:
-        mode = ctypes.create_string_buffer(256)  # more than any system's fenv_t
-        libm.fegetenv(mode)
-        try:
-            return load(*arguments, **options)
-        finally:
-            libm.fesetenv(mode)
-
-    return loading
-
-
 def install() -> None:
     fd.MeshGeometry.locate_cells_ref_coords_and_dists = _locate
     functionspaceimpl.get_shared_data = _shared_data
-    compilation.load = global_kernel.load = _keeping_subnormals(compilation.load)
+    kernels.install()

@@ -9,6 +9,8 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..errors import NetworkError
 from ..forms.diffusion import DiffusionForms
+from ..forms.literals import without_literals
+from ..forms.stand_ins import assembled
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
 from ..network.topology import FACET_CORNERS
@@ -32,14 +34,14 @@ def solve_continuous(
     u, v = fd.Function(space, name="u"), fd.TestFunction(space)
     load = forms.natural_load
     if floating.size and not (form := load(fd.TestFunction(mesh.functions.space("DG", 1)))).empty():
-        loads = cell_values(fd.assemble(form))[: mesh.partition.owned]
+        loads = cell_values(assembled(form))[: mesh.partition.owned]
         net = by_component(mesh, loads.sum(axis=1))
         net[np.setdiff1d(np.arange(len(net)), floating)] = 0
         require_balance(
             partial(describe_component, mesh), net, by_component(mesh, np.abs(loads).sum(axis=1))
         )
     fd.solve(
-        forms.cells(u, v) + forms.robin(u, v) - load(v) == 0,
+        without_literals(forms.cells(u, v) + forms.robin(u, v) - load(v)) == 0,
         u,
         bcs=_strong_condition(forms, space, floating),
         solver_parameters={"snes_type": "ksponly", **parameters} if parameters else _DIRECT,
@@ -80,7 +82,9 @@ def _strong_condition(forms: DiffusionForms, space: Space, floating: np.ndarray)
             )
         else:  # cell by cell, for an expression may differ between domains
             broken = fd.FunctionSpace(mesh.whole, fd.BrokenElement(space.ufl_element()))
-            values.append(cell_values(fd.Function(broken).interpolate(value))[local].ravel())
+            values.append(
+                cell_values(fd.Function(broken).interpolate(without_literals(value)))[local].ravel()
+            )
     every = np.concatenate(nodes)
     condition = fd.DirichletBC(
         space, average_at_nodes(space, every, np.concatenate(values)), "on_boundary"

@@ -18,6 +18,8 @@ from ..caching import derived
 from ..diagnostics.formulas import FormulaCheck, check_initial_value
 from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
+from ..forms.evaluation import is_uniform, nodal_values
+from ..forms.literals import without_literals
 from ..mesh.base import BaseMesh
 from ..mesh.sampling import line_values, node_values
 from ..parallel import anywhere
@@ -66,8 +68,7 @@ class Evolution(Model, ABC):
         continuous: bool = False,
     ) -> None:
         super().__init__(mesh)
-        is_real = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
-        if time is not None and not (is_real or isinstance(time, fd.Constant)):
+        if time is not None and not is_uniform(time):
             raise NetworkError("time must be the firedrake.Constant that the data depend on.")
         #: The present time, as a Constant.
         self.time = fd.Constant(0.0) if time is None else time
@@ -75,7 +76,14 @@ class Evolution(Model, ABC):
         mesh.refresh()
         self._layout = WholeLayout(mesh, degree, continuous=continuous)
         self.function = fd.Function(self._layout.space, name=name)
-        self.function.interpolate(formula := as_scalar(mesh, initial, "initial"))
+        formula = as_scalar(mesh, initial, "initial")
+        if continuous or annotate_tape():
+            self.function.interpolate(without_literals(formula))
+        else:
+            space = self._layout.space
+            self.function.dat.data_wo_with_halos[space.cell_node_list] = nodal_values(
+                formula, space
+            )
         check_initial_value(mesh, formula, self.function)
         self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)

@@ -21,6 +21,7 @@ from ..errors import NetworkError, warn
 from ..forms.advection import Advection
 from ..forms.boundary import Boundary
 from ..forms.coefficients import as_coefficient, as_scalar, require_positive
+from ..forms.literals import without_literals, without_variables
 from ..forms.mirror import Mirror, leaves
 from ..forms.transport import TransportForms
 from ..mesh.base import BaseMesh
@@ -410,7 +411,8 @@ class Transport(Evolution):
             )
         part.follow()
         vars(self.c)["netdg_follow"] = part.follow
-        return part.mirror.originals(forms.operator(self.c, v) - forms.load(v))
+        form = without_variables(forms.operator(self.c, v) - forms.load(v))
+        return without_literals(part.mirror.originals(form))
 
     def _book(self, ledger: Ledger, time: float) -> None:
         self._publish()

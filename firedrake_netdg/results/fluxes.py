@@ -7,7 +7,6 @@ cell. These fluxes add up to the net source in each cell, and to the junction so
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cache, partial
 from typing import NamedTuple, cast
 
 import firedrake as fd
@@ -36,28 +35,30 @@ class FluxMeter:
 
     def __init__(self, forms: DiffusionForms, state: Levelled) -> None:
         self._forms, self._state = forms, state
-        functions, level = forms.mesh.functions, state.level
         self.rest = rest = fd.Function(state.unknowns.whole_space)
-        sides, cells = functions.side_space, functions.space("DG", 0)
-        self._of_rest = repeated(partial(forms.outflow, rest), sides)
-        self._of_level = cache(
-            lambda steps: repeated(partial(forms.outflow_at, level, steps), sides)
+        functions, level = forms.mesh.functions, state.level
+        # The level's terms and the rest's go to separate components, so that neither is rounded.
+        self._sides = repeated(
+            lambda v: forms.outflow_at(level, v[0]) + forms.outflow(rest, v[1]),
+            fd.VectorFunctionSpace(forms.mesh.whole, functions.side_space.ufl_element(), dim=2),
         )
-        self._sources = repeated(partial(forms.net_sources, level), cells)
-        self._reactions = repeated(partial(forms.reactions, rest), cells)
+        self._cells = repeated(
+            lambda v: forms.net_sources(level, v[0]) - forms.reactions(rest, v[1]),
+            functions.space("DG", 0, (2,)),
+        )
 
     @no_annotations
     @PETSc.Log.EventDecorator("NetDGFluxes")
     def __call__(self) -> Fluxes:
         state, forms = self._state, self._forms
         state.unknowns.function(state.rest, into=self.rest)
-        sides, cells = self._of_rest(), self._sources()
-        sides.dat.data[:] += self._of_level(state.has_steps)().dat.data_ro
-        supplied = np.abs(cells.dat.data_ro).sum()
-        cells.dat.data[:] -= self._reactions().dat.data_ro
-        moving = np.abs(cells.dat.data_ro).sum() + np.abs(sides.dat.data_ro).sum()
-        moving, supplied = total(forms.mesh.comm, np.array([moving, supplied]))
-        outflows, sources = cell_values(sides), cell_values(cells)[:, 0]
+        sides, cells = cell_values(self._sides()), cell_values(self._cells())[:, 0]
+        outflows, sources = sides[..., 0] + sides[..., 1], cells[:, 0] + cells[:, 1]
+        owned = forms.mesh.partition.owned
+        moving = np.abs(sources[:owned]).sum() + np.abs(outflows[:owned]).sum()
+        moving, supplied = total(
+            forms.mesh.comm, np.array([moving, np.abs(cells[:owned, 0]).sum()])
+        )
         if moving < 1e-13 * supplied:  # the reaction takes up the source, and this is its rounding
             outflows[:], sources[:] = 0, 0
         fluxes = Fluxes(forms.mesh, forms.open_facets, outflows, sources)

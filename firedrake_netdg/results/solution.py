@@ -16,6 +16,7 @@ from ..assembly.domains import mixed_space
 from ..assembly.unknowns import Unknowns
 from ..errors import NetworkError, counted, listing
 from ..forms.coefficients import as_scalar
+from ..forms.literals import without_literals
 from ..forms.norms import dg_norm
 from ..mesh.base import BaseMesh
 from ..mesh.network_mesh import NetworkMesh
@@ -171,7 +172,7 @@ class Solution:
         The DG norm takes the scheme's η, or else the paper's: 10 p on segments, 20 p on planes.
         """
         self.mesh.refresh()
-        difference = self.u - as_scalar(self.mesh, exact, "exact")
+        difference = self.u - without_literals(as_scalar(self.mesh, exact, "exact"))
         p = int(self.degrees.max())
         if norm == "L2":
             return fd.assemble(difference**2 * fd.dx(degree=2 * p + 6)) ** 0.5

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..aliases import SolverParameters
+from ..forms.literals import without_literals, without_variables
 from ..mesh.internals import constants_in
 from ..parallel import anywhere
 from .presets import as_prefix, solver_options
@@ -44,7 +45,7 @@ class IrksomeStepper:
             if constant is not time
         }
         twins = {c: _shaped(parts, c.ufl_shape) for c, parts in self._twins.items()}
-        form = ufl.replace(form, twins | {time: self._time})
+        form = without_literals(without_variables(ufl.replace(form, twins | {time: self._time})))
         form = ufl.Form([i.reconstruct(self._scale * i.integrand()) for i in form.integrals()])
 
         coefficients = np.asarray(tableau.A, dtype=float)

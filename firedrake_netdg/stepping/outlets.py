@@ -69,22 +69,19 @@ class Outlet:
     def attach(self, solute: Solute) -> None:
         """Go on with a model that has been built again."""
         forms, layout, mesh = solute.forms, solute.layout, solute.forms.mesh
-        sinks = layout.vector(lambda c: forms.advection.sinks(c, 1, forms.degree))
-        if solute.drainage:
-            sinks.array += solute.drainage.leaving()
-        whole = layout.vector(forms.outflow) + sinks
-        here, own, self._sinks = 1, whole, sinks
+        drainage, owned = solute.drainage, mesh.partition.owned
+        sinks = own_sinks = solute.sinks + (drainage.leaving() if drainage else 0)
+        is_here = np.ones(mesh.places.count, dtype=bool)
         if self._facets is not None:
-            here = mesh.functions.on_facets(mesh.places.mask(self._facets))
-            own, self._sinks = layout.vector(lambda v: forms.outflow(here * v)), 0 * sinks
-            if solute.drainage:
-                self._sinks.array = solute.drainage.leaving(self._wells)
-                own += self._sinks
-        self._solute = solute
+            is_here = mesh.places.mask(self._facets)
+            own_sinks = drainage.leaving(self._wells) if drainage else 0 * sinks
+        self._solute, self._sinks = solute, layout.unknowns.vector()
+        self._sinks.array, here = own_sinks, mesh.functions.on_facets(is_here)
         self._exits = layout.repeated_vector(lambda c: forms.exits(c, here))
         self._bypass = layout.repeated_vector(lambda v: forms.bypass(here * v))
-        self.flow, self.whole_flow = own.sum(), whole.sum()
-        ours, all_of_it = (solute.by_cell(flow.array_r) for flow in (own, whole))
+        ours = forms.advection.leaving(self._facets)[:owned] + solute.by_cell(own_sinks)
+        all_of_it = forms.advection.leaving()[:owned] + solute.by_cell(sinks)
+        self.flow, self.whole_flow = total(mesh.comm, np.array([ours.sum(), all_of_it.sum()]))
         self._share_of_cell = ours / np.where(all_of_it, all_of_it, 1)
 
     @derived(lambda self: (self._solute, self._solute.part.version))

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from ..assembly.links import Links
 from ..caching import derived
+from ..mesh.elements import mean_values
 from ..system.form_parts import SolutePart
 from ..system.multirate import MultirateTransfer
 from ..system.wells.solute import Drainage
@@ -42,16 +43,21 @@ class Solute:
     ) -> None:
         self.part, self.links, self.drainage, self.transfer = part, links, drainage, transfer
         self.forms, self.layout, self.state = forms, layout, _ = part.forms, part.layout, part.state
-        self._bypass = layout.repeated_vector(forms.bypass)
+        # With a weight, these forms share their kernels with those of the outlets.
+        everywhere = part.mesh.functions.on_facets(forms.open.chosen)
+        self._bypass = layout.repeated_vector(lambda v: forms.bypass(everywhere * v))
         self._assemble_losses = [
             layout.repeated_vector(form)
             for form in (
                 lambda c: forms.at_open_facets(c, 1),
-                lambda c: forms.exits(c, 1),
-                lambda c: forms.advection.sinks(c, 1, forms.degree),
+                lambda c: forms.exits(c, everywhere),
                 forms.decay,
             )
         ]
+        #: By owned row: the rate at which the flow's sinks take a concentration of 1.
+        self.sinks = np.empty(layout.unknowns.size)
+        for element, cells, rows in layout.unknowns.blocks():
+            self.sinks[rows] = np.outer(forms.advection.lost[cells], mean_values(element))
         self.update_capacities()
 
     @derived(lambda self: self.part.version)
@@ -70,7 +76,8 @@ class Solute:
     def rates(self) -> np.ndarray:
         """By row, the solute that is being added, leaves and decays."""
         c = self.state.rest.array_r
-        lost, exits, sinks, decay = (weights * c for weights in self._weights.losses)
+        lost, exits, decay = (weights * c for weights in self._weights.losses)
+        sinks = self.sinks * c
         exits += self._bypass().array_r
         added = self.part.load.array_r - lost + exits
         if self.drainage:

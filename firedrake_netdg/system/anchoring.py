@@ -11,6 +11,7 @@ from ..assembly.levelled import State
 from ..errors import NetworkError, counted
 from ..forms.coefficients import is_zero
 from ..forms.diffusion import DiffusionForms
+from ..forms.stand_ins import assembled
 from ..mesh.base import BaseMesh
 from ..network.network import Network
 from ..parallel import total_by
@@ -28,7 +29,7 @@ def anchored_components(forms: DiffusionForms) -> np.ndarray:
     anchored[components[mesh.fine.parent[cells]]] = True
     if not anchored.all() and (boundary.robin or not is_zero(forms.reaction)):
         v = fd.TestFunction(mesh.functions.space("DG", 0))
-        loss = fd.assemble(forms.reactions(1, v) + forms.robin(1, v)).dat.data_ro
+        loss = assembled(forms.reactions(1, v) + forms.robin(1, v)).dat.data_ro
         anchored |= by_component(mesh, np.abs(loss)) > 0
     return anchored
 

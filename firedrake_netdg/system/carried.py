@@ -56,7 +56,7 @@ class Carried(Coupling):
         """σ at each sample."""
         samples, mesh = self._samples, self.wall.network.mesh
         values = sample(mesh, self._reflection)
-        usable = ((values >= 0) & (values <= 1)).all(axis=1)
+        usable = (values.min(axis=1) >= 0) & (values.max(axis=1) <= 1)
         require_in_cells(mesh, usable, "reflection is not from 0 to 1", "Correct it.")
         return sample_at(mesh, self._reflection, samples.cells, samples.reference)
 

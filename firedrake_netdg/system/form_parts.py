@@ -20,6 +20,7 @@ from ..caching import Cached, derived
 from ..forms.coefficients import require_positive
 from ..forms.diffusion import DiffusionForms
 from ..forms.mirror import Mirror, leaves
+from ..forms.stand_ins import assembled
 from ..forms.transport import TransportForms
 from ..mesh.partition import cell_values
 from ..results.fluxes import Fluxes, FluxMeter
@@ -171,7 +172,9 @@ class FormPart(Part):
             form = derivative_by(source, self._residual_form, self.mirror.image)
             if form is None:
                 return []
-            reaction = self._reactions[source] = Reaction(form, self.from_space, source.from_space)
+            reaction = self._reactions[source] = Reaction(
+                form, self.from_space, source.from_space, is_ours=True
+            )
         matrices = (partial(self._derivative, reaction, is_exact) for is_exact in (True, False))
         return [Derivative([self], [source], *matrices)]
 
@@ -226,11 +229,10 @@ class DiffusionPart(FormPart):
     def through_flow(self, stage_step: float) -> np.ndarray:
         return self._meter().through_flow()
 
-    @no_annotations
     def dissipation(self) -> np.ndarray:
         rest = self.unknowns.function(self.state.rest, into=self._frozen[0])
         v = fd.TestFunction(self.mesh.functions.space("DG", 0))
-        return by_component(self.mesh, fd.assemble(self.forms.dissipation(rest, v)).dat.data_ro)
+        return by_component(self.mesh, assembled(self.forms.dissipation(rest, v)).dat.data_ro)
 
     def given_levels(self) -> np.ndarray:
         return self.forms.boundary.reference_levels()

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from ..assembly.samples import Samples
 from ..caching import Cached
-from ..mesh.partition import cell_values
+from ..forms.coefficients import at_centres
 from ..parallel import extremes
 
 #: κ is tabulated at values of u between which its logarithm changes by at most this.
@@ -50,13 +50,12 @@ class Kirchhoff:
     @classmethod
     def of(cls, kappa: Expr, u: fd.Function, samples: Samples) -> "Kirchhoff":
         """For a scalar κ that holds the bulk's unknown u."""
-        level, result = fd.Constant(0.0), fd.Function(samples.bulk.functions.space("DG", 0))
-        law = fd.interpolate(ufl.replace(kappa, {u: level}), result.function_space())
+        level = fd.Constant(0.0)
+        law = ufl.replace(kappa, {u: level})
 
         def kappa_at(value: float) -> np.ndarray:
             level.assign(value)
-            by_cell = cell_values(fd.assemble(law, tensor=result))[:, 0]
-            return samples.means(samples.in_bulk(by_cell))
+            return samples.means(samples.in_bulk(at_centres(samples.bulk, law)))
 
         return cls(kappa_at, samples.bulk.comm)
 

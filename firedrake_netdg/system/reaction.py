@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from ..caching import derived
 from ..forms.mirror import Leaf, Window
+from ..forms.stand_ins import StandIns
 from .part import Part
 
 
@@ -38,11 +39,21 @@ class Reaction:
     """The matrix of a bilinear form. It is assembled again only when a coefficient has changed.
 
     `rows` and `columns` lead from the form's spaces to the parts' numberings, where they differ.
+    A form that `is_ours` is assembled through stand-ins, and a user's as it is.
     """
 
-    def __init__(self, form: ufl.Form, rows: PETSc.Mat | None, columns: PETSc.Mat | None) -> None:
+    def __init__(
+        self,
+        form: ufl.Form,
+        rows: PETSc.Mat | None,
+        columns: PETSc.Mat | None,
+        is_ours: bool = False,
+    ) -> None:
         self._window, self._rows, self._columns = Window(), rows, columns
-        self._assemble = get_assembler(self._window(form), mat_type="aij").assemble
+        self._window(form)
+        self._shared = StandIns(form) if is_ours else None
+        form = self._shared.form if self._shared else form
+        self._assemble = get_assembler(form, mat_type="aij").assemble
         self._comm = form.arguments()[0].function_space().comm
         self._tensor: fd.matrix.Matrix | None = None
 
@@ -53,6 +64,8 @@ class Reaction:
     @derived(lambda self: self._window.version())
     @no_annotations
     def _matrix(self) -> PETSc.Mat:
+        if self._shared:
+            self._shared.update()
         self._tensor = self._assemble(tensor=self._tensor)
         return renumbered(self._tensor.petscmat, self._rows, self._columns)
 

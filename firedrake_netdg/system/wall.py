@@ -23,6 +23,7 @@ from ..assembly.samples import Samples
 from ..assembly.unknowns import Unknowns
 from ..caching import Cached, derived
 from ..forms.coefficients import as_scalar, require_in_cells, sample, sample_at
+from ..forms.literals import without_literals
 from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_values
@@ -183,7 +184,9 @@ class Wall(Coupling):
 
         @no_annotations
         def matrix() -> PETSc.Mat:
-            at_nodes = fd.assemble(fd.interpolate(change, space), mat_type="aij").petscmat
+            at_nodes = fd.assemble(
+                fd.interpolate(without_literals(change), space), mat_type="aij"
+            ).petscmat
             rates = scaled(at_samples @ at_nodes, slopes())
             return renumbered(self.jump.transposeMatMult(rates), None, source.from_space)
 
@@ -225,7 +228,7 @@ class Wall(Coupling):
 
 def sampling_nodes(mesh: BaseMesh) -> Unknowns:
     """Those at which `sample` takes a coefficient."""
-    return Unknowns(mesh.functions.space("DG", 0).reconstruct(degree=2, variant="equispaced"))
+    return Unknowns(mesh.functions.space("DG", 2, (), "equispaced"))
 
 
 def sample_degree(*parts: Part) -> int:

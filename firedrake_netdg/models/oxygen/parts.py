@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 
 from ...assembly.levelled import Levelled
 from ...assembly.unknowns import Unknowns, sparse_matrix
+from ...forms.stand_ins import assembled, coefficient
 from ...mesh.functions import scatter
 from ...mesh.network_mesh import NetworkMesh
 from ...mesh.partition import cell_values
@@ -38,7 +39,7 @@ class TissuePart(DiffusionPart):
     def __init__(self, plain: DiffusionPart, demand: Expr, half: float) -> None:
         super().__init__(plain.forms, plain.layout, plain.state, plain.mirror, plain.function)
         self._demand, self._half = demand, half
-        self._demands = self.layout.vector(lambda v: demand * v * fd.dx).array_r.copy()
+        self._demands = self.layout.vector(lambda v: coefficient(demand) * v * fd.dx).array_r.copy()
 
     def _shares(self) -> np.ndarray:
         """Of the demand. Below 0 it is the tangent, so that the law is concave throughout."""
@@ -74,7 +75,9 @@ class TissuePart(DiffusionPart):
         fluxes, shares = super().fluxes(), fd.Function(self.space)
         shares.dat.data_wo[:] = self._shares()
         v = fd.TestFunction(self.mesh.functions.space("DG", 0))
-        fluxes.sources = -cell_values(fd.assemble(self._demand * shares * v * fd.dx))[:, 0]
+        fluxes.sources = -cell_values(assembled(coefficient(self._demand) * shares * v * fd.dx))[
+            :, 0
+        ]
         return fluxes
 
     def through_flow(self, span: float) -> np.ndarray:
