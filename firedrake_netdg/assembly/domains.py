@@ -8,7 +8,7 @@ meshes' coordinates and into those spaces' blocks of the mixed matrix.
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 
 import firedrake as fd
 import numpy as np
@@ -189,7 +189,7 @@ class DomainsLayout(Layout):
     ) -> None:
         """Those that add a form to ``output(*maps)``, for arguments of the elements `kinds`."""
         loops.stand_ins.append(shared := StandIns(form))
-        for integral in internals.compile_integrals(shared.form) if not form.empty() else ():
+        for integral in chain.from_iterable(map(internals.compile_integrals, shared.terms)):
             sides = 1 + (integral.integral_type == "interior_facet")
             inputs = [loops.watch(source, sides) for source in integral.inputs]
             for patch in self._with_kinds(integral.integral_type, kinds):

@@ -29,9 +29,20 @@ class WholeLayout(Layout):
 
     def repeated_matrix(self, form: Bilinear, matrix: PETSc.Mat) -> Callable[[], object]:
         shared = StandIns(form(fd.TrialFunction(self.space), fd.TestFunction(self.space)))
-        a = shared.form
-        target = internals.matrix_for(a, internals.PreallocatedMat(matrix, self.space.dof_dset))
-        return shared.before(partial(get_assembler(a).assemble, tensor=target))
+        mat = internals.PreallocatedMat(matrix, self.space.dof_dset)
+        target = internals.matrix_for(shared.terms[0], mat)
+        assemblers = [get_assembler(term) for term in shared.terms]
+
+        if not all(hasattr(assembler, "parloops") for assembler in assemblers):  # an Interpolate
+            return shared.before(partial(get_assembler(shared.form).assemble, tensor=target))
+
+        def assemble() -> None:
+            mat.zero()
+            for assembler in assemblers:
+                assembler.execute_parloops(target)
+            mat.assemble()
+
+        return shared.before(assemble)
 
     def repeated_vector(self, form: Linear) -> Callable[[], PETSc.Vec]:
         repeat = repeated(form, self.space)
@@ -47,6 +58,4 @@ class WholeLayout(Layout):
 def repeated(form: Linear, space: Space) -> Callable[[], fd.Cofunction]:
     """A function that assembles ``form(v)`` as it then is, always into the same Cofunction."""
     shared, result = StandIns(form(fd.TestFunction(space))), fd.Cofunction(space.dual())
-    if shared.form.empty():
-        return lambda: result
-    return shared.before(internals.linear_assembler(shared.form, result))
+    return shared.before(internals.linear_assembler(shared.terms, result))

@@ -40,18 +40,29 @@ def coefficient(expression: Expr) -> Expr:
 
 
 class StandIns:
-    """A rewritten `form`, and the evaluation of its stand-ins."""
+    """A rewritten form, and the evaluation of its stand-ins.
+
+    Attributes
+    ----------
+    terms
+        A form for each kind of integral. Each is compiled alone, so that a change in the boundary's
+        terms does not make new kernels for the cells.
+    """
 
     @no_annotations
     def __init__(self, form: ufl.Form) -> None:
         self._updates: list[Callable[[], object]] = []
         self._in_cells: dict[Expr, Expr] = {}
         self._on_facets: dict[Expr, Expr] = {}
-        self.form = form
-        if not form.empty():
+        self.terms: list[ufl.Form] = []
+        for kind in dict.fromkeys(each.integral_type() for each in form.integrals()):
             self._functions: Functions = form.ufl_domains()[0].network_mesh.functions
-            integrals = [self._with_coefficients(each) for each in form.integrals()]
-            self.form = rewritten(self._with_scalars(ufl.Form(integrals)), _renewed)
+            integrals = [self._with_coefficients(each) for each in form.integrals_by_type(kind)]
+            self.terms.append(rewritten(self._with_scalars(ufl.Form(integrals)), _renewed))
+
+    @property
+    def form(self) -> ufl.Form:
+        return ufl.Form([integral for term in self.terms for integral in term.integrals()])
 
     def update(self) -> None:
         for update in self._updates:

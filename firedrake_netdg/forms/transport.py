@@ -11,6 +11,7 @@ outside takes the flow e⁺ or supplies e⁻. docs/method.md derives the terms.
 
 from collections.abc import Callable
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -21,6 +22,7 @@ from ..network.laws import STAGNANT
 from ..parallel import anywhere, gathered, largest
 from .advection import Advection
 from .boundary import Boundary, Region
+from .coefficients import is_zero
 from .diffusion import ZERO, DiffusionForms, quadrature_degree
 from .scheme import VANISHED
 from .stand_ins import coefficient
@@ -58,6 +60,7 @@ class TransportForms:
             mesh, degree, storage * diffusion, boundary, source=source, reaction=storage * decay,
             cut=self.open, role="diffusion",
         )  # fmt: skip
+        self._zero = fd.Function(mesh.functions.facet_space)
         self._closed = mesh.functions.on_facets(~self.open.chosen, within=True)
         self._sides = {
             name: mesh.functions.on_sides(values) for name, values in self._numbers().items()
@@ -127,17 +130,21 @@ class TransportForms:
     def _draw(self, v: Expr) -> Expr:
         return self._sides["takes"] * v - self._diffusion.normal_flux(v)
 
+    def _data(self, value: Expr) -> Expr:
+        """A condition's data. Zero is a field too, so that all conditions share their kernels."""
+        return coefficient(self._zero if is_zero(value) else value)
+
     @property
     def _dilution(self) -> Expr:
         """ĉ for each unit that is offered to the facet."""
-        alpha = coefficient(self.boundary.robin_coefficient)
+        alpha = self._data(self.boundary.robin_coefficient)
         return self._sides["free"] / (self._sides["all takers"] + alpha)
 
     @property
     def _given(self) -> Expr:
         """The part of ĉ that the conditions give."""
-        data, value = self.boundary, coefficient(self.boundary.dirichlet_value)
-        offered = coefficient(data.inflow_value + data.robin_coefficient * data.robin_value)
+        data, value = self.boundary, self._data(self.boundary.dirichlet_value)
+        offered = self._data(data.inflow_value + data.robin_coefficient * data.robin_value)
         offered += self._sides["supplied"] * value
         return self._dilution * offered + (1 - self._sides["free"]) * value
 
@@ -145,7 +152,8 @@ class TransportForms:
     def _quadrature(self) -> int:
         data = self.boundary
         values = (data.dirichlet_value, data.inflow_value, data.robin_value, data.robin_coefficient)
-        return quadrature_degree(2 * self.degree, self._diffusion.kappa, *values)
+        varying = values if self.mesh.given.dimension > 1 else ()  # a point needs no quadrature
+        return quadrature_degree(2 * self.degree, self._diffusion.kappa, *varying)
 
     def at_open_facets(self, c: Expr, v: Expr, s_v: Expr | None = None) -> ufl.Form:
         """Σ_i ∫ G_i v_i - s_i(v) c_i - ĉ ((q_i⁻ + τ_i) v_i - s_i(v)), without the data in ĉ."""

@@ -429,16 +429,30 @@ class Loop:
         self.run = partial(function, 0, rows.size, *loop.arglist)
 
 
-def linear_assembler(form: ufl.Form, result: fd.Cofunction) -> Callable[[], fd.Cofunction]:
-    """Firedrake's, but on one rank without the bookkeeping for halos, as in `Loop`."""
-    assembler = get_assembler(form)
-    if result.comm.size > 1 or not hasattr(assembler, "parloops"):  # as with an Interpolate
-        return partial(assembler.assemble, tensor=result)
+def linear_assembler(terms: list[ufl.Form], result: fd.Cofunction) -> Callable[[], fd.Cofunction]:
+    """Firedrake's for a sum, but on one rank without the bookkeeping for halos, as in `Loop`."""
+    assemblers = [get_assembler(term) for term in terms]
+
+    def by_firedrake() -> fd.Cofunction:
+        result.dat.data_wo[...] = 0
+        for assembler in assemblers:
+            result.dat.data[...] += assembler.assemble().dat.data_ro
+        return result
+
+    # An Interpolate in a form leaves it with no parloops of its own.
+    if not all(hasattr(assembler, "parloops") for assembler in assemblers):
+        return by_firedrake
+
+    def with_halos() -> fd.Cofunction:
+        result.dat.zero()
+        for assembler in assemblers:
+            assembler.execute_parloops(result)
+        return result
 
     @cache
     def compiled() -> list[tuple[op2.Parloop, Callable[..., None]]]:
         compile_kernel = global_kernel.compile_global_kernel
-        loops = assembler.parloops(result)
+        loops = [loop for assembler in assemblers for loop in assembler.parloops(result)]
         return [(loop, compile_kernel(loop.global_kernel, loop.comm)) for loop in loops]
 
     def assemble() -> fd.Cofunction:
@@ -447,7 +461,7 @@ def linear_assembler(form: ufl.Form, result: fd.Cofunction) -> Callable[[], fd.C
             kernel(0, loop.iterset.size, *loop.arglist)
         return result
 
-    return assemble
+    return with_halos if result.comm.size > 1 else assemble
 
 
 def constants_in(expression: Expr) -> list[fd.Constant]:

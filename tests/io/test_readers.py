@@ -378,7 +378,10 @@ def test_any_bytes_give_a_network_or_our_error(
     for place, length, word in edits:
         start = place * len(data) // 1000
         data = data[:start] + word + data[start + length :]
-    path = edited(name, tmp_path, lambda _: noise if noise is not None and not use_noise else data)
+    if not (path := tmp_path / Path(name).name).exists():
+        edited(name, tmp_path, str)  # with the files that belong to it
+    path.unlink()  # overwriting would wait for the disk
+    path.write_bytes(noise if noise is not None and not use_noise else data)
     with warnings.catch_warnings(record=True) as caught, suppress(nd.NetworkError):
         warnings.simplefilter("always")
         network = nd.read(path)

@@ -15,7 +15,7 @@ SQUARE = [(-100, -100), (100, 100)]
 OUTSIDE = 200**2 - np.pi * 50**2
 #: The part of a piece of vessel between its end and its first sample.
 GAUSS = (1 - 3**-0.5) / 2
-PIERCED = "a pierced face that holds u is {} of"
+PIERCED = "a pierced face that holds u is only {} times"
 WIDE, CROWDED = "radius is {} times the depth of diffusion", "it has {} of what the tissue"
 
 
@@ -80,7 +80,7 @@ def test_a_vessel_in_the_plane_of_a_thin_slab():
     ratio = found * (190 * 210 / 400 / 20 + resistance(np.log(20 / (2 * np.pi * 4)), xi=500))
     assert round(ratio, 1) == 1.2
     ring = np.cbrt(50 * 50 * 20)
-    assert stated(message, "boundary is {} of") == approx(10 / ring, rel=0.01)
+    assert stated(message, "boundary is only {} times") == approx(10 / ring, rel=0.01)
 
 
 def wide(h, mask):

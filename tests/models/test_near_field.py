@@ -114,7 +114,7 @@ def test_a_vessel_that_is_shorter_than_the_cells():
 
     ratio, message = warned(over_exact)
     # The samples are Gauss points, which lie 0.21 of the length from its ends.
-    assert stated(message, "end is {} of") == approx(0.2113 * 40 / 50, rel=0.01)
+    assert stated(message, "end is only {} times") == approx(0.2113 * 40 / 50, rel=0.01)
     assert abs(ratio - 1) > 0.1
     assert over_exact(h_vessels=named_cells(message)) == approx(1, rel=0.1)
 
@@ -163,7 +163,7 @@ def test_a_mean_that_is_small_against_the_drop_is_biased_sooner():
     """The drop itself is within 6 %. The vessel passes 1 for each unit of length."""
     (drop, exact), message = warned(cases.lattice, 25, blood=0.4)
     assert stated(message, "peaks amount to {}") == approx((25**2 - 5**2) / 4 / 150**2, rel=0.01)
-    assert stated(message, "a mean of {}") == approx(0.4 - drop, rel=0.01)
+    assert stated(message, "tissue's mean of {}") == approx(0.4 - drop, rel=0.01)
     assert 0.4 - drop < 0.9 * (0.4 - exact)
     for finer in (12.5, named_cells(message)):
         assert np.divide(*cases.lattice(finer, blood=0.4)) == approx(1, rel=0.02)
@@ -229,7 +229,7 @@ def test_fluid_that_leaves_the_vessel():
     ratio, message = warned(cases.with_outflow, 50)
     peclet = 5 * (np.log(50 / 4) + 0.135) / (2 * np.pi)
     assert stated(message, "Péclet number of {}") == approx(peclet, rel=0.05)
-    assert abs(ratio - 1) > 0.1
+    assert ratio == approx(1, rel=0.02)  # the exchange is right, but the rings hide the profile
 
 
 @pytest.mark.parametrize("place, share", [((100, 0), 1 / 2), ((0, 0), 1 / 4), ((100, 2), 2 / 3)])
