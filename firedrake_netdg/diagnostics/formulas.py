@@ -26,6 +26,7 @@ from ..caching import Cached
 from ..errors import Remedy, warn
 from ..forms.diffusion import DiffusionForms, quadrature_degree
 from ..forms.evaluation import Unsupported
+from ..forms.intervals import Enclosure
 from ..forms.mirror import Window
 from ..mesh.base import BaseMesh
 from ..mesh.partition import cell_means
@@ -34,7 +35,6 @@ from ..network.network import Network
 from ..network.topology import FACET_CORNERS
 from ..parallel import anywhere, gathered, total
 from ..system.form_parts import FormPart
-from .intervals import Enclosure
 
 #: The fraction of a formula's integral that may be missed without a warning.
 TOLERATED = 0.1

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import firedrake_netdg as nd
-from firedrake_netdg.diagnostics.intervals import Enclosure
+from firedrake_netdg.forms.intervals import Enclosure
 
 OUTLET, CORNER = nd.Dirichlet(0, "xmax"), np.array([466_000.0, 6_692_000.0, -600.0])
 

@@ -14,8 +14,8 @@ import ufl.classes as nodes
 from scipy.special import erf
 from ufl.core.expr import Expr
 
-from ..forms.evaluation import Unsupported, is_uniform, scalar_operations, split_index
 from ..mesh.partition import cell_values
+from .evaluation import Unsupported, is_uniform, scalar_operations, split_index
 
 #: The lowest and the highest value. For a condition: whether it surely holds, and whether it may.
 Interval: TypeAlias = tuple[np.ndarray, np.ndarray]
