@@ -67,7 +67,7 @@ petsc() {
     pip download --no-deps --no-build-isolation --no-binary petsc -d "$progress" "petsc==$PETSC"
     tar -C "$progress" -xf "$source.tar.gz"
     # PETSc's setup.py splits options at spaces, hence the [a,b] lists and -Wp.
-    export PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-make-np=$(nproc)
+    export PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-make-np=$cores
         --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-strict-petscerrorcode
         --with-zlib=1 --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi
         --with-hdf5-include=$hdf5_include
@@ -95,7 +95,7 @@ libraries() {
 }
 
 firedrake() {
-    printf '[build_ext]\nparallel = %d\n' "$(nproc)" >"$progress/setuptools.cfg"
+    printf '[build_ext]\nparallel = %d\n' "$cores" >"$progress/setuptools.cfg"
     DIST_EXTRA_CONFIG=$progress/setuptools.cfg CFLAGS="-O2 -g0" CXXFLAGS="-O1 -g0" \
         compile "firedrake==$FIREDRAKE"
     pip install "firedrake==$FIREDRAKE"  # its remaining dependencies
@@ -134,6 +134,7 @@ stage environment "Python environment"
 
 . "$venv/bin/activate"
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+cores=$(env -u OMP_NUM_THREADS nproc)  # nproc would report the 1 that the Makefile sets
 hdf5_include=$(pkg-config --cflags-only-I hdf5-openmpi | cut -d' ' -f1 | cut -c3-)
 hdf5_lib=$(pkg-config --libs-only-L hdf5-openmpi | cut -d' ' -f1 | cut -c3-)
 # PETSc's configuration and petsc4py each use one core, so another stage runs beside them.
