@@ -10,6 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py.MPI import Comm
 
+from ..caching import derived
 from ..mesh.base import BaseMesh
 from ..parallel import total, total_by
 from .unknowns import Unknowns
@@ -83,6 +84,10 @@ class Levelled(State):
         self.has_steps, self.version = False, self.version + 1
 
     def level_by_row(self) -> np.ndarray:
+        return self._by_row
+
+    @derived(lambda self: self.version)
+    def _by_row(self) -> np.ndarray:
         return self.level.dat.data_ro[self.unknowns.cell_of_row]
 
     def by_component(self, row_values: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Products of PETSc's matrices, and large ones made of small."""
 
 from collections.abc import Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from ..caching import Cached
 from ..mesh.elements import quadrature, tabulate
 from .unknowns import Unknowns, local_rows, sparse_matrix
 
@@ -72,20 +74,49 @@ def placed(blocks: Sequence[Block], sizes: Sequence[int]) -> PETSc.Mat:
     first, every = blocks[0], list(range(len(sizes)))
     if len(blocks) == 1 and list(first.rows) == list(first.columns or every) == every:
         return first.matrix
-    comm = first.matrix.comm.tompi4py()
-    counts = np.array(comm.allgather(list(sizes)))
-    starts = np.cumsum(counts).reshape(counts.shape) - counts
+    return FixedPattern(sizes).sum(blocks)
 
-    def renumbered(numbers: np.ndarray, parts: Sequence[int]) -> np.ndarray:
-        ends = np.cumsum(counts[:, parts])
-        shifts = (starts + counts)[:, parts].ravel() - ends
-        return numbers + shifts[np.searchsorted(ends, numbers, "right")]
 
-    entries = []
-    for matrix, rows, columns in blocks:
-        own = local_rows(matrix).tocoo()
-        row = renumbered(own.row + matrix.getOwnershipRange()[0], rows) - starts[comm.rank, 0]
-        entries.append((own.data, row, renumbered(own.col, columns) if columns else own.col))
-    values, row, column = map(np.concatenate, zip(*entries, strict=True))
-    owned, count = (sum(sizes), counts.sum()) if first.columns else first.matrix.sizes[1]
-    return sparse_matrix(csr_array((values, (row, column)), (sum(sizes), count)), owned, comm)
+class FixedPattern:
+    """Adds up blocks as `placed` does. It finds the sum's pattern again only if theirs change."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self._sizes, self._pattern = sizes, Cached[tuple[csr_array, np.ndarray]]()
+
+    def sum(self, blocks: Sequence[Block], factors: Sequence[float] = ()) -> PETSc.Mat:
+        """A new matrix. The first blocks are multiplied by the `factors`."""
+        first, comm = blocks[0], blocks[0].matrix.comm.tompi4py()
+        counts = np.array(comm.allgather(list(self._sizes)))
+        owned, count = (sum(self._sizes), counts.sum()) if first.columns else first.matrix.sizes[1]
+        arrays = [block.matrix.getValuesCSR() for block in blocks]
+        versions = [(a.tobytes(), b.tobytes()) for a, b, _ in arrays], [own[1:] for own in blocks]
+        result, places = self._pattern.get(versions, lambda: self._find(blocks, counts, count))
+        values = [
+            own * k for (_, _, own), k in zip(arrays, chain(factors, repeat(1)), strict=False)
+        ]
+        result.data = np.bincount(places, np.concatenate(values), len(result.indices)).astype(float)
+        return sparse_matrix(result, owned, comm)
+
+    def _find(
+        self, blocks: Sequence[Block], counts: np.ndarray, width: int
+    ) -> tuple[csr_array, np.ndarray]:
+        """The sum's rows on this rank, and the place in them of each of the blocks' entries."""
+        starts, rank = np.cumsum(counts).reshape(counts.shape) - counts, blocks[0].matrix.comm.rank
+
+        def renumbered(numbers: np.ndarray, parts: Sequence[int]) -> np.ndarray:
+            ends = np.cumsum(counts[:, parts])
+            shifts = (starts + counts)[:, parts].ravel() - ends
+            return numbers + shifts[np.searchsorted(ends, numbers, "right")]
+
+        keys = []
+        for matrix, rows, columns in blocks:
+            own = local_rows(matrix).tocoo()
+            row = renumbered(own.row + matrix.getOwnershipRange()[0], rows) - starts[rank, 0]
+            keys.append(
+                row * np.int64(width) + (renumbered(own.col, columns) if columns else own.col)
+            )
+        distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+        row, column = np.divmod(distinct, max(width, 1))
+        first_entries = np.searchsorted(row, np.arange(sum(self._sizes) + 1))
+        shape = sum(self._sizes), width
+        return csr_array((np.zeros(len(row)), column, first_entries), shape), places

@@ -102,7 +102,7 @@ class Unknowns:
         space = self.whole_space
         function = fd.Function(space, name="u") if into is None else into
         data = function.dat.data_wo
-        if self.is_continuous:
+        if self.is_continuous or self.space == space:
             data[:] = vector.array_r
             return function
         for element, cells, rows in self.blocks():

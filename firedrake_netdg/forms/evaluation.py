@@ -72,6 +72,11 @@ def is_uniform(leaf: Expr) -> bool:
     return is_real or isinstance(leaf, fd.Constant)
 
 
+def value_of(leaf: fd.Constant | fd.Function) -> float:
+    """That of a uniform scalar. UFL's own float() takes a hundred times as long."""
+    return float(leaf.dat.data_ro[0])
+
+
 def scalar_operations(expression: Expr) -> Expr:
     """A scalar expression, rewritten so that only its terminals have indices."""
     if all(

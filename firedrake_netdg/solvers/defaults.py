@@ -8,10 +8,10 @@ FEW_UNKNOWNS = 10_000
 MOST_FACTORED = 1_000_000
 
 
-def _factoring_solver(mesh: BaseMesh, unknowns: int) -> str:
+def _factoring_solver(mesh: BaseMesh, unknowns: int, few: int = FEW_UNKNOWNS) -> str:
     """The faster direct solver: PETSc's own where the factors hardly fill in, and else MUMPS."""
     network = mesh.given
-    if network.dimension > 1 or mesh.comm.size > 1 or unknowns < FEW_UNKNOWNS:
+    if network.dimension > 1 or mesh.comm.size > 1 or unknowns < few:
         return "direct"
     topology = network.topology
     excess = len(network.cells) - len(topology.facets)
@@ -37,6 +37,8 @@ def stepping_solver(mesh: BaseMesh, unknowns: int, only_diffuses: bool, is_linea
     """Linear steps share the factors, which so pay up to a far larger size, but not in 3D."""
     if mesh.given.dimension == 3 and unknowns > 3 * FEW_UNKNOWNS:
         return "two-level" if only_diffuses else "ilu"
-    if only_diffuses:
+    # On a tree, each solve with MUMPS's factors takes over ten times as long as with PETSc's.
+    direct = _factoring_solver(mesh, unknowns, FEW_UNKNOWNS // 10)
+    if only_diffuses and direct == "direct":
         return diffusion_solver(mesh, unknowns, MOST_FACTORED if is_linear else FEW_UNKNOWNS)
-    return _factoring_solver(mesh, unknowns)
+    return direct

@@ -29,6 +29,10 @@ LEAST_RANGE = 1e-3
 FAST, STALLED = 0.5, 0.9
 #: In a stage, the storage holds every cell. So this fall in the residual shows a small error.
 ENOUGH_FALL = 1e-8
+#: Stages in the change of what is stored balance this much better, so that their sum does too.
+CONSERVING = 0.03
+#: Where that has a root, so many steps may fail to shrink although they are not rounding.
+UNEVEN_STEPS = 5
 _TINY = 1e-300
 
 
@@ -72,6 +76,8 @@ class ConvergenceTest:
     ----------
     may_relevel
         Whether the state can still gain digits, so that its rounding excuses no imbalance.
+    factor
+        Multiplies the imbalance that is tolerated.
 
     Attributes
     ----------
@@ -83,10 +89,19 @@ class ConvergenceTest:
         Whether the steps are rounding, although mass does not balance.
     """
 
-    def __init__(self, problem: NonlinearProblem, jacobian: Jacobian, may_relevel: bool) -> None:
+    def __init__(
+        self, problem: NonlinearProblem, jacobian: Jacobian, may_relevel: bool, factor: float = 1.0
+    ) -> None:
+        has_stored = any(part.stored for part in problem.equations.parts) and not problem.is_steady
+        self._patience = UNEVEN_STEPS * has_stored
+        self._tolerated = min(factor, CONSERVING if has_stored else 1) * IMBALANCE
         self._problem, self._jacobian, self._may_relevel = problem, jacobian, may_relevel
         self._last = np.zeros(problem.equations.unknowns.size)
         self.moved, self.is_near, self.has_stalled = np.inf, False, False
+
+    def start_at(self, x: PETSc.Vec) -> None:
+        """For a first iterate other than 0."""
+        self._last = x.array_r.copy()
 
     def is_solved(self, x: PETSc.Vec, newton_step: np.ndarray, fall: float) -> bool:
         """Judge the iterate x, at which the residual has fallen to the fraction `fall`."""
@@ -97,12 +112,19 @@ class ConvergenceTest:
         ratio, self.moved, self.is_near = moved / (self.moved or np.inf), moved, of_range < NEAR
         error = moved * ratio / (1 - ratio) if 0 < ratio < FAST else moved
         if error <= SETTLED or (ratio > STALLED and of_size < NOISE):
-            is_balanced = self._imbalance(x, extents, self._rounding(x)) <= IMBALANCE
+            is_balanced = self._is_balanced(x, extents)
             is_noise = (ratio > STALLED and of_range < NOISE) or of_size < 100 * EPSILON
-            self.has_stalled = bool(is_noise and not is_balanced)
+            self._patience -= bool(is_noise and not is_balanced)
+            self.has_stalled = bool(is_noise and not is_balanced and self._patience < 0)
             return is_balanced
         has_fallen = not self._problem.is_steady and fall <= ENOUGH_FALL
         return has_fallen and self._imbalance(x, extents, 0) <= SETTLED / 100
+
+    def _is_balanced(self, x: PETSc.Vec, extents: Extents) -> bool:
+        """In a stage, what is being stored often shows that without measuring any flux."""
+        if not self._problem.is_steady and self._imbalance(x, extents, 0, False) <= self._tolerated:
+            return True
+        return self._imbalance(x, extents, self._rounding(x)) <= self._tolerated
 
     def final_imbalance(self, x: PETSc.Vec) -> float:
         """For a solve that ends without passing the test, and so will gain no more digits."""
@@ -119,11 +141,15 @@ class ConvergenceTest:
             rounded += jacobian.diagonal * (digits + np.abs(x.array_r))
         return 100 * EPSILON * rounded
 
-    def _imbalance(self, x: PETSc.Vec, extents: Extents, excused: np.ndarray | float) -> float:
+    def _imbalance(
+        self, x: PETSc.Vec, extents: Extents, excused: np.ndarray | float, with_fluxes: bool = True
+    ) -> float:
         """The most that any component of any part loses, over the flow through that component."""
         problem, state = self._problem, self._problem.equations.state
         lost = state.by_own_component(np.abs(problem.residual(x).array_r) - excused)
         lost *= np.repeat(extents.is_present, np.diff(state.offsets))
-        own = [part.through_flow(problem.stage_step) for part in problem.equations.parts]
-        flow = np.concatenate(own) + state.by_own_component(problem.turnover())
+        flow = state.by_own_component(problem.turnover())
+        if with_fluxes:
+            own = [part.through_flow(problem.stage_step) for part in problem.equations.parts]
+            flow = flow + np.concatenate(own)
         return float((lost / np.fmax(np.fmax(flow, lost), _TINY)).max())

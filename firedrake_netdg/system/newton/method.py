@@ -1,6 +1,7 @@
 """Newton's method, and what it tries when it fails.
 
-1. It starts with damped steps, from SNES's line search.
+1. It starts with damped steps, from SNES's line search. But a stage first tries the factors of an
+   earlier Jacobian, unless the user has set an option of SNES.
 2. If they fail, or end where an unknown grows faster than the cells can follow, it starts again
    with pseudo-transient continuation. Fast reactions have further roots with a negative reactant,
    which these cautious steps avoid. PETSc's manual page TSPSEUDO describes the method.
@@ -21,6 +22,7 @@ from ...solvers.linear import LinearSolver
 from ..equations import Equations
 from ..form_parts import FormPart
 from .attempt import SOLVED, Attempt, Reason, Steps
+from .lagged import LaggedJacobian
 from .problem import Iterate, Jacobian, NonlinearProblem
 from .snes import Result, Snes
 
@@ -51,17 +53,34 @@ class Newton:
     ) -> None:
         self._equations, self._jacobian = equations, Jacobian(equations, solver)
         self._snes, self.iterations = Snes(self._jacobian, parameters, prefix), 0
+        self._lagged = LaggedJacobian(self._jacobian)
 
     @property
     def description(self) -> str:
         return f"{self._snes.method}, {self._jacobian.solver.description}"
 
+    @property
+    def solver(self) -> LinearSolver:
+        """With the factors of the last Jacobian."""
+        return self._jacobian.solver
+
     def solve(
-        self, stage_step: float = np.inf, inverse_step: float = 0.0, guess: PETSc.Vec | None = None
+        self,
+        stage_step: float = np.inf,
+        inverse_step: float = 0.0,
+        guess: PETSc.Vec | None = None,
+        rate: PETSc.Vec | None = None,
     ) -> PETSc.Vec:
-        """Bring the state to the solution, and return its change. `guess` is one of that change."""
+        """Bring the state to the solution, and return its change.
+
+        `guess` is a safe guess of that change, and `rate` is u′ at the stage before.
+        """
         problem = NonlinearProblem(self._equations, stage_step, inverse_step, guess)
         start, may_relevel = problem.present(), self._equations.gains_from_levels
+        if rate is not None and not self._snes.given:
+            if self._lagged.solve(problem, start, rate * float(stage_step) - start.change):
+                return problem.change
+            self._lagged.note_new_jacobian()
 
         def run(origin: Iterate, steps: Steps) -> tuple[Attempt, Result]:
             attempt = Attempt(problem, self._jacobian, origin, steps, may_relevel, self._snes.given)

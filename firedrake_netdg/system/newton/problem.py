@@ -18,6 +18,8 @@ from firedrake.petsc import PETSc
 from ...assembly.matrices import ANY_PATTERN, Block, scaled
 from ...caching import Cached
 from ...errors import NetworkError
+from ...parallel import anywhere
+from ...solvers.checked import EPSILON, IMBALANCE
 from ...solvers.linear import LinearSolver
 from ..equations import Equations
 
@@ -71,7 +73,7 @@ class NonlinearProblem:
         residual = equations.residual()
         if not self.is_steady:
             equations.note_rate(rate := self.change / self.stage_step)
-            self._storing = equations.mass @ rate
+            self._storing = equations.storing(rate, self.stage_step)
             residual.axpy(-1, self._storing)
         residual.array[equations.held] = 0
         return residual
@@ -79,7 +81,11 @@ class NonlinearProblem:
     def turnover(self) -> np.ndarray:
         """For each row, the size of what the couplings move and of what is being stored."""
         moved = self.equations.turnover()
-        return moved if self.is_steady else moved + np.abs(self._storing.array_r)
+        if self.is_steady:
+            return moved
+        # The difference of two amounts has their rounding, however little flows.
+        rounding = 100 * EPSILON / IMBALANCE * self.equations.stored_amounts() / self.stage_step
+        return moved + np.abs(self._storing.array_r) + rounding
 
 
 class Jacobian:
@@ -97,6 +103,10 @@ class Jacobian:
         The terms that come from the coefficients' dependence on the unknowns.
     is_growing
         The rows whose diagonal is negative, as growth outweighs all else in them.
+    has_growth
+        Whether any rank has such a row.
+    factored_for
+        The stage step of the Jacobian that the solver has, or NaN if that is shifted or singular.
     step
         The last solution, or None once the convergence test has seen it.
     reduction
@@ -116,6 +126,7 @@ class Jacobian:
         self.trouble, self._is_outdated = "", False
         self._assembled, self._factored = (Cached[None](unknowns.comm) for _ in range(2))
         self._is_weighted_for = -1
+        self.factored_for = self._assembled_for = np.nan
 
     def assemble(self, stage_step: float, is_near: bool, shift: float, reweight: bool) -> None:
         """Bring the matrix to the present state.
@@ -130,6 +141,7 @@ class Jacobian:
             self._assembled.forget()
         versions = blocks, equations.version, stage_step, shift
         self._assembled.get(versions, lambda: self._assemble(stage_step, shift, reweight))
+        self._assembled_for = np.nan if shift else stage_step
         if reweight:
             self._is_weighted_for = self._assembled.version
 
@@ -143,6 +155,7 @@ class Jacobian:
                 "0. Round it off, as in c * (c**2 + tiny**2) ** -0.15 for c**0.7."
             )
         self.is_growing = diagonal.array_r < 0
+        self.has_growth = anywhere(equations.unknowns.comm, self.is_growing.any())
         if shift:
             # At a shift of 1, a step of pseudo-time lasts as long as the reactions take.
             ones = np.ones(equations.unknowns.size)
@@ -158,10 +171,12 @@ class Jacobian:
 
     def factor(self) -> None:
         """Hand the matrix to the linear solver without its weights, which would spoil multigrid."""
+        self.factored_for = np.nan
         self._factored.get(
             self.matrix.stateGet(),
             lambda: self.solver.replace_matrix(scaled(self.matrix, 1 / self.weights)),
         )
+        self.factored_for = self._assembled_for
 
     def solve(self, weighted: PETSc.Vec) -> np.ndarray:
         """Return the matrix's inverse times a vector, or NaN if that fails."""
@@ -174,6 +189,7 @@ class Jacobian:
             self.trouble = f"Its Jacobian may be singular. {error}"
             self.step = np.full(load.local_size, np.nan)
             self._factored.forget()
+            self.factored_for = np.nan
         self._is_outdated = False
         return self.step
 
