@@ -105,7 +105,11 @@ class Transfer:
                 name = f"The {type(bc).__name__} condition's {key}"
                 if isinstance(value, Expr | Mapping):
                     data[key] = self.coefficient(value, name)
-                elif np.ndim(value) and self.old.given.dimension > 1 and self.new is not self.old:
+                elif (
+                    np.array(value).ndim
+                    and self.old.given.dimension > 1
+                    and self.new is not self.old
+                ):
                     raise _cannot_transfer(name, "it has a number for each facet")
             transferred.append(replace(bc, where=self.where(bc.where), **data))
         return transferred

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -11,12 +12,21 @@ from ..aliases import Coefficient
 from ..errors import NetworkError, counted
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition, Dirichlet, Inflow, Robin
+from ..network.schedule import Schedule
 from ..network.wells import Well
 from .coefficients import as_numbers, as_scalar, at_centres, is_zero
 
 #: One number for each of a condition's facets, or an expression.
 Values: TypeAlias = np.ndarray | Expr
 Parts: TypeAlias = list[tuple[np.ndarray, Values]]
+
+
+class ScaledSchedule(Schedule):
+    """A schedule times a coefficient, as where a rock's inflow passes a fracture's aperture."""
+
+    def __init__(self, schedule: Schedule, factor: Expr) -> None:
+        super().__init__(schedule.times, schedule.values, linear=schedule.linear)
+        self.factor = factor
 
 
 class Region:
@@ -59,6 +69,8 @@ class Boundary:
     formulas
         For each datum that is an expression: its condition's name, the expression, its facets, and
         whether it is a value of u.
+    schedules
+        The Constant that stands for each `Schedule`, which `follow` brings to the `time`.
     """
 
     def __init__(
@@ -66,8 +78,10 @@ class Boundary:
         mesh: BaseMesh,
         bcs: Condition | Iterable[Condition] | None,
         prepare: Callable[[Expr], Expr] = lambda expression: expression,
+        time: fd.Constant | None = None,
     ) -> None:
-        self.mesh, self._prepare = mesh, prepare
+        self.mesh, self._prepare, self._time = mesh, prepare, time
+        self.schedules: dict[Schedule, fd.Constant] = {}
         self.formulas: list[tuple[str, Expr, np.ndarray, bool]] = []
         self._count = mesh.places.count
         self.conditions = conditions = as_conditions(bcs)
@@ -90,6 +104,15 @@ class Boundary:
             [(f, self._value(bc.coefficient, f, bc)) for bc, f in placed if isinstance(bc, Robin)]
         )
 
+    def follow(self) -> None:
+        """Bring the schedules to the present time."""
+        for schedule, constant in self.schedules.items():
+            constant.dat.data[0] = schedule(self._time)
+
+    def _scheduled(self, schedule: Schedule) -> Expr:
+        constant = self.schedules.setdefault(schedule, fd.Constant(schedule(self._time)))
+        return schedule.factor * constant if isinstance(schedule, ScaledSchedule) else constant
+
     def reference_levels(self) -> np.ndarray:
         """For each component, one of the values that the conditions give in it, or infinity."""
         mesh = self.mesh
@@ -109,6 +132,8 @@ class Boundary:
 
     def _value(self, value: Coefficient, facets: np.ndarray, bc: Condition) -> Values:
         name = f"The {type(bc).__name__} condition's value"
+        if isinstance(value, Schedule):
+            return self._prepare(self._scheduled(value))
         if isinstance(value, ufl.classes.Expr | Mapping | str):
             expression = self._prepare(as_scalar(self.mesh, value, name))
             is_value = value is bc.value and not isinstance(bc, Inflow)

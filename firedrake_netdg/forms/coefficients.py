@@ -16,6 +16,7 @@ from ..errors import NetworkError, counted, listing
 from ..mesh.base import BaseMesh
 from ..mesh.elements import tabulate
 from ..mesh.partition import cell_values
+from ..network.schedule import Schedule
 from ..parallel import gathered
 from .evaluation import nodal_values
 from .mirror import leaves
@@ -44,6 +45,11 @@ def as_coefficient(
     """
     if isinstance(value, str):
         return mesh.field(value)
+    if isinstance(value, Schedule):
+        raise NetworkError(
+            f"{name} cannot be a Schedule, which is for conditions and wells. Give an expression "
+            "of the model's time, such as conditional(model.time < 10, 1, 0)."
+        )
     if isinstance(value, Mapping):
         return _by_domain(mesh, value, name, default)
     if isinstance(value, ufl.classes.Expr):

@@ -96,30 +96,42 @@ class Enclosure:
 
     def __call__(self, cells: np.ndarray, low: np.ndarray, high: np.ndarray) -> Interval:
         """For boxes with these lowest and highest corners, each in one of the local `cells`."""
-        found: dict[Expr, Interval] = {}
 
-        def bounds(node: Expr) -> Interval:
-            if node not in found:
-                rule = _RULES.get(type(node))
-                found[node] = rule(*map(bounds, node.ufl_operands)) if rule else leaf(node)
-            return found[node]
-
-        def leaf(node: Expr) -> Interval:
-            node, index = split_index(node)
+        def leaf(node: Expr, index: tuple[int, ...]) -> Interval:
             if isinstance(node, nodes.SpatialCoordinate):
                 return low[:, index[0]], high[:, index[0]]
             if is_uniform(node):
                 value = node.dat.data_ro.reshape(node.ufl_shape)[index]
-            elif isinstance(node, fd.Function):
-                value = cell_values(node)[cells].mean(axis=1)[(..., *index)]
-            elif isinstance(node, nodes.ScalarValue | nodes.Zero):
-                value = np.float64(float(node))
             else:
-                raise Unsupported
+                value = cell_values(node)[cells].mean(axis=1)[(..., *index)]
             return value, value
 
-        with np.errstate(all="ignore"):
-            lowest, highest = np.broadcast_arrays(*bounds(self._formula), cells)[:2]
-        return np.where(np.isnan(lowest), -np.inf, lowest), np.where(
-            np.isnan(highest), np.inf, highest
-        )
+        return enclose(self._formula, leaf, cells.shape)
+
+
+def enclose(
+    formula: Expr, leaf: Callable[[Expr, tuple[int, ...]], Interval], shape: tuple[int, ...]
+) -> Interval:
+    """Bounds on a formula of `scalar_operations`, as two arrays of this shape.
+
+    `leaf` gives those on one component of a Function, of a Constant or of the coordinates.
+    """
+    found: dict[Expr, Interval] = {}
+
+    def bounds(node: Expr) -> Interval:
+        if node not in found:
+            rule = _RULES.get(type(node))
+            found[node] = rule(*map(bounds, node.ufl_operands)) if rule else terminal(node)
+        return found[node]
+
+    def terminal(node: Expr) -> Interval:
+        node, index = split_index(node)
+        if isinstance(node, nodes.ScalarValue | nodes.Zero):
+            return (value := np.array(float(node))), value
+        if not isinstance(node, fd.Function | fd.Constant | nodes.SpatialCoordinate):
+            raise Unsupported
+        return leaf(node, index)
+
+    with np.errstate(all="ignore"):
+        lowest, highest = (np.broadcast_to(own, shape) for own in bounds(formula))
+    return np.where(np.isnan(lowest), -np.inf, lowest), np.where(np.isnan(highest), np.inf, highest)

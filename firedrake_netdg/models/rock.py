@@ -24,7 +24,7 @@ from ufl.core.expr import Expr
 from ..aliases import Coefficient
 from ..caching import Cached
 from ..errors import NetworkError, warn
-from ..forms.boundary import as_conditions
+from ..forms.boundary import ScaledSchedule, as_conditions
 from ..forms.coefficients import Followed, as_scalar, require_positive, sample
 from ..forms.mirror import Window
 from ..forms.scheme import Continuous
@@ -36,6 +36,7 @@ from ..network.bulk import Bulk
 from ..network.conditions import Condition, Inflow, Robin
 from ..network.crossings import Crossings, Filling, tips_in_other_fractures
 from ..network.cutting import rims_on, rims_passing
+from ..network.schedule import Schedule
 from ..network.wells import split_wells
 from .diffusion import Diffusion
 from .inputs import Model
@@ -217,6 +218,13 @@ def _at_fracture_ends(
     bulk: BulkMesh, mesh: NetworkMesh, bcs: list[Condition], aperture: Expr
 ) -> list[Condition]:
     """Each end takes the conditions of one facet of the rock, a Dirichlet one if it can."""
+
+    def carried(value: Coefficient, is_by_area: bool) -> Coefficient:
+        if isinstance(value, Schedule):
+            return ScaledSchedule(value, aperture) if is_by_area else value
+        own = _on_fractures(bulk, mesh, value)
+        return aperture * own if is_by_area else own
+
     network = mesh.network
     result: list[Condition] = []
     placed = zip(bcs, bulk.places.of_conditions(bcs), strict=True)
@@ -232,10 +240,9 @@ def _at_fracture_ends(
             continue
         tag = f"rock condition {len(result)}"
         network.tags[tag] = network.topology.facets[ends]
-        value = _on_fractures(bulk, mesh, bc.value)
-        own = replace(bc, value=aperture * value if isinstance(bc, Inflow) else value, where=tag)
+        own = replace(bc, value=carried(bc.value, isinstance(bc, Inflow)), where=tag)
         if isinstance(own, Robin):
-            own.coefficient = aperture * _on_fractures(bulk, mesh, own.coefficient)
+            own.coefficient = carried(own.coefficient, True)
         result.append(own)
     return result
 

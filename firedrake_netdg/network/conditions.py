@@ -12,7 +12,7 @@ class Condition:
     Parameters
     ----------
     value
-        A number, a UFL expression on ``mesh.whole``, a dict by domain, or a sequence
+        A number, a `Schedule`, a UFL expression on ``mesh.whole``, a dict by domain, or a sequence
         with one number for each node label in `where`.
     where
         A tag, node labels, or a predicate on the coordinates ``x[0], x[1], x[2]`` of

@@ -33,8 +33,8 @@ class Well(Condition):
     path
         The points of its open part, in order. Or one point (x, y), which in space is vertical.
     rate, value
-        What enters the model, so that pumping is negative; or u in the well. Each is a number or
-        an expression of Constants, such as the time.
+        What enters the model, so that pumping is negative; or u in the well. Each is a number, a
+        `Schedule` or an expression of Constants, such as the time.
     skin
         Adds to ln(R / radius) in Thiem's resistance.
     name

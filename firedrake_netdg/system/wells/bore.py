@@ -14,12 +14,15 @@ from ufl.domain import extract_domains
 from ...assembly.scalars import Scalars, ScalarState
 from ...errors import NetworkError, printable
 from ...mesh.base import BaseMesh
+from ...network.schedule import Schedule
 from ...results.fluxes import Fluxes
 from ..part import Coupling, Part
 
 
-def as_number(value: Any, name: Hashable) -> float:
-    """A well's rate or value as it is now."""
+def as_number(value: Any, name: Hashable, time: fd.Constant | None) -> float:
+    """A well's rate or value as it is now. A steady problem has no `time`."""
+    if isinstance(value, Schedule):
+        return value(time)
     try:
         if isinstance(value, str) or (
             isinstance(value, Expr)
@@ -32,8 +35,8 @@ def as_number(value: Any, name: Hashable) -> float:
     except (TypeError, ValueError):
         pass
     raise NetworkError(
-        f"The well {printable(name)!r} takes a finite number, or an expression of Constants such "
-        f"as the time, but has {printable(value)}."
+        f"The well {printable(name)!r} takes a finite number, a Schedule, or an expression of "
+        f"Constants such as the time, but has {printable(value)}."
     )
 
 
@@ -80,16 +83,20 @@ class WellTerm(Coupling):
     """Between the parts that wells pass through and, last in `parts`, the wells' own."""
 
     bore: BorePart
+    names: list[Hashable]
 
     @abstractmethod
     def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         """Hand what passes now to the models, and enter it in any of the parts' `fluxes`."""
 
-    def _links(self, cells: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """From some wells, each with a fine cell, in each of the other parts."""
+    @abstractmethod
+    def meetings(self) -> list[tuple[Part, np.ndarray, np.ndarray]]:
+        """For each of the other parts: itself, some wells, and a fine cell that each meets."""
+
+    def links(self) -> np.ndarray:
         starts = np.cumsum([0, *(part.state.count for part in self.parts[:-1])])
         pairs = []
-        for part, start, (wells, own) in zip(self.parts, starts, cells, strict=False):
-            components = part.mesh.given.topology.components[part.mesh.fine.parent[own]]
+        for start, (part, wells, cells) in zip(starts, self.meetings(), strict=False):
+            components = part.mesh.given.topology.components[part.mesh.fine.parent[cells]]
             pairs.append(np.column_stack([start + components, starts[-1] + wells]))
         return np.concatenate(pairs)

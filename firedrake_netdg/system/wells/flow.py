@@ -79,13 +79,15 @@ class WellWall(WellTerm):
         self.names, self.owners = list(self._wells), owners
 
     def follow(self, inverse_step: float) -> None:
-        bore, wells = self.bore, self._wells.items()
+        bore, wells, time = self.bore, self._wells.items(), self.sites[0].part.time
         for _, well in wells:
             well.bore()
         bore.held_at = np.array(
-            [np.inf if w.value is None else as_number(w.value, n) for n, w in wells]
+            [np.inf if w.value is None else as_number(w.value, n, time) for n, w in wells]
         )
-        bore.given = np.array([0.0 if w.rate is None else as_number(w.rate, n) for n, w in wells])
+        bore.given = np.array(
+            [0.0 if w.rate is None else as_number(w.rate, n, time) for n, w in wells]
+        )
         self._is_held = np.isfinite(bore.held_at)
         versions = [site.part.version for site in self.sites], self._is_held.tolist()
         self._terms.get(versions, self._make_terms)
@@ -121,10 +123,11 @@ class WellWall(WellTerm):
     def losses(self, with_rest: bool = True) -> np.ndarray:
         return times(self._jump, self._rates(with_rest)[: self._rows.size], transposed=True)
 
-    def links(self) -> np.ndarray:
-        owners = np.split(self._owner, self._ends[1:-1])
-        points = [site.contacts.points for site in self.sites]
-        return self._links([(own[p.rows], p.cells) for own, p in zip(owners, points, strict=True)])
+    def meetings(self) -> list[tuple[Part, np.ndarray, np.ndarray]]:
+        return [
+            (site.part, own[site.contacts.points.rows], site.contacts.points.cells)
+            for site, own in zip(self.sites, self.owners, strict=True)
+        ]
 
     def finish(self, fluxes: Mapping[Part, Fluxes | None]) -> None:
         bore, rates = self.bore, self._rates()

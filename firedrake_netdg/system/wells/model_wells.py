@@ -1,9 +1,13 @@
 """A model's wells, from one solve or step to the next."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
 
 from ...caching import Cached
 from ...errors import NetworkError, listing, printable
+from ...mesh.partition import cell_means
 from ...network.conditions import Condition, Dirichlet, Inflow
 from ...network.wells import split_wells
 from ...results.wells import WellFlows, WellResult, named_wells
@@ -64,6 +68,27 @@ class Wells:
 
     def share(self, sites: Sequence[Piercing | Drainage]) -> WellContribution | None:
         return self._share.get(sites, lambda: WellContribution(sites)) if sites else None
+
+
+def well_readers(
+    results: Callable[[], Mapping[Hashable, WellResult]],
+    contribution: WellContribution | None,
+) -> dict[Hashable, Callable[[], float]]:
+    """By name. Before the first step, a well has the mean of the cells that it meets."""
+
+    def read(name: Hashable, index: int) -> float:
+        if name in results():
+            return results()[name].value
+        found = []
+        for part, owners, cells in term.meetings():
+            means = cell_means(part.function)
+            found.append(part.mesh.partition.gathered(means, cells[owners == index]))
+        return float(np.concatenate(found).mean())
+
+    if not contribution:
+        return {}
+    term = contribution.term
+    return {name: partial(read, name, index) for index, name in enumerate(term.names)}
 
 
 def solute_conditions(

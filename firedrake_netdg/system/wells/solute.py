@@ -87,15 +87,15 @@ class WellMixing(WellTerm):
         self.bore = bore = BorePart(first.part.mesh, len(first.passing))
         bore.gains_from_levels = bore.only_diffuses = False
         bore.diagonal = np.where(first.passing > 0, first.passing, first.passing.max() or 1)
-        self.parts = [*(site.part for site in sites), bore]
+        self.parts, self.names = [*(site.part for site in sites), bore], list(first.flows.results)
 
     def follow(self, inverse_step: float) -> None:
         first = self._sites[0]
-        supplies = np.zeros(len(first.passing))
+        supplies, time = np.zeros(len(first.passing)), first.part.time
         for k, name in enumerate(first.flows.results):
             given = dict.fromkeys(bc for site in self._sites for bc in site.given.get(name, ()))
-            values = {as_number(bc.value, name) for bc in given if not isinstance(bc, Inflow)}
-            added = sum(as_number(bc.value, name) for bc in given if isinstance(bc, Inflow))
+            values = {as_number(bc.value, name, time) for bc in given if not isinstance(bc, Inflow)}
+            added = sum(as_number(bc.value, name, time) for bc in given if isinstance(bc, Inflow))
             least = 1e-9 * first.passing[k]
             for is_wrong, cause in [
                 (len(values) > 1, "has two concentrations. Remove one"),
@@ -131,8 +131,8 @@ class WellMixing(WellTerm):
     def losses(self, with_rest: bool = True) -> np.ndarray:
         return times(self.matrix, self.rests() * with_rest)
 
-    def links(self) -> np.ndarray:
-        return self._links([(site.flows.wells, site.flows.cells) for site in self._sites])
+    def meetings(self) -> list[tuple[Part, np.ndarray, np.ndarray]]:
+        return [(site.part, site.flows.wells, site.flows.cells) for site in self._sites]
 
     def _mixed(self) -> np.ndarray:
         """From the present concentrations, which a limiter may have changed."""
