@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import NamedTuple
 
@@ -51,12 +52,31 @@ class Remedy(NamedTuple):
     at_command_line: str
 
 
+_deferred = ContextVar[dict[str, NetworkWarning] | None]("deferred", default=None)
+
+
 def warn(message: str, remedy: Remedy | None = None) -> None:
     """Give a NetworkWarning. A remedy that is the same for all callers may be in the `message`."""
     warning = NetworkWarning(f"{message} {remedy.in_python}" if remedy else message)
     if remedy:
         warning.with_flags = f"{message} {remedy.at_command_line}"
-    warnings.warn(warning, stacklevel=3)
+    if (deferred := _deferred.get()) is not None:
+        deferred.setdefault(str(warning), warning)
+    else:
+        warnings.warn(warning, stacklevel=3)
+
+
+@contextmanager
+def warning_on_success() -> Iterator[None]:
+    """Give the block's warnings at its end, each once, and none if it raises."""
+    deferred: dict[str, NetworkWarning] = {}
+    token = _deferred.set(deferred)
+    try:
+        yield
+    finally:
+        _deferred.reset(token)
+    for warning in deferred.values():
+        warnings.warn(warning, stacklevel=3)
 
 
 def with_flags(warning: Warning | str) -> str:

@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..caching import Cached
@@ -181,7 +180,7 @@ class DepthCheck(RangeCheck[FractureWall]):
         def losses() -> tuple[float, float]:
             if fractures.rate is None:  # the tableau does not end on a stage
                 return leaving(), 0.0
-            return leaving(), (fractures.mass @ fractures.rate).norm(PETSc.NormType.N1)
+            return leaving(), total(rock.mesh.comm, np.abs(fractures.storing()).sum()).item()
 
         def held() -> np.ndarray | float:
             if not isinstance(rock, SolutePart):  # a pressure has no true zero
@@ -192,7 +191,9 @@ class DepthCheck(RangeCheck[FractureWall]):
 
         if finding := layer.finding(uptake, ages, losses, held):
             self._finding = f"At t = {time:.3g}, {finding}"
-            if not self._is_running or losses()[0] > 0.01 * total(wall.unknowns.comm, uptake.sum()):
+            is_in_curve = step.is_reported or isinstance(fractures, SolutePart)
+            leaves = is_in_curve and losses()[0] > 0.01 * total(rock.mesh.comm, uptake.sum())
+            if leaves or not self._is_running:
                 self._warn()
 
     def _end_run(self) -> None:

@@ -79,8 +79,8 @@ class VesselCheck(RangeCheck[VesselWall]):
         rates, comm, time, dt = wall.rates(), wall.unknowns.comm, step.end, step.dt
         if self._rates is None or anywhere(comm, len(rates) != len(self._rates)):
             # A start from a steady state is no jump: the tissue then stores nothing.
-            rate = wall.bulk.rate  # None if the tableau does not end on a stage
-            stored = np.inf if rate is None else np.abs((wall.bulk.mass @ rate).array_r).sum()
+            # There is no rate if the tableau does not end on a stage.
+            stored = np.inf if wall.bulk.rate is None else np.abs(wall.bulk.storing()).sum()
             gross, stored = total(comm, np.array([np.abs(rates).sum(), stored]))
             change, self._span = min(gross, stored), None
         else:

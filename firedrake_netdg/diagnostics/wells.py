@@ -48,10 +48,13 @@ class WellCheck:
     def __init__(self) -> None:
         self._history = Cached[_History]()
 
-    def after(self, term: WellWall | None, elapsed: float) -> None:
+    def after(self, term: WellWall | None, elapsed: float, is_reported: bool = True) -> None:
         """`elapsed` is the length of the step, or infinite for a steady solve."""
         if term is not None:
-            self._history.get(term, lambda: _History(term)).check(elapsed)
+            history = self._history.get(term, lambda: _History(term))
+            history.advance(elapsed)
+            if is_reported:
+                history.check(elapsed)
 
 
 class _History:
@@ -62,11 +65,14 @@ class _History:
         self._ages, self._said = np.zeros(len(term.names)), set[tuple[int, str]]()
         self._nearby = [list(_nearby(site.part, site.contacts)) for site in term.sites]
 
-    def check(self, elapsed: float) -> None:
-        term, count = self._term, len(self._term.names)
+    def advance(self, elapsed: float) -> None:
+        term = self._term
         # A small change is that of a smooth history.
         self._ages[~np.isclose(term.given, self._given, rtol=0.3, atol=0)] = 0
         self._ages, self._given = self._ages + elapsed, term.given
+
+    def check(self, elapsed: float) -> None:
+        term, count = self._term, len(self._term.names)
         owner, conductances = np.concatenate(term.owners), term.contact_conductances.clip(min=0)
         passing = np.bincount(owner, np.abs(term.last_rates))
         shares = conductances / np.bincount(owner, conductances)[owner]

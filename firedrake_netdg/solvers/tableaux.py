@@ -1,7 +1,7 @@
 """Butcher tableaux, and the times of their stages.
 
 The default tableaux are from R. Alexander, "Diagonally Implicit Runge-Kutta Methods for Stiff
-O.D.E.'s", SIAM Journal on Numerical Analysis, 1977. Irksome supplies the one of three stages.
+O.D.E.'s", SIAM Journal on Numerical Analysis, 1977.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,28 @@ BACKWARD_EULER = Tableau([[1]], [1], [1])
 _GAMMA = 1 - 0.5**0.5
 #: Alexander's two-stage method: L-stable, of order 2, and with one matrix for both stages.
 TWO_STAGES = Tableau([[_GAMMA, 0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1])
+
+
+_ROOT = 0.43586652150845899942  # of 6γ³ − 18γ² + 9γ − 1
+_WEIGHTS = [-(6 * _ROOT**2 - 16 * _ROOT + 1) / 4, (6 * _ROOT**2 - 20 * _ROOT + 5) / 4, _ROOT]
+#: His three-stage method, of order 3.
+THREE_STAGES = Tableau(
+    [[_ROOT, 0, 0], [(1 - _ROOT) / 2, _ROOT, 0], _WEIGHTS], _WEIGHTS, [_ROOT, (1 + _ROOT) / 2, 1]
+)
+
+
+def error_weights(tableau: Tableau) -> tuple[np.ndarray, int]:
+    """The weights of the stages' rates in an estimate of a step's error, and its power of Δt.
+
+    The estimate is the difference from a method of lower order that leaves out the last stage. A
+    lone stage has none, and its solution lags by half of a step.
+    """
+    b, c = (np.asarray(own, dtype=float) for own in (tableau.b, tableau.c))
+    if not (order := min(len(b) - 1, 2)):
+        return b / 2, 1
+    powers = np.arange(order)
+    lower = np.linalg.lstsq(c[:-1] ** powers[:, None], 1 / (powers + 1))[0]
+    return b - np.append(lower, 0), order + 1
 
 
 def is_diagonally_implicit(tableau: Tableau) -> bool:

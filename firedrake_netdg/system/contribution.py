@@ -1,9 +1,11 @@
 """What a model contributes to a solve or to a step, and the system that several of them make."""
 
-from collections.abc import Callable, Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from ..aliases import SolverParameters
 from ..errors import NetworkError
@@ -69,11 +71,21 @@ class Integrator(Protocol):
 
 
 class Step(NamedTuple):
-    """A step that is being taken, and the parts that react with each other in it."""
+    """A step that is being taken.
+
+    Attributes
+    ----------
+    reacting
+        The parts that react with each other in it.
+    is_reported
+        Whether the user asked for this step, or for values within it.
+    """
 
     start: float
     dt: float
+    tableau: Tableau
     reacting: Set[Part]
+    is_reported: bool
 
     @property
     def end(self) -> float:
@@ -106,6 +118,8 @@ class StepContribution(Contribution):
         May warn, once the clocks have advanced.
     fluxes, leaving
         At the end: the fluxes in which to book an exchange, and the size of what leaves otherwise.
+    at_outlets
+        For a part with curves: the most that a change in its rows changes one of them.
     """
 
     tableau: Tableau
@@ -118,6 +132,7 @@ class StepContribution(Contribution):
     check: Callable[[Step], None] = _nothing
     fluxes: Callable[[], Fluxes | None] = lambda: None
     leaving: Callable[[], float] = lambda: 0.0
+    at_outlets: Mapping[Part, Callable[[np.ndarray], float]] = field(default_factory=dict)
 
 
 class Terms(NamedTuple):

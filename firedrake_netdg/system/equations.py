@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..aliases import SolverParameters
 from ..assembly.joint import JointState, JointUnknowns
-from ..assembly.matrices import ANY_PATTERN, Block, block_diagonal, placed, times
+from ..assembly.matrices import ANY_PATTERN, Block, FixedPattern, block_diagonal, placed, times
 from ..caching import Cached, derived
 from ..errors import NetworkError
 from ..parallel import anywhere
@@ -45,7 +45,7 @@ class Equations:
         self.state = JointState(self.unknowns, [part.state for part in parts])
         self._terms: list[Part | Coupling] = [*parts, *couplings]
         self._derivatives = [d for t in self._terms for part in parts for d in t.derivatives(part)]
-        self.is_linear = not self._derivatives
+        self.is_linear = not self._derivatives and not any(part.stored for part in parts)
         pairs = [{*d.rows, *d.columns} for d in self._derivatives if len(d.rows) == 1]
         self.reacting = {part for pair in pairs if len(pair) > 1 for part in pair}
         self.gains_from_levels = all(part.gains_from_levels for part in parts)
@@ -55,7 +55,7 @@ class Equations:
         self.held = np.concatenate([part.held + k for part, k in zip(parts, starts, strict=False)])
         self._holds_rows = anywhere(self.unknowns.comm, bool(self.held.size))
         self._is_lone = len(self._terms) == 1
-        self._groups = Cached[None]()
+        self._groups, self._pattern = Cached[None](), FixedPattern(self.unknowns.sizes)
 
     def new_solver(
         self,
@@ -128,6 +128,29 @@ class Equations:
         own = [part.load.array_r for part in self.parts]
         return self._by_row(own, [-term.losses(with_rest=False) for term in self.couplings])
 
+    def storing(self, rate: PETSc.Vec, stage_step: float) -> PETSc.Vec:
+        """M u′ in a stage, or for a part that has `stored`, the rate of that."""
+        storing = self.mass @ rate
+        for part, own in zip(self.parts, self.unknowns.split(storing.array), strict=True):
+            if part.stored:
+                own[:] = part.stored.rate_in(stage_step)
+        return storing
+
+    def stored_amounts(self) -> np.ndarray:
+        """For each row, the size of what its part has as `stored`."""
+        own = [
+            np.abs(p.stored.amounts) if p.stored else np.zeros(p.unknowns.size) for p in self.parts
+        ]
+        return np.concatenate(own)
+
+    def error_load(self, own: PETSc.Vec, weights: np.ndarray) -> PETSc.Vec:
+        """Add what the errors of the couplings' own states give to the rows."""
+        for coupling in self.couplings:
+            if (load := coupling.error_load(weights)) is not None:
+                self._add(own.array, self._positions(coupling.parts), load)
+        own.array[self.held] = 0
+        return own
+
     def turnover(self) -> np.ndarray:
         """For each row, the size of what the couplings move."""
         zeros = [np.zeros(size) for size in self.unknowns.sizes]
@@ -180,11 +203,15 @@ class Equations:
 
     def jacobian(self, stage_step: float, derivatives: Sequence[Block] = ()) -> PETSc.Mat:
         """A new matrix: M / stage_step + A, and the `derivatives`."""
-        matrix = self.operator.copy()
-        if stage_step < np.inf:
-            matrix.axpy(1 / stage_step, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if derivatives:
-            matrix.axpy(1, placed(derivatives, self.unknowns.sizes), ANY_PATTERN)
+            every = list(range(len(self.parts)))
+            own = [self.operator] + ([self.mass] if stage_step < np.inf else [])
+            blocks = [*(Block(matrix, every, every) for matrix in own), *derivatives]
+            matrix = self._pattern.sum(blocks, [1, 1 / stage_step][: len(own)])
+        else:
+            matrix = self.operator.copy()
+            if stage_step < np.inf:
+                matrix.axpy(1 / stage_step, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if self._holds_rows:
             diagonal = matrix.getDiagonal()
             matrix.zeroRowsColumns((self.held + self.unknowns.start).astype(PETSc.IntType))
@@ -206,6 +233,8 @@ class Equations:
             rates = self.unknowns.vectors(rate.array_r.copy())
         for part, own in zip(self.parts, rates, strict=True):
             part.rate = own
+            if part.stored and own is None:
+                part.stored.inverse_step.assign(0)
 
 
 def require_carried(parts: Sequence[Part], couplings: Sequence[Coupling]) -> None:

@@ -27,6 +27,7 @@ from ..results.fluxes import Fluxes, FluxMeter
 from .anchoring import anchored_components, by_component
 from .part import Derivative, Part
 from .reaction import Reaction, derivative_by
+from .storage import Stored
 
 #: Above this many unknowns, a steady part's own matrix is not kept beside the joint one.
 WORTH_FREEING = 20_000
@@ -55,26 +56,34 @@ class FormPart(Part):
         storage: Expr | None = None,
         time: fd.Constant | None = None,
         matrix: PETSc.Mat | None = None,
+        stored: Stored | None = None,
     ) -> None:
         super().__init__(state, function)
         self.forms, self.layout, self.mirror = forms, layout, mirror
-        self.storage, self._time, self.matrix = storage, time, matrix
-        stored = [] if storage is None else [storage]
-        self._in_matrices = [leaf for e in [*forms.in_operator, *stored] for leaf in leaves(e)]
+        self.storage, self.time, self.matrix, self.stored = storage, time, matrix, stored
+        self._in_operator = [leaf for e in forms.in_operator for leaf in leaves(e)]
+        self._in_mass = ([] if storage is None else leaves(storage)) + (
+            stored.leaves if stored else []
+        )
+        self._in_matrices = self._in_operator + self._in_mass
         self._fitted, self._operator = Cached[None](), Cached[PETSc.Mat]()
         self._fitted.get(mirror.version(self._in_matrices), lambda: None)  # new forms are fitted
         self._assemble: Callable[[], object] | None = None
         self._reactions: WeakKeyDictionary[Part, Reaction] = WeakKeyDictionary()
 
     @abstractmethod
-    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form: ...
+    def _storage_form(self, u: Expr, v: Expr) -> ufl.Form: ...
+
+    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form:
+        return self.stored.mass_form(u, v) if self.stored else self._storage_form(u, v)
 
     @abstractmethod
     def _assemble_load(self) -> PETSc.Vec: ...
 
     def follow(self, time: float | None = None) -> None:
-        if time is not None and self._time is not None:
-            self._time.assign(time)
+        if time is not None and self.time is not None:
+            self.time.assign(time)
+        self.forms.boundary.follow()
         self.mirror.update(self.mesh.comm)
         self.refit()
 
@@ -82,7 +91,9 @@ class FormPart(Part):
         """Check the mirror's data, and fit the scheme's weights to them."""
 
         def fit() -> None:
-            if self.storage is not None:
+            if self.stored:
+                self.stored.fit()
+            if self.storage is not None and not (self.stored and self.storage is self.stored.slope):
                 require_positive(self.mesh, self.storage, "storage")
             self.forms.update()
             self.version += 1
@@ -165,6 +176,9 @@ class FormPart(Part):
     def _residual_form(self) -> ufl.Form:
         (u, rate), v = self._frozen, fd.TestFunction(self.space)
         form = self.forms.operator(u, v) - self.forms.load(v)
+        if self.stored:  # M is the derivative by its own unknown, and this gives the others
+            fixed = {self.mirror.image(self.function): u}
+            return form + ufl.replace(self.stored.form(self.stored.inverse_step * v), fixed)
         return form if self.storage is None else form + self._mass_form(rate, v)
 
     def derivatives(self, source: Part) -> list[Derivative]:
@@ -193,7 +207,7 @@ class DiffusionPart(FormPart):
     def is_symmetric(self) -> bool:  # type: ignore[override]
         return self.forms.scheme.variant == "SIPG"
 
-    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form:
+    def _storage_form(self, u: Expr, v: Expr) -> ufl.Form:
         return self.forms.mass(self.storage, u, v)
 
     @cached_property
@@ -246,7 +260,7 @@ class SolutePart(FormPart):
     #: The flow's unit of volume, in the mesh's unit of length cubed.
     volume = 1.0
 
-    def _mass_form(self, u: Expr, v: Expr) -> ufl.Form:
+    def _storage_form(self, u: Expr, v: Expr) -> ufl.Form:
         return self.forms.mass(u, v)
 
     @cached_property
@@ -272,6 +286,8 @@ class SolutePart(FormPart):
         return fluxes
 
     def through_flow(self, stage_step: float) -> np.ndarray:
+        if self.stored and stage_step < np.inf:  # the load's penalties would excuse too much
+            return self.state.by_component(np.abs(self.stored.amounts)) / stage_step
         held = np.abs((self.mass @ self.state.rest).array_r) / stage_step
         return self.state.by_component(held + np.abs(self.load.array_r))
 

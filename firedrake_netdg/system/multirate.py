@@ -57,6 +57,7 @@ class MultirateTransfer(Coupling):
     """Its `zones` must be given or started before it is used."""
 
     zones: ImmobileZones
+    has_state = True
 
     def __init__(self, part: SolutePart, rock: MatrixDiffusion, decay: Expr) -> None:
         self.parts, self._part, self.rock, self._decay = [part], part, rock, decay
@@ -137,6 +138,18 @@ class MultirateTransfer(Coupling):
             if weight:
                 contents = contents + weight * inverse_step * (new - old)
         self.zones = self.zones._replace(contents=contents)
+
+    def error_load(self, weights: np.ndarray) -> np.ndarray:
+        stages = zip(weights, self._stages, strict=True)
+        errors = sum(
+            weight * inverse_step * (new - old) for weight, (inverse_step, new, old) in stages
+        )
+        self._errors = self._inverse_step * (errors[:-1] + errors[-1])
+        return times(self._area_matrix, (self._elimination.weights * self._errors).sum(axis=0))
+
+    def own_error(self, errors: np.ndarray) -> float:
+        damped = self._elimination.inverses * (self.zones.rates[:, None] * errors + self._errors)
+        return np.abs(damped).max(initial=0)
 
     def saved(self) -> ImmobileZones:
         return self.zones

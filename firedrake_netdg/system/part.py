@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from ..assembly.levelled import Levelled
 from ..errors import NetworkError
 from ..results.fluxes import Fluxes, WallFlow
+from .storage import Stored
 
 
 class Derivative(NamedTuple):
@@ -48,6 +49,8 @@ class Part(ABC):
         That of a steady u where nothing else fixes its level.
     wall_flow
         The fluid that passes its wall, or True if some does but is not known.
+    stored
+        What it stores, if its steps are taken in the change of that. M is then its derivative.
     """
 
     #: Whether the state's levels enter the residual.
@@ -70,6 +73,7 @@ class Part(ABC):
         self.held = np.zeros(0, dtype=int)
         self.mean: float | None = None
         self.wall_flow: WallFlow | bool | None = None
+        self.stored: Stored | None = None
 
     @property
     @abstractmethod
@@ -91,6 +95,10 @@ class Part(ABC):
         residual = self.operator @ self.state.rest
         residual.aypx(-1, self.load)
         return residual
+
+    def storing(self) -> np.ndarray:
+        """M u′ by owned row, at the last stage of a step."""
+        return self.stored.rate if self.stored else (self.mass @ self.rate).array_r
 
     def follow(self, time: float | None = None) -> None:  # noqa: B027
         """Read the data, at a new `time` if one is given."""
@@ -142,10 +150,12 @@ class Part(ABC):
 
     def saved(self) -> Any:
         shown = None if self.function is None else self.function.dat.data_ro.copy()
-        return self.state.saved(), self.rate, shown
+        return self.state.saved(), self.rate, shown, self.stored and self.stored.rate
 
     def restore(self, saved: Any) -> None:
-        state, self.rate, shown = saved
+        state, self.rate, shown, storing = saved
+        if self.stored:
+            self.stored.rate = storing
         self.state.restore(state)
         self.show(shown)
 
@@ -190,6 +200,8 @@ class Coupling(ABC):
     #: Counts the changes of `matrix`.
     version = 0
     is_symmetric = False
+    #: Whether it has a state of its own.
+    has_state = False
 
     def follow(self, inverse_step: float) -> None:  # noqa: B027
         """Read the data, after the parts have. The argument is about 1 / Δt, or 0 if steady."""
@@ -218,7 +230,7 @@ class Coupling(ABC):
     def begin_stage(self, stage_step: float) -> None:  # noqa: B027
         """Start a stage whose step is aᵢᵢ Δt, or infinite if steady. It comes before `follow`.
 
-        This and the next four methods are for a term with a state of its own.
+        This and the next six methods are for a term with a state of its own.
         """
 
     def end_stage(self) -> None:  # noqa: B027
@@ -226,6 +238,14 @@ class Coupling(ABC):
 
     def extrapolate(self, weights: np.ndarray) -> None:  # noqa: B027
         """Add these times the rates of the step's stages so far."""
+
+    def error_load(self, weights: np.ndarray) -> np.ndarray | None:
+        """What an error of these times its stages' rates gives to each row, in the last stage."""
+        return None
+
+    def own_error(self, errors: np.ndarray) -> float:
+        """The largest error of its state on this rank, given that of its parts' rows."""
+        return 0.0
 
     def saved(self) -> Any:
         return None
