@@ -1,6 +1,6 @@
 """Progress on long work. It shows at a terminal only."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
 
@@ -29,8 +29,19 @@ def stage(description: str, show: bool = True) -> Iterator[None]:
             clock.join()
 
 
-def steps(count: int, description: str, show: bool = True) -> Iterable[int]:
-    """1 to `count`, with a progress bar."""
+@contextmanager
+def simulated_time(
+    description: str, start: float, until: float, show: bool = True
+) -> Iterator[Callable[[float], None]]:
+    """Show a bar over the time of a run. It gives the function to call with each new time."""
     from tqdm import tqdm
 
-    return tqdm(range(1, count + 1), desc=description, unit="step", disable=None if show else True)
+    layout = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}{postfix}]"
+    disable = None if show else True
+    with tqdm(desc=description, total=1.0, bar_format=layout, miniters=0, disable=disable) as bar:
+
+        def reach(time: float) -> None:
+            bar.set_postfix_str(f"t = {time:.4g} of {until:.4g}", refresh=False)
+            bar.update(min((time - start) / (until - start), 1) - bar.n)
+
+        yield reach

@@ -92,6 +92,11 @@ class Outlet:
         """The solute that leaves for each unit of time."""
         return self._weights.dot(self._solute.state.rest) + self._bypass().sum()
 
+    def mean_of(self, rows: np.ndarray) -> float:
+        """The size of the concentration that would leave, with these values in the owned rows."""
+        rate = total(self._solute.forms.mesh.comm, self._weights.array_r @ rows).item()
+        return abs(rate) / (self.flow or np.inf)
+
     def begin_step(self) -> None:
         self._stages: list[float] = []
         self._limited = 0.0

@@ -130,7 +130,7 @@ class Accounts:
     def ledger(self) -> Ledger:
         """Ask for it after the last stage. A limiter may then change it."""
         solute, (added, left, decayed) = self._solute, self._moved
-        if solute.capacities is not self._capacities:
+        if solute.capacities is not self._capacities and not solute.part.stored:
             # A storage that grows fills at the concentration there.
             held = solute.capacities * solute.state.rest.array_r
             added = added + (held - self._held - self._stored)

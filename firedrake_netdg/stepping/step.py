@@ -4,7 +4,8 @@ A step is a transaction. The unknowns, the clocks, the matrix's zones, the wells
 accounts all advance, or else all stay as they were. `StepContribution` lists its phases.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Protocol
 
 import firedrake as fd
@@ -12,7 +13,8 @@ import numpy as np
 
 from ..aliases import SolverParameters
 from ..caching import Cached
-from ..errors import NetworkError, prefixing_errors
+from ..errors import NetworkError, prefixing_errors, warning_on_success
+from ..forms.evaluation import value_of
 from ..mesh.base import BaseMesh
 from ..solvers.tableaux import Tableau
 from ..system.contribution import Step, StepContribution, Terms
@@ -41,7 +43,7 @@ class Clock:
 
     def __init__(self, models: Sequence[Clocked]) -> None:
         self.models = models
-        if len(set(times := [float(model.time) for model in models])) > 1:
+        if len(set(times := [value_of(model.time) for model in models])) > 1:
             raise NetworkError(
                 f"The models are at t = {', '.join(f'{time:g}' for time in times)}. "
                 "Step them only together, or set time.assign()."
@@ -49,7 +51,7 @@ class Clock:
 
     @property
     def now(self) -> float:
-        return float(self.models[0].time)
+        return value_of(self.models[0].time)
 
     def set(self, time: float) -> None:
         for model in self.models:
@@ -61,21 +63,50 @@ class Clock:
     restore = set
 
 
+class Control(Protocol):
+    """What a run does within each of its steps."""
+
+    def begin(
+        self, step: Step, stepper: Stepper, contributions: Sequence[StepContribution]
+    ) -> Step:
+        """Return the step, with the tableau and the `is_reported` that the run wants."""
+
+    def judge(
+        self, step: Step, stepper: Stepper, contributions: Sequence[StepContribution]
+    ) -> None:
+        """It comes after the stages and before any limiter, and raises to undo the step."""
+
+
 class Steps:
     """Takes steps. It keeps its stepper, and so its factors, until a model is built again."""
 
     def __init__(self) -> None:
         self._stepper = Cached[Stepper]()
+        self._control: Control | None = None
+
+    @contextmanager
+    def controlled_by(self, control: Control) -> Iterator[None]:
+        self._control = control
+        try:
+            yield
+        finally:
+            self._control = None
+
+    @property
+    def is_controlled(self) -> bool:
+        return self._control is not None
 
     def take(self, clock: Clock, contributions: Sequence[StepContribution], dt: float) -> None:
         """Advance by `dt`, with the solver's options of the first model."""
-        terms, first = Terms.of(contributions), clock.models[0]
+        terms, first, control = Terms.of(contributions), clock.models[0], self._control
         stepper = self._stepper.get(
             terms,
             lambda: Stepper(terms.equations(), first.solver_parameters, first.options_prefix),
         )
-        step = Step(clock.now, require_step(dt), stepper.equations.reacting)
         tableau, integrator = common_tableau(contributions), contributions[0].integrator or stepper
+        step = Step(clock.now, require_step(dt), tableau, stepper.equations.reacting, True)
+        if control:
+            step = control.begin(step, stepper, contributions)
 
         def observe(duration: float) -> None:
             for own in contributions:
@@ -83,9 +114,13 @@ class Steps:
 
         with transaction([clock, *terms.state(contributions)]):
             with prefixing_errors(lambda: f"At t = {clock.now:.6g}"):
-                for own in contributions:
-                    own.begin(step)
-                integrator.advance(tableau, step.start, step.dt, observe)
+                # A step that is tried and undone has nothing to warn of.
+                with warning_on_success() if control else nullcontext():
+                    for own in contributions:
+                        own.begin(step)
+                    integrator.advance(step.tableau, step.start, step.dt, observe)
+                    if control:
+                        control.judge(step, stepper, contributions)
                 for own in contributions:
                     own.limit(step)
             for term in terms.wells:
