@@ -33,12 +33,14 @@ from .network.laws import cubic_law as cubic_law
 from .network.laws import poiseuille as poiseuille
 from .network.matrix import MatrixDiffusion as MatrixDiffusion
 from .network.network import Network as Network
+from .network.schedule import Schedule as Schedule
 from .network.selection import Side as Side
 from .network.wells import Well as Well
 from .particles.track import track as track
 from .results.breakthrough import Breakthrough as Breakthrough
 from .results.coupled import CoupledSolution as CoupledSolution
 from .results.coupled import load as load
+from .results.history import History as History
 from .results.solution import Solution as Solution
 from .solvers.two_level import TwoLevelPC as TwoLevelPC
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import NetworkError
 from ..network import geometry
+from ..parallel import extremes
 from .elements import barycentric
 from .internals import local_corners
 
@@ -57,6 +58,20 @@ class Locator:
             choose(rest[point], cell, tolerance)
         distances[distances < 1e-12 * diameters[cells]] = 0  # so that ranks agree on a tie
         return cells, references, distances
+
+    def all_nearest(self, point: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's cells that are as near a point as any, with its reference coordinates there.
+
+        There are none if it is further from them than the `tolerance` times their size.
+        """
+        corners = local_corners(self._mesh)[: self._mesh.cell_set.size]
+        sizes = geometry.edge_lengths(corners).max(axis=1)
+        cells = np.flatnonzero(geometry.norms(corners[:, 0] - point) <= (1 + tolerance) * sizes)
+        reference, distances = _project(point[None], corners[cells])
+        distances[distances > tolerance * sizes[cells]] = np.inf
+        least = extremes(self._mesh.comm, distances)[0]
+        is_nearest = np.isfinite(distances) & (distances <= least + 1e-7 * sizes[cells])
+        return cells[is_nearest], reference[is_nearest]
 
 
 def _project(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Functions as plain arrays: at the network's nodes, and on small straight pieces for drawing."""
 
+from collections.abc import Callable
 from functools import cache
 from itertools import permutations
 from typing import NamedTuple, cast
@@ -31,6 +32,16 @@ def node_values(mesh: BaseMesh, function: fd.Function) -> np.ndarray:
     cells = total_by(mesh.comm, nodes[given], np.ones(given.sum()), count)
     means = sums / np.where(cells > 0, cells, np.nan)
     return means if mesh.fine.stand_in is None else means[mesh.fine.stand_in[:count]]
+
+
+def node_reader(mesh: BaseMesh, function: fd.Function, node: int) -> Callable[[], float]:
+    """A function that gives the present one of `node_values`, without finding the others."""
+    node = node if mesh.fine.stand_in is None else mesh.fine.stand_in[node]
+    cells, corners = np.nonzero(mesh.partition.corner_ids[: mesh.partition.owned] == node)
+    weights = tabulate(function.ufl_element(), lattice(mesh.given.dimension, 1)).T[corners]
+    weights /= total(mesh.comm, np.array(len(cells)))
+    rows = function.function_space().cell_node_list[cells]
+    return lambda: total(mesh.comm, np.sum(function.dat.data_ro_with_halos[rows] * weights)).item()
 
 
 def values_in_bulk(mesh: BaseMesh, function: fd.Function, points: np.ndarray) -> np.ndarray:

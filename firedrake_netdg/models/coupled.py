@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
@@ -26,10 +27,12 @@ from ..errors import NetworkError
 from ..forms.boundary import as_conditions
 from ..forms.coefficients import as_scalar, is_zero
 from ..forms.mirror import frozen
+from ..mesh.base import BaseMesh
 from ..mesh.bulk_mesh import BulkMesh
 from ..mesh.network_mesh import NetworkMesh
 from ..network.bulk import Bulk
 from ..network.conditions import Condition
+from ..network.schedule import Schedule
 from ..parallel import total
 from ..results.bounds import FluxBounds
 from ..results.breakthrough import Breakthrough
@@ -40,8 +43,8 @@ from ..results.slices import plot_slice
 from ..results.solution import Solution
 from ..results.wells import WellResult, named_wells
 from ..stepping.outlets import Outlet, curve_recording
-from ..stepping.run import OutletPlaces, Recording, Runs, clock_of
-from ..stepping.step import Steps, common_tableau
+from ..stepping.run import OutletPlaces, Recording, Runs
+from ..stepping.step import common_tableau
 from ..system.carried import Carried
 from ..system.contribution import SteadyContribution, Step, StepContribution, solve_system
 from ..system.form_parts import FormPart
@@ -50,13 +53,14 @@ from ..system.part import Part
 from ..system.steady import Outcome
 from ..system.vessel_wall import NearField, VesselWall
 from ..system.wall import Wall
-from ..system.wells.model_wells import Wells
+from ..system.wells.model_wells import Wells, well_readers
 from ..system.wells.solute import WellMixing
 from ..transaction import Attributes
 from .components import Problem, as_component
 from .diffusion import Diffusion
 from .evolution import Evolution
 from .inputs import Adaptive, require_same_ranks
+from .observing import Observing
 from .rock import Flow, StandardModel
 from .transport import Transport
 
@@ -69,7 +73,7 @@ BulkProblem = TypeVar("BulkProblem", bound=Problem)
 NetworkProblem = TypeVar("NetworkProblem", bound=Problem)
 
 
-class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
+class Coupled(Adaptive, Observing, Generic[BulkProblem, NetworkProblem]):
     """Two problems, and the wall between them, through which β (û − u) passes for each area.
 
     Parameters
@@ -136,7 +140,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         self._has_fractures = network.given.dimension == bulk.given.dimension - 1
         self._standard: StandardModel | None = None
         self._aperture: Expr | None = None
-        self._steps, self._runs = Steps(), Runs()
+        self._runs = Runs()
         self._check: RangeCheck = DepthCheck() if self._has_fractures else VesselCheck()
         # What each owned cell of the network gained through the wall, at the last solve or step.
         self._gains = np.zeros(network.partition.owned)
@@ -414,6 +418,7 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
             limit=limit,
             finish=finish,
             check=check,
+            at_outlets={**bulk.at_outlets, **network.at_outlets},
         )
 
     def step(self, dt: float) -> None:
@@ -421,16 +426,26 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
 
         If the step fails, both states and the time stay as they were.
         """
-        self._steps.take(clock_of([self]), [self.share_step()], dt)
+        self._runs.step([self], [self.share_step()], dt)
+
+    def _stepped(self) -> list[Coupled]:
+        return [self]
+
+    def data(self) -> Iterator[tuple[str, Expr | Schedule, BaseMesh]]:
+        return chain(super().data(), *(model.data() for model in self.in_time))
+
+    def well_readers(self) -> dict[Hashable, Callable[[], float]]:
+        return well_readers(lambda: self.wells, self.share_step().wells)
 
     def run(
         self,
         until: float,
-        dt: float,
+        dt: float | None = None,
         output: FilePath | None = None,
         every: int = 1,
         *,
         outlets: OutletPlaces = None,
+        accuracy: float | None = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough] | tuple[fd.Function, fd.Function]:
         """As `Transport.run`. By default the curve is that of all the fluid that leaves both parts.
 
@@ -440,9 +455,9 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         if outlets is not None and not any(isinstance(own, Transport) for own in self.in_time):
             raise NetworkError(
                 "Only a Transport has a breakthrough curve, so leave out outlets=. For the flow at "
-                "a place, call flux() after each step."
+                "a place, observe a function that calls flux()."
             )
-        return self._runs.run(self, [self], until, dt, output, every, outlets)[0]
+        return self._runs.run(self, [self], until, dt, output, every, outlets, accuracy)[0]
 
     @contextmanager
     def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
@@ -479,17 +494,18 @@ class Coupled(Adaptive, Generic[BulkProblem, NetworkProblem]):
         """What leaves both models now, at a place as in `CoupledSolution.flux`."""
         return JointFluxes(*self._meshes, *(model.fluxes for model in self.in_time)).at(where)
 
-    def _snapshots(self) -> CoupledSolution:
+    def snapshot(self) -> CoupledSolution:
+        """The present state, as a result that later steps do not change."""
         bulk, network = (model.snapshot() for model in self.in_time)
         return CoupledSolution(bulk, network, exchange_by_cell(self.mesh, self._gains))
 
     def write(self, path: FilePath) -> None:
         """Write the present state, as `CoupledSolution.write` does."""
-        self._snapshots().write(path)
+        self.snapshot().write(path)
 
     def to_pyvista(self) -> pyvista.MultiBlock | None:
         """The present state, as `CoupledSolution.to_pyvista` has it."""
-        return self._snapshots().to_pyvista()
+        return self.snapshot().to_pyvista()
 
     def plot(self, **options: Any) -> Axes | None:
         """Draw the present state, as `CoupledSolution.plot` does."""

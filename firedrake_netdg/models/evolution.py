@@ -1,15 +1,18 @@
 """What the time-dependent models share: a clock, a state, and the loop over steps."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape
+from ufl.core.expr import Expr
 
 from ..aliases import Coefficient, FilePath, SolverParameters
 from ..assembly.levelled import Levelled
@@ -20,24 +23,26 @@ from ..errors import NetworkError
 from ..forms.coefficients import as_scalar
 from ..forms.evaluation import is_uniform, nodal_values
 from ..forms.literals import without_literals
+from ..forms.mirror import Mirror, leaves
 from ..mesh.base import BaseMesh
 from ..mesh.sampling import line_values, node_values
-from ..parallel import anywhere
+from ..parallel import anywhere, total
 from ..results.fluxes import Fluxes
 from ..results.paraview import ParaViewSeries
 from ..results.pictures import plot_function
 from ..results.snapshot import Snapshot
 from ..results.solution import Solution
 from ..results.wells import WellResult
-from ..stepping.run import Runs
-from ..stepping.step import Clock, Steps
-from ..system.contribution import SteadyContribution, StepContribution, WellContribution
+from ..stepping.run import OutletPlaces, Recording, Runs
+from ..system.contribution import SteadyContribution, Step, StepContribution, WellContribution
 from ..system.form_parts import FormPart
 from ..system.part import Coupling
 from ..system.steady import Outcome
-from ..system.wells.model_wells import Wells
+from ..system.storage import StorageLoss, Stored
+from ..system.wells.model_wells import Wells, well_readers
 from ..transaction import Attributes, Restorable
 from .inputs import Model
+from .observing import Observing
 
 if TYPE_CHECKING:
     import pyvista
@@ -47,7 +52,8 @@ _NEW_MODEL = "Make a new model, with the present state as its initial one."
 _IN_PLACE = "Change the present state in place, with assign() or interpolate()."
 
 
-class Evolution(Model, ABC):
+class Evolution(Model, Observing):
+    stored: Coefficient | Callable[[fd.Function], Expr] | None
     solver_parameters: SolverParameters
     options_prefix: str
     _part: FormPart
@@ -88,7 +94,7 @@ class Evolution(Model, ABC):
         self.started_empty = not anywhere(mesh.comm, self.function.dat.data_ro.any())
         self._state = Levelled(mesh, self._layout.unknowns)
         self._published: np.ndarray | None = None
-        self._steps, self._runs = Steps(), Runs()
+        self._runs, self._loss = Runs(), cast(StorageLoss | None, None)
         self._wells = Wells()
 
     def _read_state(self) -> None:
@@ -120,11 +126,69 @@ class Evolution(Model, ABC):
 
     def step(self, dt: float) -> None:
         """Advance by one step. If it fails, the state and the time stay as they were."""
-        self._steps.take(Clock([self]), [self.share_step(alone=True)], dt)
+        self._runs.step([self], [self.share_step(alone=True)], dt)
+
+    def _stepped(self) -> list["Evolution"]:
+        return [self]
+
+    def well_readers(self) -> dict[Hashable, Callable[[], float]]:
+        self._read_inputs()
+        return well_readers(lambda: self.wells, self._own_wells())
+
+    def _new_stored(self, mirror: Mirror) -> Stored | None:
+        if (given := self.stored) is None:
+            return None
+        is_law = callable(given) and not isinstance(given, Expr)
+        stored = as_scalar(self.mesh, given(self.function) if is_law else given, "stored")  # type: ignore[operator, arg-type]
+        if self.function not in leaves(stored):
+            name = self.function.name()
+            raise NetworkError(
+                f"stored must depend on the model's {name}, as 0.3 * model.{name} does."
+            )
+        return Stored(self.mesh, self._layout, mirror, stored, self.function)
+
+    def _follow_storage(self, part: FormPart) -> None:
+        """Measure what steps lose from now on, if the new `part`'s storage depends on u."""
+        storage, old = part.mirror.originals(part.storage), self._loss
+        self._loss = None
+        if not part.stored and self.function in leaves(storage):
+            self._loss = StorageLoss(self.mesh, storage, self.function)
+            if old:
+                self._loss.restore(old.saved())
+
+    def _with_loss(self, own: StepContribution) -> StepContribution:
+        """The contribution, with the phases that measure what its storage loses."""
+        if not (loss := self._loss):
+            return own
+
+        def begin(step: Step) -> None:
+            loss.begin_step()
+            own.begin(step)
+
+        def observe(duration: float) -> None:
+            loss.observe(duration * total(self.mesh.comm, self._part.storing().sum()).item())
+            own.observe(duration)
+
+        def limit(step: Step) -> None:
+            self._part.publish()
+            loss.end_step()
+            own.limit(step)
+
+        def check(step: Step) -> None:
+            own.check(step)
+            if step.is_reported:
+                loss.warn_if_large()
+
+        phases = {"begin": begin, "observe": observe, "limit": limit, "check": check}
+        return replace(own, state=[*own.state, loss], **phases)  # type: ignore[arg-type]
 
     @abstractmethod
     def share_step(self, *, alone: bool = False) -> StepContribution:
         """What the model contributes to a step, which it takes `alone` or with other models."""
+
+    @abstractmethod
+    def share_run(self, outlets: OutletPlaces) -> AbstractContextManager[Recording]:
+        """What the model notes at each time of a run, and returns from it."""
 
     def share_solve(self) -> SteadyContribution[Solution]:
         """What it contributes to a steady solve at the present time, which sets its state."""

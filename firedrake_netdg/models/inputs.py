@@ -1,7 +1,7 @@
 """How every model reads its inputs: anew for each solve or step, or else a change raises."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..errors import NetworkError, warn
 from ..forms.coefficients import is_zero
 from ..mesh.base import BaseMesh
 from ..network.conditions import Condition
+from ..network.schedule import Schedule
 from ..network.wells import Well
 
 
@@ -51,6 +52,11 @@ class Model:
     def _build(self) -> None:
         """Make whatever depends on the inputs."""
 
+    def data(self) -> Iterator[tuple[str, Expr | Schedule, BaseMesh]]:
+        """The formulas and schedules among its inputs, each with its name and the mesh."""
+        for name in self.INPUTS:
+            yield from ((*own, self.mesh) for own in _data_in(name, getattr(self, name)))
+
     def _snapshot(self, value: object) -> object:
         """Something that equals a later snapshot unless the value was edited or replaced."""
         if isinstance(value, np.ndarray):
@@ -77,6 +83,23 @@ class Adaptive(Model, ABC):
     def followed(self, followers: Sequence[Transfer], least_degree: int) -> "Adaptive":
         """The released name of `transferred`."""
         return self.transferred(followers, least_degree)
+
+
+def _data_in(name: str, value: object) -> Iterator[tuple[str, Expr | Schedule]]:
+    if isinstance(value, Expr | Schedule):
+        yield name, value
+    elif isinstance(value, Condition):
+        kind = type(value).__name__
+        name = (
+            f"the well {value.name or 'well'!r}"
+            if isinstance(value, Well)
+            else f"the {kind} condition"
+        )
+        yield from _data_in(name, vars(value))
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            if not isinstance(item, int | float):
+                yield from _data_in(name, item)
 
 
 def require_mesh(mesh: object) -> BaseMesh:

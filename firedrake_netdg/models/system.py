@@ -6,16 +6,16 @@ from pyadjoint import annotate_tape
 
 from ..aliases import FilePath, SolverParameters
 from ..errors import NetworkError
-from ..stepping.run import InTime, OutletPlaces, RunResult, Runs, clock_of
-from ..stepping.step import Steps
+from ..stepping.run import InTime, OutletPlaces, RunResult, Runs
 from ..system.contribution import solve_system
 from .components import Problem, Result, as_component
 from .coupled import Coupled
 from .evolution import Evolution
 from .inputs import require_same_ranks, warn_if_cut
+from .observing import Observing
 
 
-class System:
+class System(Observing):
     """Solves or steps models as one, so that all that depends on their unknowns is implicit.
 
     Parameters
@@ -43,7 +43,7 @@ class System:
         if not models or len(set(map(id, lone))) < len(lone):
             raise NetworkError("A System takes one or more models, and each only once.")
         require_same_ranks([component.mesh for component in self._components])
-        self._steps, self._runs = Steps(), Runs()
+        self._runs = Runs()
 
     @property
     def models(self) -> tuple[Problem, ...]:
@@ -80,19 +80,22 @@ class System:
         """
         self._check()
         models = self._stepped()
-        self._steps.take(clock_of(models), [model.share_step() for model in models], dt)
+        self._runs.step(models, [model.share_step() for model in models], dt)
 
     def run(
         self,
         until: float,
-        dt: float,
+        dt: float | None = None,
         output: FilePath | None = None,
         every: int = 1,
         *,
         outlets: OutletPlaces = None,
+        accuracy: float | None = None,
     ) -> tuple[RunResult, ...]:
         """As `Transport.run`. It returns what each model's own `run` does.
 
         Several models write to the `output`'s name with their numbers: out_0.pvd, out_1.pvd.
         """
-        return tuple(self._runs.run(self, self._stepped(), until, dt, output, every, outlets))
+        return tuple(
+            self._runs.run(self, self._stepped(), until, dt, output, every, outlets, accuracy)
+        )

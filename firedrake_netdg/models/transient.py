@@ -55,6 +55,9 @@ class TransientDiffusion(Evolution):
         As for `Diffusion`. Each may depend on `time` and on `u`. With κ = 0 nothing diffuses.
     storage, initial
         s, and u at the start.
+    stored
+        What a unit holds, in place of s u: an expression of the model's `u`, or a function that
+        makes one from it. The steps then conserve its integral, which is `mass`.
     time
         The Constant that stands for t in the data. By default a new one starts at 0.
     tableau
@@ -73,7 +76,7 @@ class TransientDiffusion(Evolution):
 
     INPUTS = (
         *("kappa", "source", "reaction", "junction_source", "bcs", "scheme", "storage"),
-        *("junction_exchange", "tableau", "solver_parameters", "options_prefix"),
+        *("stored", "junction_exchange", "tableau", "solver_parameters", "options_prefix"),
     )
 
     def __init__(
@@ -94,6 +97,7 @@ class TransientDiffusion(Evolution):
         solver_parameters: SolverParameters = None,
         options_prefix: str = "transient_",
         junction_exchange: Coefficient | None = None,
+        stored: Coefficient | Callable[[fd.Function], Expr] | None = None,
     ) -> None:
         super().__init__(
             mesh, require_degree(degree), initial, time, "u", isinstance(scheme, Continuous)
@@ -102,7 +106,7 @@ class TransientDiffusion(Evolution):
         self.u, self.junction_exchange = self.function, junction_exchange
         self.kappa, self.source, self.reaction = kappa, source, reaction
         self.junction_source, self.bcs, self.scheme = junction_source, bcs, scheme
-        self.storage, self.tableau = storage, tableau
+        self.storage, self.stored, self.tableau = storage, stored, tableau
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
         self._read_inputs()
 
@@ -115,7 +119,7 @@ class TransientDiffusion(Evolution):
         )
         kappa = as_coefficient(mesh, self.kappa, "kappa", default=None)
         kappa, own = prepare(kappa), prepare(self.u) if self.u in leaves(kappa) else None
-        boundary = Boundary(mesh, split_wells(self.bcs)[0], prepare)
+        boundary = Boundary(mesh, split_wells(self.bcs)[0], prepare, self.time)
         require_positive(mesh, storage, "storage")
         terms = (self.scheme, source, reaction, junction_source)
         ties = as_ties(mesh, self.junction_exchange)
@@ -138,9 +142,13 @@ class TransientDiffusion(Evolution):
         _warn_if_inconsistent(self._tableau)
         mirror = Mirror()
         forms, storage = self._terms(mirror)
+        if stored := self._new_stored(mirror):
+            self._require_fit_for_stored()
+            storage = stored.slope
         self._part = DiffusionPart(
-            forms, self._layout, self._state, mirror, self.u, storage, self.time
+            forms, self._layout, self._state, mirror, self.u, storage, self.time, stored=stored
         )
+        self._follow_storage(self._part)
         self._fluxes: Fluxes | None = None
         # Over the last step's stages: what each component lost, and the gross rate of storage.
         self._lost: np.ndarray | None = None
@@ -150,9 +158,23 @@ class TransientDiffusion(Evolution):
         is_stable = stable_size(self._tableau) == np.inf
         self._stability = None if is_stable else StabilityLimit(self._part, self._tableau)
 
+    def _require_fit_for_stored(self) -> None:
+        if not (isinstance(self.storage, int | float) and self.storage == 1):
+            raise NetworkError("stored takes the place of storage. Leave out one of them.")
+        if not (is_diagonally_implicit(self._tableau) and is_stiffly_accurate(self._tableau)):
+            raise NetworkError(
+                "stored needs a diagonally implicit tableau whose last stage ends the step, as the "
+                "default's does."
+            )
+
     @derived(lambda self: self._part)
     def _irksome(self) -> IrksomeStages:
         forms, storage = self._terms(lambda expression: expression)
+        if self._part.stored or forms.boundary.schedules:
+            raise NetworkError(
+                "stored and a Schedule need a diagonally implicit tableau, as the default is, and "
+                "pyadjoint cannot record them."
+            )
 
         def residual(rate: Expr, v: Expr) -> ufl.Form:
             return forms.mass(storage, rate, v) + forms.residual(self.u, v)
@@ -194,7 +216,7 @@ class TransientDiffusion(Evolution):
 
         def observe(duration: float) -> None:
             if alone and not has_final_rate:
-                stored = (part.mass @ part.rate).array_r
+                stored = part.storing()
                 rows = duration * (part.residual().array_r - stored), np.abs(duration * stored)
                 losses.append([self._state.by_component(values) for values in rows])
 
@@ -210,11 +232,11 @@ class TransientDiffusion(Evolution):
 
         def check(step: Step) -> None:
             self._kappa_was_steep = self._kappa_was_steep or check_kappa(part, step.end)
-            self._well_check.after(self._wells.term, step.dt)
+            self._well_check.after(self._wells.term, step.dt, step.is_reported)
             self._formulas.after_step(self.u)
             self._warn_if_mass_is_lost()
 
-        return StepContribution(
+        own = StepContribution(
             parts={part: ""},
             wells=wells,
             state=self._own_state(),
@@ -228,6 +250,7 @@ class TransientDiffusion(Evolution):
             fluxes=self._present_fluxes,
             leaving=lambda: self._present_fluxes().leaving(),
         )
+        return self._with_loss(own)
 
     def _finish_solve(self, found: Outcome) -> None:
         self._admit_state()
@@ -237,9 +260,12 @@ class TransientDiffusion(Evolution):
 
     @property
     def mass(self) -> float:
-        """∫ s u."""
+        """∫ s u, or the integral of `stored`."""
         self._read_inputs()
         self._read_state()
+        if stored := self._part.stored:
+            self._part.follow()
+            return total(self.mesh.comm, stored.amounts.sum()).item()
         return (self._part.mass @ self._state.values()).sum()
 
     def _rounding(self) -> float:
@@ -299,7 +325,16 @@ class TransientDiffusion(Evolution):
 
         Where no stage lies at the end of the step, or Irksome took it, the storage is what the
         other three leave. The imbalance is then that of the whole step, over its stages.
+
+        If the storage depends on u, "lost" is the mass that all steps so far have lost by that, and
+        the imbalance is at least that over the mass that they stored.
         """
+        found = self._balance()
+        if loss := self._loss:
+            found |= {"lost": loss.lost, "imbalance": max(found["imbalance"], loss.fraction)}
+        return found
+
+    def _balance(self) -> dict[str, float]:
         fluxes, part = self._present_fluxes(), self._part
         if part.rate is None:
             steady = fluxes.balance()
@@ -308,19 +343,34 @@ class TransientDiffusion(Evolution):
             )
             imbalance = self._step_imbalance(max(fluxes.totals()))
             return steady | {"imbalance": imbalance, "storage": stored}
-        rates = (part.mass @ part.rate).array_r
+        rates = part.storing()
         stored, gross = total(self.mesh.comm, np.array([rates.sum(), np.abs(rates).sum()]))
         return fluxes.balance(stored, gross) | {"storage": float(stored)}
 
     def run(
-        self, until: float, dt: float, output: FilePath | None = None, every: int = 1
+        self,
+        until: float,
+        dt: float | None = None,
+        output: FilePath | None = None,
+        every: int = 1,
+        *,
+        accuracy: float | None = None,
     ) -> fd.Function:
-        """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series. Returns u."""
-        return self._runs.run(self, [self], until, dt, output, every, None)[0]
+        """Step to the time `until`, and return u.
+
+        Parameters
+        ----------
+        dt, accuracy
+            With no `dt`, the steps are chosen so that the error of each is within `accuracy` of the
+            unknown's range, by default 0.001. With both, `dt` is the longest step. With `dt` alone,
+            the steps are equal and at most that long, and the run warns if they are too long.
+        output, every
+            A .pvd file, to whose series every so many steps are written.
+        """
+        return self._runs.run(self, [self], until, dt, output, every, None, accuracy)[0]
 
     @contextmanager
     def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
-        """What the model notes at each time of a run, and returns from it."""
         yield Recording(lambda: None, lambda: self.u)
 
 

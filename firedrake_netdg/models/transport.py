@@ -1,6 +1,6 @@
 """A solute in a solved flow."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence, Set
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from math import isclose
 from typing import cast
@@ -69,6 +69,9 @@ class Transport(Evolution):
     storage
         A. By default a vessel's π r² from the field "radius", a fracture's aperture, or else 1.
         In a bulk it is the porosity: by default that field, or else 1.
+    stored
+        What a unit holds, dissolved and sorbed, in place of A c in the first term: an expression of
+        the model's `c`, or a function that makes one from it. `mass` is then its integral.
     diffusion, decay, source
         D, λ and f. D may be 0 in some cells or in all. Each may depend on `time` and on `c`.
     bcs
@@ -95,7 +98,7 @@ class Transport(Evolution):
 
     INPUTS = (
         *("flow", "storage", "diffusion", "decay", "source", "bcs", "bounds", "matrix"),
-        *("solver_parameters", "options_prefix"),
+        *("stored", "solver_parameters", "options_prefix"),
     )
 
     def __init__(
@@ -114,6 +117,7 @@ class Transport(Evolution):
         solver_parameters: SolverParameters = None,
         options_prefix: str = "transport_",
         matrix: MatrixDiffusion | None = None,
+        stored: Coefficient | Callable[[fd.Function], Expr] | None = None,
     ) -> None:
         _require_no_tape()
         super().__init__(_mesh_of(flow), require_degree(degree, lowest=0), initial, time, "c")
@@ -121,7 +125,7 @@ class Transport(Evolution):
         self.flow, self.storage, self.diffusion, self.decay = flow, storage, diffusion, decay
         self.source, self.bcs, self.bounds = source, bcs, bounds
         self.solver_parameters, self.options_prefix = solver_parameters, options_prefix
-        self.matrix = matrix
+        self.matrix, self.stored = matrix, stored
         self.added = self.left = self.decayed = 0.0
         self._shared_volume: float | None = None
         self._outlets: dict[object, Outlet] = {}
@@ -186,8 +190,13 @@ class Transport(Evolution):
             mirror(as_coefficient(mesh, self.diffusion, "diffusion", default=None)),
             mirror(as_scalar(mesh, self.decay, "decay")),
             mirror(as_scalar(mesh, self.source, "source")),
-            Boundary(mesh, conditions, mirror),
+            Boundary(mesh, conditions, mirror, self.time),
         )
+        if (stored := self._new_stored(mirror)) and self.bounds is not None:
+            raise NetworkError(
+                "The limiter of bounds= would not conserve what is stored=. Leave out the bounds. "
+                "With degree=0, the concentration does not overshoot."
+            )
         bounds = None if self.bounds is None else Bounds(mesh, self.bounds)
         links = Links(mesh) if bounds and self.degree else None
 
@@ -195,7 +204,7 @@ class Transport(Evolution):
             is_ours = layout is self._layout
             forms = TransportForms(advection, layout.space.ufl_element().degree(), *terms, is_ours)
             c, fluxes = self.c if is_ours else None, self.flow.fluxes
-            part = SolutePart(forms, layout, state, mirror, c, storage, self.time)
+            part = SolutePart(forms, layout, state, mirror, c, storage, self.time, stored=stored)
             part.wall_flow = None if fluxes.gains is None else fluxes.wall or True
             part.volume, wells = self._volume, fluxes.wells
             drainage = Drainage(part, wells, in_wells, self._wells.receive) if wells else None
@@ -240,6 +249,7 @@ class Transport(Evolution):
         held = self._held() if self._has_stepped else None
         self._solute, self._part, self._limiting = solute, solute.part, limiting
         self._transfer = solute.transfer
+        self._follow_storage(solute.part)
         if held is not None:
             self.added += self._held() - held  # a new storage fills at the concentration there
         for outlet in self._outlets.values():
@@ -296,13 +306,16 @@ class Transport(Evolution):
 
     def _held(self) -> float:
         held = self._solute.capacities @ self.c.dat.data_ro
+        if stored := self._part.stored:
+            self._part.follow()
+            held = stored.amounts.sum()
         return total(
             self.mesh.comm, held + (self._transfer.held().sum() if self._transfer else 0)
         ).item()
 
     @property
     def mass(self) -> float:
-        """∫ A c: the solute in the network now, with that `in_matrix`."""
+        """∫ A c, or the integral of `stored`: the solute in the model, with that `in_matrix`."""
         if not self._has_stepped:
             self._read_all()
         return self._held()
@@ -381,7 +394,7 @@ class Transport(Evolution):
             self._formulas.after_step(self.c)
             self._warn_of_reactions(step.reacting)
 
-        return StepContribution(
+        own = StepContribution(
             parts={solute.part: ""},
             couplings=self._own_couplings(),
             wells=self._own_wells(),
@@ -391,10 +404,12 @@ class Transport(Evolution):
             begin=begin,
             observe=observe,
             limit=limit,
-            finish=lambda step: self._book(accounts.ledger, step.end),
+            finish=lambda step: self._book(accounts.ledger, step),
             check=check,
             leaving=lambda: abs(total(self.mesh.comm, solute.rates()[1].sum()).item()),
+            at_outlets={solute.part: lambda rows: max(own.mean_of(rows) for own in outlets)},
         )
+        return self._with_loss(own)
 
     def residual(self, v: Expr) -> ufl.Form:
         """The steady terms for `c` as UFL, for a solve of your own.
@@ -414,7 +429,7 @@ class Transport(Evolution):
         form = without_variables(forms.operator(self.c, v) - forms.load(v))
         return without_literals(part.mirror.originals(form))
 
-    def _book(self, ledger: Ledger, time: float) -> None:
+    def _book(self, ledger: Ledger, step: Step) -> None:
         self._publish()
         sums = [part.sum() for part in (ledger.added, ledger.left, ledger.decayed)]
         added, left, decayed = total(self.mesh.comm, np.array(sums)).tolist()
@@ -423,7 +438,7 @@ class Transport(Evolution):
         self.decayed += decayed
         self._has_stepped = True
         for outlet in self._outlets.values():
-            outlet.end_step(time, self._tableau, added)
+            outlet.end_step(step.end, step.tableau, added)
 
     def outlet(self, facets: np.ndarray | None, wells: Sequence[int] = ()) -> Outlet:
         """Once asked for, some fine facets and wells are recorded at every later step."""
@@ -437,23 +452,23 @@ class Transport(Evolution):
     def run(
         self,
         until: float,
-        dt: float,
+        dt: float | None = None,
         output: FilePath | None = None,
         every: int = 1,
         *,
         outlets: OutletPlaces = None,
+        accuracy: float | None = None,
     ) -> Breakthrough | dict[Hashable, Breakthrough]:
-        """Take equal steps of at most `dt`, writing each `every`-th to a .pvd series.
+        """Step to the time `until`, as `TransientDiffusion.run` does.
 
         Returns the breakthrough curve of all that leaves, or of the place `outlets`.
         For a dict of places, it returns a dict of curves.
         """
-        (curves,) = self._runs.run(self, [self], until, dt, output, every, outlets)
+        (curves,) = self._runs.run(self, [self], until, dt, output, every, outlets, accuracy)
         return cast(Breakthrough | dict[Hashable, Breakthrough], curves)
 
     @contextmanager
     def share_run(self, outlets: OutletPlaces) -> Iterator[Recording]:
-        """What the model notes at each time of a run, and returns from it."""
 
         def outlets_at(where: Where) -> list[Outlet]:
             wells, rest = named_wells(self.flow.fluxes.wells, where)

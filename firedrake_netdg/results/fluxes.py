@@ -43,8 +43,10 @@ class FluxMeter:
             fd.VectorFunctionSpace(forms.mesh.whole, functions.side_space.ufl_element(), dim=2),
         )
         self._cells = repeated(
-            lambda v: forms.net_sources(level, v[0]) - forms.reactions(rest, v[1]),
-            functions.space("DG", 0, (2,)),
+            lambda v: (
+                forms.net_sources(level, v[0]) - forms.reactions(rest, v[1]) + forms.sources(v[2])
+            ),
+            functions.space("DG", 0, (3,)),
         )
 
     @no_annotations
@@ -57,9 +59,9 @@ class FluxMeter:
         owned = forms.mesh.partition.owned
         moving = np.abs(sources[:owned]).sum() + np.abs(outflows[:owned]).sum()
         moving, supplied = total(
-            forms.mesh.comm, np.array([moving, np.abs(cells[:owned, 0]).sum()])
+            forms.mesh.comm, np.array([moving, np.abs(cells[:owned, 2]).sum()])
         )
-        if moving < 1e-13 * supplied:  # the reaction takes up the source, and this is its rounding
+        if moving < 1e-14 * supplied:  # the reaction takes up the source, and this is its rounding
             outflows[:], sources[:] = 0, 0
         fluxes = Fluxes(forms.mesh, forms.open_facets, outflows, sources)
         fluxes.held = [facets for facets, _ in forms.boundary.dirichlet_parts]
