@@ -168,6 +168,17 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--whole-sides", action="store_true", help="let xmin to zmax take inner nodes too")
     add("--keep-anchored", action="store_true", help="remove components that no value reaches")
     add("--mean", type=_number, help="or else give such components this mean")
+    add = parser.add_argument_group(
+        "in time, with steps chosen for --accuracy (0.001)"
+    ).add_argument
+    add(
+        "--until", type=_positive, metavar="T", help="solve s du/dt - div(kappa grad u) = f up to T"
+    )
+    add("--storage", metavar="S", help="s: a number or a field (1)")
+    add("--initial", metavar="U", help="u at t = 0: a number or a field (0)")
+    add("--observe", action="append", default=[], metavar="WHAT",
+        help="a well, a node or X,Y,Z, whose history -o writes as .csv or a picture")  # fmt: skip
+    add("--log-from", type=_positive, metavar="T", help="space the history logarithmically from T")
     add = parser.add_argument_group("oxygen, in mmHg, seconds and the file's length").add_argument
     add(
         "--oxygen",

@@ -23,6 +23,7 @@ from ..network.wells import named
 from ..parallel import on_root
 from ..progress import stage
 from .arguments import PICTURES
+from .in_time import require_time_flags_fit, run, time_options
 from .oxygen import require_oxygen_flags_fit, scale_given_flows, solve_oxygen, takes_given_flows
 from .rock import solve_in_rock
 from .shared import (
@@ -30,6 +31,7 @@ from .shared import (
     Summary,
     chosen_groups,
     meshing_options,
+    number_or_field,
     warn_of_findings,
     without_wells,
 )
@@ -47,9 +49,9 @@ def check(arguments: Namespace) -> int:
 
 
 def demo(arguments: Namespace) -> int:
-    from .demo import run
+    from .demo import run as run_demo
 
-    run(arguments.output)
+    run_demo(arguments.output)
     return 0
 
 
@@ -57,10 +59,11 @@ def solve(arguments: Namespace) -> int:
     from firedrake import COMM_WORLD, PETSc
 
     show = COMM_WORLD.rank == 0
+    require_time_flags_fit(arguments)
     _require_one_model(arguments)
     solution: nd.Solution | nd.CoupledSolution
     arguments.source_text = arguments.source
-    arguments.source = arguments.source and _number_or_field(arguments.source)
+    arguments.source = arguments.source and number_or_field(arguments.source)
     goal = arguments.goal and _where(arguments.goal)
     arguments.target = {
         "accuracy": arguments.accuracy,
@@ -75,23 +78,24 @@ def solve(arguments: Namespace) -> int:
         parts = [solution]
     else:
         is_cubic = not arguments.has_kappa or arguments.kappa.lower() == "cubic"
-        fracture_k = None if is_cubic else _number_or_field(arguments.kappa)
-        rock_k = _number_or_field(arguments.rock)
+        fracture_k = None if is_cubic else number_or_field(arguments.kappa)
+        rock_k = number_or_field(arguments.rock)
         bcs = _given_conditions(arguments)
         solution, result = solve_in_rock(arguments, bcs, fracture_k, rock_k)
         parts = [solution.bulk, solution.network]
+    history = result.pop("history", None)
     values = np.concatenate([part.node_values for part in parts])
     result |= {
         "cells": sum(part.mesh.num_cells for part in parts),
         "domains": parts[-1].mesh.given.num_domains,
         "unknowns": sum(part.u.function_space().dim() for part in parts),
         "ranks": COMM_WORLD.size,
-        "solver": solution.solver,
-        "iterations": solution.iterations,
         "range": [np.nanmin(values), np.nanmax(values)],
-        "balance": solution.balance,
         "written": [str(path) for path in arguments.output],
     }
+    if arguments.until is None:
+        found = solution.solver, solution.iterations, solution.balance
+        result |= dict(zip(["solver", "iterations", "balance"], found, strict=True))
     if solution.wells:
         result["wells"] = {
             str(name): {
@@ -101,11 +105,15 @@ def solve(arguments: Namespace) -> int:
             }
             for name, well in solution.wells.items()
         }
-    if solution.accuracy is not None:
+    if arguments.until is None and solution.accuracy is not None:
         result |= {"accuracy": solution.accuracy, "bounds": solution.bounds}
     for path in arguments.output:
         with stage(f"Writing {path}", show):
-            if path.suffix.lower() in PICTURES:
+            if history and path.suffix.lower() in PICTURES:
+                history.plot(log=bool(arguments.log_from), save=path)
+            elif history and path.suffix.lower() == ".csv":
+                history.write(path)
+            elif path.suffix.lower() in PICTURES:
                 solution.plot(save=path)
             else:
                 solution.write(path)
@@ -127,6 +135,13 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
     with stage("Building the mesh", show):
         mesh = nd.NetworkMesh(network, h, refinements=arguments.refinements)
     conditions, mean = [bc for _, bc in bcs], _mean(arguments, notes)
+    source = float("paper" in notes) if arguments.source is None else arguments.source
+    summary = {"notes": list(notes.values()), **_reading(network)}
+    if arguments.until:
+        terms = arguments.degree, _kappa(mesh, arguments), source
+        model = nd.TransientDiffusion(mesh, *terms, bcs=conditions, **time_options(arguments))  # type: ignore[arg-type]
+        summary |= run(model, arguments) | {"layout": "whole", "balance": model.balance}
+        return (state := model.snapshot()), summary | {"fluxes": _fluxes(state, bcs)}
     with stage("Solving", show):
         if arguments.blood:
             blood = _blood(mesh, conditions, mean, arguments).solve(arguments.solver)
@@ -134,12 +149,11 @@ def _solve_network(arguments: Namespace) -> tuple["nd.Solution", Summary]:
             low, high = blood.haematocrit.min(), blood.haematocrit.max()
             notes["blood"] = f"Haematocrits range from {low:.4g} to {high:.4g}."
         else:
-            source = float("paper" in notes) if arguments.source is None else arguments.source
             terms = arguments.degree, _kappa(mesh, arguments), source
             options = {"bcs": conditions, "layout": arguments.layout, "mean": mean}
             problem = nd.Diffusion(mesh, *terms, **options)
             solution = problem.solve(arguments.solver, **arguments.target)
-    summary = {"notes": list(notes.values()), **_reading(network), "layout": problem.layout}
+    summary |= {"notes": list(notes.values()), "layout": problem.layout}
     return solution, summary | {"fluxes": _fluxes(solution, bcs)}
 
 
@@ -254,8 +268,9 @@ def _problem(
         notes["flows"] = "Using the file's flows and haematocrits. --blood would solve for them."
     elif network.bcs:
         notes["file"] = (
-            "Using the file's boundary conditions. Where they fix no value, "
-            f"the mean is {arguments.mean or 0:g}."
+            "Using the file's boundary conditions."
+            + f" Where they fix no value, the mean is {arguments.mean or 0:g}."
+            * (not arguments.until)
         )
     elif arguments.blood or arguments.oxygen:
         flag = "--blood" if arguments.blood else "--oxygen"
@@ -279,13 +294,6 @@ def _where(text: str) -> Where:
     return names if len(names) > 1 or text.startswith("node:") else names[0]
 
 
-def _number_or_field(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
     poiseuille = partial(nd.poiseuille, units=mesh.network.units)
     laws: dict[str, tuple[Callable[..., Coefficient], str]] = {
@@ -298,7 +306,7 @@ def _kappa(mesh: "nd.NetworkMesh", arguments: Namespace) -> Coefficient:
         return law(mesh.field(field), arguments.viscosity or 1.0)
     if arguments.viscosity:
         raise NetworkError("--viscosity needs --kappa poiseuille or --kappa cubic.")
-    return _number_or_field(kappa)
+    return number_or_field(kappa)
 
 
 def _fluxes(solution: "nd.Solution", bcs: NamedConditions) -> dict[str, float]:
@@ -323,7 +331,9 @@ def _format(result: Summary) -> str:
         f"size      {counted(result['cells'], 'cell')}, {counted(result['domains'], 'domain')}, "
         f"{counted(result['unknowns'], 'unknown')}, {counted(result['ranks'], 'rank')}, "
         f"{result['layout']} layout",
-        f"solver    {result['solver']}, {counted(result['iterations'], 'iteration')}",
+        f"time      {result['time']:g}"
+        if "time" in result
+        else f"solver    {result['solver']}, {counted(result['iterations'], 'iteration')}",
         "u         from {:.6g} to {:.6g} at the nodes".format(*result["range"]),
         *(f"outflow   {flux:.6g} at {printable(name)}" for name, flux in result["fluxes"].items()),
         *(
@@ -331,8 +341,10 @@ def _format(result: Summary) -> str:
             + counted(len(well["by_fracture"]), "fracture")
             for name, well in result.get("wells", {}).items()
         ),
-        f"balance   {balance.format(**result['balance'])}",
+        *(f"observed  {printable(k)}: {v:.6g}" for k, v in result.get("observed", {}).items()),
     ]
+    if "balance" in result:
+        lines.append(f"balance   {balance.format(**result['balance'])}")
     if "accuracy" in result:
         lines.append(f"accuracy  {describe_error(result['accuracy'], result['bounds'])}")
     lines += [f"wrote     {path}" for path in result["written"]]

@@ -13,6 +13,7 @@ from ..network.bulk import Bulk
 from ..network.network import Network
 from ..parallel import on_root
 from ..progress import stage
+from .in_time import run, time_options
 from .shared import (
     NamedConditions,
     Summary,
@@ -47,7 +48,8 @@ def solve_in_rock(
     rock, show = on_root(COMM_WORLD, lambda: _read(arguments)), COMM_WORLD.rank == 0
     permeability, note = _fracture_permeability(rock, fracture_k, arguments.viscosity)
     layout = arguments.layout or "whole"
-    with stage("Solving", show):
+    options = time_options(arguments) if arguments.until else {"mean": arguments.mean}
+    with stage("Solving", show and not arguments.until):
         problem = nd.Coupled.from_permeability(
             rock,
             rock_k,
@@ -57,14 +59,17 @@ def solve_in_rock(
             degree=arguments.degree,
             layout=layout,
             source=arguments.source or 0,
-            mean=arguments.mean,
+            **options,
         )
-        flow = problem.solve(arguments.solver, **arguments.target)
+        in_time = run(problem, arguments) if arguments.until else {}
+        flow = (
+            problem.snapshot() if in_time else problem.solve(arguments.solver, **arguments.target)
+        )
     mesh = flow.bulk.mesh
     bcs = without_wells(bcs)
     facets = mesh.places.of_conditions([bc for _, bc in bcs])
     placed = {name: own for (name, _), own in zip(bcs, facets, strict=True)}
-    return flow, {
+    return flow, in_time | {
         "notes": [note],
         "reading": rock.reading,
         "units": rock.units,

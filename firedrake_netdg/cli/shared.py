@@ -24,6 +24,13 @@ def flags(names: Iterable[str]) -> list[str]:
     return [f"--{name.replace('_', '-')}" for name in names]
 
 
+def number_or_field(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def chosen_groups(arguments: Namespace) -> list[int | str] | None:
     return arguments.group and [as_label(name) for name in arguments.group]
 
