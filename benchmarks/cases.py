@@ -7,6 +7,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import firedrake as fd
@@ -293,6 +294,42 @@ def time_steps(shape):
         model.step(dt)
         times[name] = best(lambda model=model: [model.step(dt) for _ in range(10)]) / 10
     return times
+
+
+def step_of_a_run(model, clock, dt, count):
+    """The mean over `count` steps, after two that compile and factor."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The steps of", nd.NetworkWarning)
+        model.run(float(clock) + 2 * dt, dt)
+        return timed(lambda: model.run(float(clock) + count * dt, dt))[0] / count
+
+
+def neuron():
+    """The 3,413 segments of a pyramidal cell's apical tree and its soma, in µm, ms and mV."""
+    sys.path.append(str(Path(__file__).parents[1] / "examples"))
+    from hodgkin_huxley import gate_rates
+
+    cell = nd.read(DATA / "neurons/neuromorpho_NMO_49821.swc")
+    cell = cell.restrict(np.isin(cell.cell_data["type"], (1, 4)))
+    mesh, soma, dt = nd.NetworkMesh(cell), [cell.node_labels[0]], 0.025
+    r = mesh.field("radius")
+    cable = {"kappa": 5e4 * r**2, "storage": r, "bcs": [nd.Inflow(3e4, soma)]}
+    passive = nd.TransientDiffusion(mesh, reaction=0.1 * r, **cable)
+    times = {"passive": step_of_a_run(passive, passive.time, dt, 100)}
+    (part,), solver = passive.share_step().parts, PETSc.KSP().create()
+    solver.setOperators(part.mass + dt * part.operator)
+    solver.setType("preonly"), solver.pc.setType("lu"), solver.pc.setFactorOrdering("rcm")
+    x, b = part.mass.createVecLeft(), part.mass.getRowSum()
+    times["solve"] = best(lambda: [solver.solve(b, x) for _ in range(100)]) / 100
+
+    voltage = nd.TransientDiffusion(mesh, **cable)
+    at_rest = [opens / (opens + closes) for opens, closes in gate_rates(0, np.exp)]
+    gates = [nd.TransientDiffusion(mesh, kappa=0, initial=value) for value in at_rest]
+    v, (m, h, n) = voltage.u, (gate.u for gate in gates)
+    voltage.source = r * (120 * m**3 * h * (115 - v) + 36 * n**4 * (-12 - v) + 0.3 * (10.613 - v))
+    for gate, (opens, closes) in zip(gates, gate_rates(v), strict=True):
+        gate.source = opens * (1 - gate.u) - closes * gate.u
+    return times | {"active": step_of_a_run(nd.System(voltage, *gates), voltage.time, dt, 60)}
 
 
 def first_run(shape):

@@ -6,7 +6,7 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from cases import DATA, peak_memory, timed
+from cases import DATA, peak_memory, step_of_a_run, timed
 from firedrake.petsc import PETSc
 from scipy import stats
 
@@ -149,6 +149,17 @@ def field_study(count):
         tracer = nd.Transport(plain, bcs=DROP[:1], matrix=matrix)
         found[name] = best(partial(tracer.step, 1e10))[0]
     return found
+
+
+def steps_on_discs(count):
+    mesh = nd.NetworkMesh(mesher(nd.Network, count)().keep_anchored(DROP))
+    kappa = nd.cubic_law(mesh.field("aperture"))
+    pressure = nd.TransientDiffusion(mesh, kappa=kappa, storage=1e-10, bcs=DROP)
+    tracer = nd.Transport(nd.Diffusion(mesh, kappa=kappa, bcs=DROP).solve(), bcs=DROP[:1])
+    return {
+        "pressure": step_of_a_run(pressure, pressure.time, 1e4, 20),
+        "tracer": step_of_a_run(tracer, tracer.time, 1e10, 20),
+    }
 
 
 def bisection(bricks):

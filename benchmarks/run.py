@@ -2,6 +2,7 @@
 
 Every measurement is a process of its own (see cases.py), so that none inherits another's memory.
 "large" and "many_discs" need over 10 GB, and "released" the history. They run only when named.
+"runs" needs the history too.
 """
 
 import json
@@ -9,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 CASES = Path(__file__).with_name("cases.py")
@@ -243,11 +245,43 @@ def formulas():
         ratio(f"The check of formulas / solve, {108 * cells**2:,} cells", check, solve, at_most=0.1)
 
 
-def released():
-    """CPU time with today's package and with the last release's, in the order ABBA.
+@contextmanager
+def today_and_the_release():
+    """A function that measures a case's CPU time with both packages, in the order ABBA.
 
     The least of each counts, so that neither noise nor a drift of the machine decides.
     """
+
+    def both(*case, script=CASES):
+        runs = [
+            measure(*case, script=script, PYTHONPATH=package, NETDG_CPU_TIME="1")
+            for package in (today, folder, folder, today)
+        ]
+        return lambda name: [min(runs[k][name] for k in own) for own in [(0, 3), (1, 2)]]
+
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CASES.parents[1])
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        today = str(CASES.parents[1])
+        yield both
+
+
+def runs():
+    """Steps within `run`, and so with the estimate of their error."""
+    with today_and_the_release() as both:
+        if DATA:
+            times = both("neuron")
+            now, then = (1e3 * time for time in times("passive"))
+            ratio("A neuron's linear step: release / today", then, now, "ms", at_least=5)
+            ratio("    today / its three solves", now, 3e3 * times("solve")[0], "ms")
+            now, then = (1e3 * time for time in times("active"))
+            ratio("A step of Hodgkin and Huxley: release / today", then, now, "ms", at_least=10)
+        times = both("steps_on_discs", 1000, script=FRACTURES)
+        for name in ("pressure", "tracer"):
+            ratio(f"1,000 discs, a step of {name}: today / release", *times(name), at_most=1)
+
+
+def released():
     cases = [
         (CASES, ("cube", 48), ["time"]),
         (CASES, ("solving_again",), [0]),
@@ -261,19 +295,12 @@ def released():
     ]
     if DATA:
         cases += [(COUPLED, ("tissue",), ["coupled"]), (COUPLED, ("blood",), [0])]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=CASES.parents[1])
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        today = str(CASES.parents[1])
+    with today_and_the_release() as both:
         for script, case, names in cases:
-            runs = [
-                measure(*case, script=script, PYTHONPATH=package, NETDG_CPU_TIME="1")
-                for package in (today, folder, folder, today)
-            ]
+            times = both(*case, script=script)
             for name in names:
-                now, then = (min(runs[k][name] for k in own) for own in [(0, 3), (1, 2)])
                 what = " ".join(map(str, [*case, name or ""])).strip()
-                ratio(f"{what} / release", now, then, at_most=1.1)
+                ratio(f"{what} / release", *times(name), at_most=1.1)
 
 
 def cold():
@@ -302,6 +329,7 @@ BENCHMARKS = [
     wells,
     fractures,
     steps,
+    runs,
     newton,
     formulas,
     rock,

@@ -5,7 +5,7 @@ behaves as one cylinder. Lengths are in the trunk's length constant, times in th
 """
 
 import numpy as np
-from common import OUTPUT, save, say, side_by_side
+from common import save, say, side_by_side
 
 import firedrake_netdg as nd
 
@@ -40,10 +40,8 @@ def main():
     neuron = nd.TransientDiffusion(
         mesh, 2, kappa=d**2, reaction=d, storage=d, bcs=[nd.Inflow(1, [0])]
     )
-    times, soma = np.linspace(0.25, 2.5, 10), []
-    for t in times:
-        neuron.run(t, dt=0.05, output=OUTPUT / "cable.pvd", every=5)
-        soma.append(neuron.node_values[0])
+    times = np.linspace(0.25, 2.5, 10)
+    soma = neuron.observe(times, {"soma": 0})["soma"]
     error = np.abs(soma / cylinder(times) - 1).max()
     say(f"The soma's voltage is within {error:.1e} of the equivalent cylinder's")
 

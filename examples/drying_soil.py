@@ -7,7 +7,6 @@ and the unknowns are total heads: the pressure head ψ plus the height.
 import sys
 
 import firedrake as fd
-import irksome
 import numpy as np
 from common import save, say, side_by_side
 
@@ -17,31 +16,32 @@ POT, START, WILTING = [(-4, -4, -15), (4, 4, 0)], -659.8, -15_290
 AXIAL, RADIAL = 0.0432, 1.728e-4
 
 
-def loam(pressure_head, n=1.6, alpha=0.04, saturated=50, pores=0.43 - 0.08):
-    """The conductivity and the water content's slope, after van Genuchten and Mualem."""
-    psi, m = fd.variable(pressure_head), 1 - 1 / n
-    filled = (1 + (alpha * fd.max_value(-psi, 1)) ** n) ** -m
+def loam(pressure_head, n=1.6, alpha=0.04, saturated=50, residual=0.08, porosity=0.43):
+    """The conductivity and the water content, after van Genuchten and Mualem."""
+    m = 1 - 1 / n
+    filled = (1 + (alpha * fd.max_value(-pressure_head, 1)) ** n) ** -m
     conductivity = saturated * fd.sqrt(filled) * (1 - (1 - filled ** (1 / m)) ** m) ** 2
-    return conductivity, fd.diff(pores * filled, psi)
+    return conductivity, residual + (porosity - residual) * filled
 
 
-def transpire(roots, h=1.0, dt=0.05, days=3):
-    """The times, the collar's demand and what it draws then, and the model."""
+def demand(time, cos=fd.cos):
+    return 6.4 * (1 - cos(2 * np.pi * time))
+
+
+def transpire(roots, h=1.0, days=3, accuracy=0.01):
+    """What the collar draws over time, the water that the soil has lost, and the model."""
     pot, plant = nd.BulkMesh(nd.Bulk.around(roots, h, box=POT)), nd.NetworkMesh(roots, h=h / 2)
-    alike = {"initial": START, "tableau": irksome.BackwardEuler()}
-    soil = nd.TransientDiffusion(pot, scheme=nd.Continuous(), **alike)
-    soil.kappa, soil.storage = loam(soil.u - fd.SpatialCoordinate(pot.whole)[2])
+    soil = nd.TransientDiffusion(pot, scheme=nd.Continuous(), initial=START)
+    soil.kappa, soil.stored = loam(soil.u - fd.SpatialCoordinate(pot.whole)[2])
 
-    xylem = nd.TransientDiffusion(plant, kappa=AXIAL, storage=1e-10, **alike)
-    demand = 6.4 * (1 - fd.cos(2 * np.pi * xylem.time))
+    xylem = nd.TransientDiffusion(plant, kappa=AXIAL, storage=1e-10, initial=START)
     # A valve so wide that the collar is at the wilting point whenever it passes less.
-    xylem.bcs = [nd.Inflow(-fd.min_value(demand, xylem.u - WILTING), "collar")]
+    xylem.bcs = [nd.Inflow(-fd.min_value(demand(xylem.time), xylem.u - WILTING), "collar")]
 
-    model, history = nd.Coupled(soil, xylem, RADIAL), [(0, 0, 0)]
-    for _ in range(round(days / dt)):
-        model.step(dt)
-        history.append((float(xylem.time), float(demand), xylem.flux("collar")))
-    return *np.transpose(history), model
+    model, water = nd.Coupled(soil, xylem, RADIAL), soil.mass
+    times, what = np.linspace(0, days, 121), {"uptake": lambda: xylem.flux("collar")}
+    history = model.observe(times, what, accuracy=accuracy)
+    return history, water - soil.mass, model
 
 
 def taproot():
@@ -62,16 +62,17 @@ def in_centimetres(roots):
 def main(path=None, **setting):
     roots = in_centimetres(nd.read(path)) if path else taproot()
     roots.tags["collar"] = np.array([[roots.points[:, 2].argmax()]])
-    times, demand, drawn, model = transpire(roots, **setting)
-    say(f"The roots take up {-model.exchanged:.3f} cm³")
+    history, lost, model = transpire(roots, **setting)
+    times, drawn = history.times, history["uptake"]
+    say(f"The roots take up {-model.exchanged:.3f} cm³, and the soil loses {lost:.3f} cm³")
     figure, picture, graph = side_by_side(spatial=False)
     model.plot(y=0, ax=picture, label="total head (cm)")
-    graph.plot(times, demand, ":", label="demand")
+    graph.plot(times, demand(times, np.cos), ":", label="demand")
     graph.plot(times, drawn, label="uptake")
     graph.set(xlabel="days", ylabel="cm³ a day")
     graph.legend()
     save(figure, "drying_soil.png")
-    return -model.exchanged, demand, drawn
+    return -model.exchanged, lost, history
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def main(h=1.5):
 
     in_rock = nd.Transport(flow.bulk, 0, storage=0.15, bcs=[nd.Dirichlet(1, "xmin")])
     tracer = nd.Coupled(in_rock, nd.Transport(flow.network, 0), exchange=0)
-    curve = tracer.run(until=1e8, dt=2e6)
+    curve = tracer.run(until=1e8, accuracy=0.05)
     fd.PETSc.Sys.Print(f"{flow.flux('xmax'):.4g} m²/s, with {curve.concentrations[-1]:.0%} tracer")
     tracer.plot(label="tracer", save=OUTPUT / "fractured_rock_tracer.png")
     return flow, tracer

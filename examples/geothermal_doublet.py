@@ -31,20 +31,21 @@ def main(h=20):
 
     rock = nd.MatrixDiffusion(storage=ROCK / WATER, diffusion=CONDUCTIVITY / ROCK)
     heat = nd.Transport(flow, bcs=[nd.Dirichlet(COLD, "injector")], initial=HOT, matrix=rock)
-    curve = heat.run(until=30 * YEAR, dt=YEAR / 2, outlets="producer")
-    say(f"After 30 years the water comes up at {curve.concentrations[-1]:.1f} °C.")
+    years = np.linspace(0.5, 30, 60)
+    produced = heat.observe(years * YEAR, ["producer"], accuracy=0.01)["producer"]
+    say(f"After 30 years the water comes up at {produced[-1]:.1f} °C.")
     say(f"The rock has given {-heat.in_matrix * WATER / 3.6e12:.0f} GWh.")
 
     figure, picture, graph = side_by_side(spatial=False)
     heat.plot(ax=picture, label="temperature (°C)", cmap="coolwarm", vmin=COLD, vmax=HOT)
     picture.set(xlim=(-600, 600), ylim=(-500, 500))
-    exact = in_an_endless_fault(curve.times[1:])
-    graph.plot(curve.times / YEAR, curve.concentrations, label="here")
-    graph.plot(curve.times[1::4] / YEAR, exact[::4], "k.", label="closed form")
+    exact = in_an_endless_fault(years * YEAR)
+    graph.plot(years, produced, label="here")
+    graph.plot(years[::4], exact[::4], "k.", label="closed form")
     graph.set(xlabel="years", ylabel="produced water (°C)")
     graph.legend()
     save(figure, "geothermal_doublet.png")
-    return curve.concentrations[1:], exact
+    return produced, exact
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def gate_rates(v, exp=fd.exp):
 
 def axon(radius, length, cells):
     mesh = nd.NetworkMesh(nd.Network([[0, 0], [length, 0]], [[0, 1]]), h=length / cells)
-    shock = 60 * fd.exp(-((fd.SpatialCoordinate(mesh.whole)[0] / fd.Constant(length / 8)) ** 2))
+    shock = 60 * fd.exp(-((fd.SpatialCoordinate(mesh.whole)[0] / (length / 8)) ** 2))
     voltage = nd.TransientDiffusion(mesh, 2, kappa=radius / (2 * RESISTIVITY), initial=shock)
     at_rest = [opens / (opens + closes) for opens, closes in gate_rates(0, np.exp)]
     gates = [nd.TransientDiffusion(mesh, 2, kappa=0, initial=value) for value in at_rest]
@@ -35,11 +35,11 @@ def axon(radius, length, cells):
     return nd.System(voltage, *gates)
 
 
-def spike(radius=RADIUS, length=5.0, cells=40, dt=0.05):
+def spike(radius=RADIUS, length=5.0, cells=40, accuracy=1e-3):
     """Its speed in m/s, and the voltage along the axon at three times."""
     system, fronts, profiles = axon(radius, length, cells), [], []
     for time in (0.6, 1.2, 1.8):
-        system.run(time, dt)
+        system.run(time, accuracy=accuracy)
         x, v = system.models[0].along((0, 0), (length, 0), 4000)
         last = np.flatnonzero(v > 40)[-1]
         fronts.append(np.interp(40, v[[last + 1, last]], x[[last + 1, last]]))

@@ -1,5 +1,7 @@
 """A bolus of contrast agent through a vessel tree. Its mean transit time is volume over flow."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 from common import save, say, side_by_side
@@ -17,19 +19,18 @@ def main():
     expected = volume / flow.flux("outlets")
 
     t, peak = fd.Constant(0), 0.3 * expected
-    injection = fd.exp(-((4 * (t / fd.Constant(peak) - 1)) ** 2))
+    injection = fd.exp(-((4 * (t / peak - 1)) ** 2))
     bolus = nd.Transport(flow, bcs=[nd.Dirichlet(injection, "inlet")], time=t)
     figure, picture, graph = side_by_side()
-    early = bolus.run(0.9 * expected, dt=expected / 100)
+    early = bolus.run(0.9 * expected)
     bolus.plot(ax=picture, label="concentration")
-    late = bolus.run(3 * expected, dt=expected / 100)
-    curve = nd.Breakthrough(
-        np.concatenate([early.times, late.times]),
-        np.concatenate([early.concentrations, late.concentrations]),
-    )
-    measured = curve.mean_transit_time("pulse") - peak
+    late = bolus.run(3 * expected)
+    with warnings.catch_warnings():  # that the pulse entered late, which is subtracted here
+        warnings.filterwarnings("ignore", "The pulse itself entered")
+        measured = late.mean_transit_time("pulse") - peak
     say(f"Mean transit time {measured:.4f} s; volume over flow {expected:.4f} s")
-    graph.plot(curve.times, curve.concentrations)
+    for curve in (early, late):
+        graph.plot(curve.times, curve.concentrations, color="C0")
     graph.set(xlabel="time (s)", ylabel="concentration at the outlets")
     save(figure, "vessel_bolus.png")
     return measured, expected

@@ -62,7 +62,7 @@ def test_fracture_flow_and_permeability_match_linear_elements_on_finer_meshes():
 
 
 def test_the_tracer_breaks_through():
-    tracer, curve = fracture_tracer.main(h=8)
+    tracer, curve = fracture_tracer.main(h=8, accuracy=0.2)
     assert 0 <= curve.concentrations[0] < 0.5 < curve.concentrations[-1] <= 1
     assert tracer.mass == approx(tracer.added - tracer.left, rel=1e-10)
 
@@ -80,9 +80,11 @@ def test_the_tissue_consumes_what_the_blood_delivers():
 
 @on_coarse_cells
 def test_soil_that_dries_round_the_roots_cuts_their_uptake():
-    uptake, demand, drawn = drying_soil.main(h=2, dt=0.05, days=0.2)
-    assert drawn[1] == approx(demand[1]) and drawn[-1] < demand[-1] / 2
-    assert uptake == approx(0.05 * drawn.sum(), rel=1e-3)
+    uptake, lost, history = drying_soil.main(h=2, days=0.2, accuracy=0.03)
+    demand, drawn = drying_soil.demand(history.times, np.cos), history["uptake"]
+    assert drawn[30] == approx(demand[30], rel=0.01) and drawn[-1] < demand[-1] / 2
+    assert uptake == approx(np.trapezoid(drawn, history.times), rel=0.03)  # the accuracy
+    assert lost == approx(uptake, rel=1e-6)
 
 
 @pytest.mark.validation
@@ -111,9 +113,9 @@ def test_a_spike_travels_at_hodgkin_and_huxleys_speed():
 
 @pytest.mark.validation
 def test_the_spikes_speed_converges_and_goes_as_the_root_of_the_radius():
-    speeds = [hodgkin_huxley.spike(cells=20, dt=0.1)[0], hodgkin_huxley.main()]
-    speeds.append(hodgkin_huxley.spike(cells=80, dt=0.025)[0])
-    thin = hodgkin_huxley.spike(hodgkin_huxley.RADIUS / 4, cells=100, dt=0.025)[0]
+    speeds = [hodgkin_huxley.spike(cells=20, accuracy=1e-2)[0], hodgkin_huxley.main()]
+    speeds.append(hodgkin_huxley.spike(cells=80, accuracy=1e-4)[0])
+    thin = hodgkin_huxley.spike(hodgkin_huxley.RADIUS / 4, cells=100, accuracy=1e-4)[0]
     print(speeds, thin)
     first, second = np.abs(np.diff(speeds))
     assert second < first / 4 and thin == approx(speeds[2] / 2, rel=0.005)
@@ -126,7 +128,7 @@ def test_each_bracket_lies_within_the_last():
 
 
 def test_the_pumping_test_ends_at_the_steady_state():
-    in_the_end, steady = pumping_test.main(count=100, steps=15, days=1000)
+    in_the_end, steady = pumping_test.main(count=100, days=1000)
     assert in_the_end == approx(steady, rel=0.02)
 
 
