@@ -35,6 +35,13 @@ def pytest_configure(config):
         quick_kernels.use()
 
 
+def pytest_collection_modifyitems(items):
+    """The long studies take the steps of their published cases, and check their own errors."""
+    for item in items:
+        if item.get_closest_marker("validation"):
+            item.add_marker(pytest.mark.filterwarnings("ignore:The steps of .* are too long"))
+
+
 def pytest_collection_finish():
     """Spare the garbage collector all that was imported, and PyOP2 its queries of the compiler."""
     if compilation := sys.modules.get("pyop2.compilation"):

@@ -16,6 +16,9 @@ ON_READING = {
     "secomb_angioadapt.dat": ["left out (20|18) segments whose type is none of"],
 }
 
+#: For tests of accounts, of solvers and of reuse, which hold however long the steps are.
+long_steps = pytest.mark.filterwarnings("ignore:The steps of .* are too long")
+
 
 @contextmanager
 def expecting(patterns):

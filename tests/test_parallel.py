@@ -9,7 +9,9 @@ import firedrake as fd
 import near_field_cases as near
 import numpy as np
 import pytest
+import time_cases
 from comparisons import approx
+from expected_warnings import long_steps
 from paths import SAMPLES
 from references import LAYOUTS, capillary_bed, star, star_flows, star_or_sheets, tip_conditions
 from rock_cases import regular_3d, regular_rock
@@ -260,6 +262,7 @@ def traced(flow):
     return np.concatenate([flow.exchange_by_cell, line, [flow.flux("xmax"), model.exchanged]])
 
 
+@long_steps
 @undiffused
 @pytest.mark.parallel([2, 3])
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -291,6 +294,7 @@ def test_stiff_walls_between_ranks_take_few_iterations():
     assert "TwoLevel" in flow.solver and flow.iterations <= 35
 
 
+@long_steps
 @undiffused
 @pytest.mark.parallel([2, 3])
 def test_a_rank_with_no_fracture():
@@ -308,6 +312,7 @@ def test_a_rank_with_no_fracture():
         model.solve()
 
 
+@long_steps
 @on_coarse_cells
 @pytest.mark.parallel([2, 3])
 def test_vessels_in_tissue():
@@ -341,6 +346,7 @@ def test_every_rank_warns_of_the_near_field_as_one_alone_does():
         assert together.split("Use")[1] == alone.split("Use")[1]
 
 
+@long_steps
 @pytest.mark.parallel([2, 3])
 @on_coarse_cells
 def test_nonlinear_systems():
@@ -393,6 +399,7 @@ def test_accuracy(shared_folder):
     assert (loaded.bounds, loaded.bulk.mesh.num_cells) == (flow.bounds, flow.bulk.mesh.num_cells)
 
 
+@long_steps
 @pytest.mark.parallel([2, 3])
 def test_wells_particles_and_the_matrix(shared_folder):
     found, matrix = [], nd.MatrixDiffusion(0.01, 1e-11, 0.01)
@@ -417,6 +424,7 @@ def test_wells_particles_and_the_matrix(shared_folder):
     assert loaded.times == approx(times, rel=1e-6)
 
 
+@long_steps
 @on_coarse_cells
 @pytest.mark.parallel([2, 3])
 def test_oxygen_leaky_walls_and_drying_soil():
@@ -445,3 +453,24 @@ def test_a_timeout_stops_meshing_on_all_ranks_or_on_none(shared_folder):
         np.savetxt(shared_folder / "square.csv", [np.ravel(square)], delimiter=",")
     with pytest.raises(nd.NetworkError, match="was stopped"):
         nd.read(shared_folder / "square.csv", comm=WORLD, timeout=late)
+
+
+@pytest.mark.parallel([2, 3])
+def test_all_ranks_take_the_steps_that_one_does(shared_folder):
+    found = []
+    for comm in (fd.COMM_SELF, WORLD):
+        pumping = time_cases.theis(comm, rings=12, spokes=8).model
+        mesh, t = time_cases.rod(1, 0.1, comm), fd.Constant(0)
+        inlet = nd.Dirichlet(fd.exp(-((4 * t - 6) ** 2)), [0])
+        options = {"diffusion": 0.01, "bcs": [inlet], "time": t}
+        tracer = nd.Transport(time_cases.stream(mesh), matrix=nd.MatrixDiffusion(0.1, 1), **options)
+        sorbing = nd.Transport(tracer.flow, stored=lambda c: c + c / (1 + abs(c)), initial=1)
+        cases = [(pumping, [1e3, 1e5, 2e5], "P"), (tracer, [2, 3], (0.5, 0)), (sorbing, [1, 2], 1)]
+        found.append([])
+        for model, times, target in cases:
+            _, tried = time_cases.counting_steps(model)
+            history = model.observe(times, {"it": target}, accuracy=0.01)
+            found[-1] += [len(tried), *tried, *history["it"]]
+    assert found[1] == approx(found[0], rel=1e-6)
+    history.write(shared_folder / "history.csv")
+    assert len((shared_folder / "history.csv").read_text().splitlines()) == 3

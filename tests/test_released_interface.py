@@ -4,6 +4,7 @@ import json
 
 import interface
 import pytest
+from expected_warnings import long_steps
 from paths import SAMPLES
 
 RELEASES = sorted(SAMPLES.glob("interface_*.jsonl"))
@@ -23,8 +24,15 @@ def recorded(release, part):
 
 def accepts_the_same_calls(old, new):
     by_name = {parameter[0]: parameter for parameter in new}
+
+    def is_kept(then, now):
+        """An argument that was required may have gained a default."""
+        return now is not None and then[:2] == now[:2] and then[2] in ("required", now[2])
+
     kept = all(
-        parameter == (new[place] if "POSITIONAL" in parameter[1] else by_name.get(parameter[0]))
+        is_kept(
+            parameter, new[place] if "POSITIONAL" in parameter[1] else by_name.get(parameter[0])
+        )
         for place, parameter in enumerate(old)
     )
     added = [p for p in new if p not in old and not p[1].startswith("VAR")]
@@ -33,7 +41,10 @@ def accepts_the_same_calls(old, new):
 
 def test_the_comparison_notices_a_break():
     a, b = (["a", "POSITIONAL_OR_KEYWORD", "1"], ["b", "POSITIONAL_OR_KEYWORD", "2"])
-    assert accepts_the_same_calls([a], [a, b])
+    assert accepts_the_same_calls([a], [a, b]) and accepts_the_same_calls(
+        [[*a[:2], "required"]], [a]
+    )
+    assert not accepts_the_same_calls([a], [[*a[:2], "required"]])
     for new in ([b, a], [[*a[:2], "3"]], [a, [*b[:2], "required"]], [["a", "KEYWORD_ONLY", "1"]]):
         assert not accepts_the_same_calls([a], new)
 
@@ -48,6 +59,7 @@ def test_names_and_signatures(release):
             assert accepts_the_same_calls(old, now[name] or []), name
 
 
+@long_steps
 @every_release
 def test_attributes(release):
     now = interface.attributes()

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from paths import SAMPLES
 from references import star
 
@@ -206,6 +207,7 @@ def test_an_inflow_and_a_robin_condition_add_up(node, resistance, layout):
             nd.Diffusion(mesh, bcs=[*bcs, other]).solve()
 
 
+@long_steps
 def test_they_add_up_for_a_solute():
     bcs = [nd.Inflow(2, [1]), nd.Dirichlet(0, [2])]
     flow = nd.Diffusion(nd.NetworkMesh(star(), h=0.5), bcs=bcs, layout="whole").solve()

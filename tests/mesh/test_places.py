@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from paths import SAMPLES
 from references import LAYOUTS, lattice, star_or_sheets
 
@@ -62,6 +63,7 @@ def with_zero_lengths():
     return nd.Network(points, cells, cell_data={"k": kappa}, node_labels=list("abcdefghi"))
 
 
+@long_steps
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("inlet", ["a", "b"])
 def test_a_segment_of_zero_length_joins_its_nodes(layout, inlet, tmp_path):

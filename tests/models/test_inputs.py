@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from references import LAYOUTS, star, star_flows, star_or_sheets, tip_conditions
 
 import firedrake_netdg as nd
@@ -88,6 +89,7 @@ def test_every_argument_of_a_transient_model():
     assert heat.node_values == approx(2.5)
 
 
+@long_steps
 def test_every_argument_of_a_transport():
     mesh = rod()
     problem = nd.Diffusion(mesh, bcs=ends(), layout="whole")

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from scipy.optimize import brentq
 from tissue_cases import at, leaky_tube, on_coarse_cells, straight_vessel
 
@@ -137,6 +138,7 @@ def test_the_near_field_follows_kappa_through_its_potential(inside):
     assert nd.Coupled(soil, root, permeability).solve().iterations <= 4
 
 
+@long_steps
 @pytest.mark.parametrize(
     ("bounds", "inlet", "source"), [((0, np.inf), 1, -1.5), ((0, 1), 1, 0.3), ((300, 311), 310, 10)]
 )

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from test_tissue import CG, ENDS, meshes
@@ -226,6 +227,7 @@ CHANGE = st.tuples(
 )
 
 
+@long_steps
 @on_coarse_cells
 @pytest.mark.parametrize(("case", "tolerance"), CASES, ids=lambda x: getattr(x, "__name__", ""))
 def test_a_reused_model_gives_what_a_new_one_gives(case, tolerance):
@@ -280,6 +282,7 @@ def test_a_step_from_a_steady_state_with_a_matrix_changes_nothing(stepped_before
     assert curve.concentrations == approx(outlet, rel=3e-3) and np.ptp(curve.concentrations) < 1e-10
 
 
+@long_steps
 def test_a_state_that_is_given_after_a_steady_solve_starts_the_rock_too():
     model, new = (solute(Inputs({}), matrix=nd.MatrixDiffusion(0.1, 0.01)) for _ in range(2))
     nd.System(model).solve()
@@ -316,6 +319,7 @@ def test_a_nonlinear_model_that_is_set_back_to_zero_guesses_as_a_new_one_does():
         assert model.solve().flux("xmax") == approx(1.5, rel=1e-4)
 
 
+@long_steps
 def test_starting_again_with_a_used_matrix_warns():
     trace = nd.Network([(0, 0), (1, 0)], [(0, 1)], cell_data={"aperture": [0.1]})
     drop = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]

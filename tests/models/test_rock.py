@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from references import star_or_sheets
 from rock_cases import CUBE, SQUARE, exact_problem, regular_3d, regular_rock, standard
 
@@ -245,6 +246,7 @@ def test_files_and_pictures(dimension, in_tmp):
     assert 0.9 < axes.images[0].get_array().max() < 1.1
 
 
+@long_steps
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_tracer_passes_between_rock_and_fractures(degree, in_tmp):
     flow = crossed(2).solve()
@@ -271,6 +273,7 @@ def test_a_tracer_passes_between_rock_and_fractures(degree, in_tmp):
         rock.step(1)
 
 
+@long_steps
 def test_the_transit_time_is_the_volume_over_the_flow_across_runs():
     flow = crossed(2).solve()
     inlet, volume = [nd.Dirichlet(1, "xmin")], 0.2 + 0.01 * flow.network.mesh.network.measures.sum()
@@ -311,6 +314,7 @@ def test_solving_a_large_rock_again():
         assert model.bulk.solve().flux("xmax") == approx(2)
 
 
+@long_steps
 def test_solute_diffuses_from_a_fracture_into_the_rock():
     """The steady solution of Tang, Frind and Sudicky (1981), with decay in the rock."""
     rock = nd.Bulk.from_segments([[(0, 0), (1, 0)]], 0.05, box=[(0, -0.1), (1, 0.1)])

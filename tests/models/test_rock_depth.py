@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from rock_cases import standard
 from scipy.special import erfc
 
@@ -55,6 +56,7 @@ def named_cells(caught):
     return float(re.search(r"fractures about (\S+) thick", str(caught[0].message))[1])
 
 
+@long_steps
 def test_graded_rock_gives_tangs_curves_and_no_warning():
     model, travel, k = tracer(graded_rock(), 60, STRONTIUM)
     expected = np.exp(-STRONTIUM * travel - 2 * k * STRONTIUM**0.5)
@@ -86,6 +88,7 @@ def test_a_small_excess_that_adds_up_along_a_long_way():
     assert found == approx(exact, rel=0.1)
 
 
+@long_steps
 def test_an_early_arrival_counts_in_a_long_run_and_after_a_long_wait():
     with pytest.warns(nd.NetworkWarning, match="fracture 0 are .* thick"):
         tracer(plain_rock(), 300, 0)[0].run(1000 * YEAR, 20 * YEAR)
@@ -104,6 +107,7 @@ def test_short_first_steps_of_a_run_that_nothing_leaves_in_are_no_fault():
         models[1].step(1e-4 * YEAR)
 
 
+@long_steps
 def test_thick_cells_that_hold_most_of_the_solute_warn_though_they_take_little_of_the_flow():
     model, travel, k = tracer(plain_rock(10), 1e7, 0)
     with pytest.warns(nd.NetworkWarning, match="of the solute's mass is in such cells"):

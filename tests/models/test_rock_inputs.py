@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from paths import ROOT, SAMPLES
 from rock_cases import standard
 
@@ -178,6 +179,7 @@ def test_conditions_that_add_up_in_the_rock_do_so_at_a_fractures_end():
     assert flow.network.flux("xmax") == approx(10 * 3 * 0.01 / (0.01 + 0.02))
 
 
+@long_steps
 def test_a_curve_has_the_fluid_that_leaves_by_sinks():
     rock = rock_with(INNER, regions={"in": [(20, 25), (24, 29)], "out": [(76, 25), (80, 29)]})
     flow = standard(rock, 1e-14, source={"in": 1e-9, "out": -1e-9}, mean=0).solve()
@@ -187,6 +189,7 @@ def test_a_curve_has_the_fluid_that_leaves_by_sinks():
     assert heat.bulk.left == approx(200 * 16e-9 * 3e4)
 
 
+@long_steps
 def test_transport_of_a_higher_degree_than_its_flow_settles():
     lines = [[(0, 3), (7, 6)], [(4, 1), (5, 9)], [(3, 8), (10, 7)], [(6, 2), (9, 3)]]
     data = {"aperture": [1e-4, 2e-4, 1.5e-4, 3e-4]}
@@ -207,6 +210,7 @@ def vessel_in_tissue(**options):
     return tissue, nd.NetworkMesh(vessel, 10)
 
 
+@long_steps
 @pytest.mark.parametrize("degree", [0, 1])
 def test_tissue_that_drains_into_a_vessel_is_flushed(degree):
     tissue, vessel = vessel_in_tissue()
@@ -227,6 +231,7 @@ def test_tissue_that_drains_into_a_vessel_is_flushed(degree):
     assert max(np.abs(part.c.dat.data_ro - 1).max() for part in parts) < 1e-4
 
 
+@long_steps
 def test_tissue_that_was_solved_alone_takes_the_bloods_unit_of_volume():
     units = {"length": "µm", "pressure": "mmHg", "flow": "nl/min", "viscosity": "cP"}
     tissue, vessel = vessel_in_tissue(units=units)

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from tissue_cases import CUBE, krogh, masri, on_coarse_cells, straight_vessel
 
 import firedrake_netdg as nd
@@ -91,6 +92,7 @@ def test_iterations_stay_few_as_the_wall_opens(near_field):
         assert model.solve("two-level").iterations <= 20
 
 
+@long_steps
 @on_coarse_cells
 @both_schemes
 def test_a_drug_leaves_with_the_fluid_and_by_diffusion(scheme):

@@ -2,6 +2,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from references import capillary_bed, star_or_sheets
 from scipy.special import erfc
 
@@ -65,6 +66,7 @@ def test_mass_balances_at_every_step(dimension, diffusion, bounds):
         assert transport.added / (-flow.flux(inlet) * 2 * transit) == approx(1)
 
 
+@long_steps
 @both_kinds
 def test_two_inflows_give_their_flow_weighted_mean(dimension):
     transport = nd.Transport(
@@ -76,6 +78,7 @@ def test_two_inflows_give_their_flow_weighted_mean(dimension):
         transport.run(50, 1, outlets="tip0")
 
 
+@long_steps
 def test_fluid_that_joins_or_leaves_at_a_junction_or_along_the_way():
     mesh = nd.NetworkMesh(star_or_sheets(1, 8))
     bcs = [nd.Inflow(1, "tip0"), nd.Inflow(3, "hub"), nd.Dirichlet(0, "tip2")]
@@ -178,6 +181,7 @@ def at_outlets(transport):
     return [curve.concentrations[-1] for curve in curves.values()]
 
 
+@long_steps
 @both_kinds
 @pytest.mark.parametrize("degree, diffusion", [(0, 0), (1, 0), (1, 1e-9)])
 @pytest.mark.parametrize(
@@ -191,6 +195,7 @@ def test_solute_added_at_a_junction_mixes_into_the_flow(
     assert transport.c.dat.data_ro.max() < expected * 1.001
 
 
+@long_steps
 @both_kinds
 @pytest.mark.parametrize("diffusion", [0, fd.Constant(0), 1e-6, 1e-2, 1])
 def test_a_concentration_at_an_inner_node_holds_downstream(dimension, diffusion):
@@ -215,6 +220,7 @@ def test_a_point_source_with_diffusion_converges_at_the_full_rate(degree):
     assert np.log2(errors[0] / errors[1]) == approx(degree + 1, abs=0.15)
 
 
+@long_steps
 def test_solute_added_at_an_outlet_leaves_at_once():
     transport = nd.Transport(rod_flow(8), bcs=[nd.Inflow(3, [1])])
     assert transport.run(2, 1).concentrations[-1] == approx(1.5)
@@ -228,6 +234,7 @@ def test_solute_added_where_nothing_carries_it_is_reported():
     assert transport.mass == approx(6)
 
 
+@long_steps
 @pytest.mark.parametrize("courant", [0.3, 4, 20])
 def test_bounds_leave_the_background_ahead_of_a_front_alone(courant):
     states = []
@@ -251,6 +258,7 @@ def test_data_that_must_break_the_bounds_is_an_error(degree):
     assert (float(transport.time), transport.mass, transport.left) == approx((1, 4, 0))
 
 
+@long_steps
 @both_kinds
 def test_degree_0_never_overshoots_and_is_backward_euler(dimension):
     transport = nd.Transport(mixing_flow(dimension), 0, bcs=[nd.Dirichlet(1, ["tip0", "tip1"])])
@@ -289,6 +297,7 @@ def test_a_pulse_that_ends_with_a_step_is_delivered_whole(options):
     assert transport.added == approx(2 * 0.3, rel=1e-12)
 
 
+@long_steps
 @pytest.mark.parametrize(
     "length, until, response, message",
     [
@@ -307,6 +316,7 @@ def test_a_transit_time_needs_a_whole_curve_of_its_kind(length, until, response,
             each.mean_transit_time(response)
 
 
+@long_steps
 def test_a_curve_that_levels_off_before_a_slow_path_arrives_is_incomplete():
     network = nd.Network([(0, 0), (1, 0)], [(0, 1), (0, 1)], cell_data={"length": [1, 30]})
     bcs = [nd.Dirichlet(1, [0]), nd.Dirichlet(0, [1])]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import pyvista as pv
 from comparisons import approx
+from expected_warnings import long_steps
 from paths import ROOT
 from rock_cases import standard
 
@@ -108,6 +109,7 @@ def test_a_model_in_time_writes_its_state_and_goes_on_from_it(in_tmp):
         nd.Transport(loaded)
 
 
+@long_steps
 def test_coupled_models_in_time_have_fluxes_and_files(in_rock, in_tmp):
     rock, cracks = in_rock.bulk.mesh, in_rock.network.mesh
     parts = (

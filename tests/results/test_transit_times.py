@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 
 import firedrake_netdg as nd
 
@@ -18,6 +19,7 @@ def fork():
     return nd.Diffusion(nd.NetworkMesh(network, h=0.1), bcs=bcs, layout="whole").solve()
 
 
+@long_steps
 @pytest.mark.parametrize("dt", [0.3, 3, 100])
 @pytest.mark.parametrize("options", [{}, {"degree": 0}, {"bounds": (0, 1)}], ids=str)
 def test_a_step_gives_it_however_long_the_time_steps(fork, dt, options):
@@ -25,6 +27,7 @@ def test_a_step_gives_it_however_long_the_time_steps(fork, dt, options):
     assert curve.mean_transit_time() == approx(3, rel=1e-4)
 
 
+@long_steps
 @pytest.mark.parametrize("degree", [0, 1])
 def test_so_does_each_outlet_and_a_pulse(fork, degree):
     curves = nd.Transport(fork, degree, bcs=INLET).run(1000, 50, outlets={"a": [2], "b": [3]})
@@ -39,6 +42,7 @@ def test_so_does_each_outlet_and_a_pulse(fork, degree):
     assert filled.run(1000, 50, outlets=[3]).mean_transit_time("pulse") == approx(4.5, rel=0.01)
 
 
+@long_steps
 def test_a_curve_without_exact_accounts_warns_of_long_steps(fork):
     curve = nd.Transport(fork, bcs=INLET, bounds=(0, 1)).run(1000, 50, outlets=[3])
     for each in (curve, nd.Breakthrough(curve.times, curve.concentrations)):
@@ -46,6 +50,7 @@ def test_a_curve_without_exact_accounts_warns_of_long_steps(fork):
             each.mean_transit_time()
 
 
+@long_steps
 @pytest.mark.parametrize("outlets", [None, [1]], ids=["all", "one of two"])
 def test_tissue_that_still_fills_is_noticed(outlets):
     """It holds 100 times what the vessels do, behind a wall that takes a long time."""

@@ -194,7 +194,11 @@ def test_a_storage_and_a_source_of_u_keep_the_order(tableau):
     for dt in (0.2, 0.1):
         u = (model := cooling(tableau)).run(1, dt).dat.data_ro.mean()
         errors.append(abs(np.log(u) - 1 / u + 2))
-    assert 2.6 < np.log2(errors[0] / errors[1]) < 3.4 and model.balance["imbalance"] < 1e-6
+    assert 2.6 < np.log2(errors[0] / errors[1]) < 3.4
+    found = model.balance
+    assert found["storage"] == approx(
+        found["inflow"] + found["sources"] - found["outflow"], rel=1e-6
+    )
 
 
 def test_a_step_that_fails_leaves_all_as_it_was():

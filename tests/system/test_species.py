@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from test_rock import ACROSS, ALONG, planes
 from test_tissue import CG, leaky, meshes, residuals
 from tissue_cases import on_coarse_cells
@@ -118,6 +119,7 @@ def bateman(t):
     return RATES[:2].prod() * np.sum(np.exp(-RATES * t) / differences.prod(axis=1))
 
 
+@long_steps
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_a_decay_chain_follows_bateman_and_is_factored_once(order, monkeypatch):
     calls, set_matrix = [], LinearSolver.set_matrix
@@ -159,6 +161,7 @@ def drug_and_metabolite(law=lambda c: 0.3 * c / (0.1 + abs(c)), **options):
     return nd.System(*pairs)
 
 
+@long_steps
 @on_coarse_cells
 def test_the_sum_over_species_balances_across_a_wall():
     system = drug_and_metabolite()
@@ -173,6 +176,7 @@ def test_the_sum_over_species_balances_across_a_wall():
     assert max(p.balance["imbalance"] for own in steady for p in (own.bulk, own.network)) < 1e-7
 
 
+@long_steps
 def test_a_solute_in_rock_reaches_the_steady_state_that_is_solved_for():
     rock = planes(2, [ACROSS, ALONG], h=0.25)
     bcs = [nd.Dirichlet(1, "xmin"), nd.Dirichlet(0, "xmax")]

@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from comparisons import approx
+from expected_warnings import long_steps
 from scipy.special import erfc
 
 import firedrake_netdg as nd
@@ -61,6 +62,7 @@ def test_tangs_tritium(is_plane):
     assert at(model, x) == approx(np.exp(-0.691475 * x), abs=0.003)
 
 
+@long_steps
 @pytest.mark.parametrize("exponent", [10, 14])
 def test_sudickys_program(data, exponent):
     path = data / f"benchmarks/matrix/craflush_tang_D1E-{exponent}.csv"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from comparisons import approx
 from discs import DROP, discs
-from expected_warnings import expecting
+from expected_warnings import expecting, long_steps
 from near_field_cases import stated, warned
 from paths import SAMPLES
 from scipy.special import exp1, k0
@@ -190,6 +190,7 @@ def test_a_random_network_converges_and_keeps_what_the_well_joins():
     assert values[0].value == approx(values[1].value, rel=0.02) and len(values[0].by_fracture) > 2
 
 
+@long_steps
 def test_a_shut_well_carries_solute_between_fractures():
     flow = pumped_discs(None).solve()
     tracer = nd.Transport(
@@ -226,6 +227,7 @@ def rock_with_wells(comm=fd.COMM_WORLD):
     return nd.Coupled.from_permeability(mesh, 5e-15, wells, viscosity=1e-3, mean=0)
 
 
+@long_steps
 def test_rock_and_fractures_share_their_wells(in_tmp):
     flow = rock_with_wells().solve()
     assert 0.2e-4 < flow.wells["I"].by_fracture[0] < 0.8e-4 and flow.balance["inflow"] == approx(
