@@ -117,7 +117,7 @@ END
 fi
 
 cat <<END
-No Firedrake is active, so this builds one. It takes about a quarter of an hour on two cores, once.
+No Firedrake is active, so this builds one. It takes about 12 minutes on two cores, once.
   apt installs compilers, Open MPI, HDF5, OpenBLAS, hypre, MUMPS, PT-Scotch and graphics libraries.
   pip installs PETSc $PETSC and Firedrake $FIREDRAKE into $venv.
 The log is $log.
