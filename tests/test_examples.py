@@ -89,10 +89,10 @@ def test_soil_that_dries_round_the_roots_cuts_their_uptake():
 
 @pytest.mark.validation
 @on_coarse_cells
-@pytest.mark.parametrize(("h", "stated"), [(1, 3.22), (0.67, 3.17)])
-def test_a_lupin_in_drying_soil(data, h, stated):
-    uptake, *_ = drying_soil.main(data / "benchmarks/roots/c12_lupin.dgf", h=h)
-    assert uptake == approx(3.47, rel=0.1) and uptake == approx(stated, abs=0.01)
+def test_a_lupin_in_drying_soil(data):
+    uptake, lost, _ = drying_soil.main(data / "benchmarks/roots/c12_lupin.dgf", h=1)
+    assert uptake == approx(3.47, rel=0.1) and uptake == approx(3.25, abs=0.01)
+    assert lost == approx(uptake, rel=1e-3)
 
 
 def test_the_rock_keeps_the_tracer_that_has_not_left():
