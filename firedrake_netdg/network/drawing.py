@@ -96,9 +96,16 @@ def draw(
         _shade(collection, corners, values)
     more(ax)
     if save is not None:
-        with replacing(Path(save)) as (draft,):
-            ax.figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")
+        save_figure(ax, save)
     return ax
+
+
+def save_figure(ax: Axes, path: str | PathLike[str]) -> None:
+    """Write the figure that holds `ax`. If that fails, an older file stays whole."""
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    with replacing(Path(path)) as (draft,):
+        figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")
 
 
 def _shade(collection: Any, corners: np.ndarray, values: np.ndarray) -> None:

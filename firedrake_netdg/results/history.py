@@ -73,6 +73,8 @@ class History:
         """
         import matplotlib.pyplot as plt
 
+        from ..network.drawing import save_figure
+
         with shared_errors(self._comm):
             if self._comm.rank:
                 return None
@@ -92,8 +94,5 @@ class History:
             for text in ax.legend(lines, labels).get_texts():
                 text.set_parse_math(False)
             if save is not None:
-                with replacing(Path(save)) as (draft,):
-                    figure = ax.get_figure(root=True)
-                    assert figure is not None
-                    figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")
+                save_figure(ax, save)
         return ax

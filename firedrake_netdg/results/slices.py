@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 
 from ..aliases import FilePath
-from ..atomic import replacing
 from ..errors import NetworkError
 from ..mesh.base import BaseMesh
 from ..mesh.sampling import Pieces, pieces_of, values_in_bulk
@@ -56,6 +54,8 @@ def plot_slice(
             return None
         import matplotlib.pyplot as plt
 
+        from ..network.drawing import save_figure
+
         ax = ax or plt.figure(figsize=(7, 5.5), layout="constrained").add_subplot()
         if pieces and "norm" not in style:
             both = np.concatenate([values, pieces.data["value"]])
@@ -71,8 +71,7 @@ def plot_slice(
         bar = ax.figure.colorbar(image, ax=ax, shrink=0.7, pad=0.03)
         bar.set_label(label or function.name(), parse_math=False)
         if save is not None:
-            with replacing(Path(save)) as (draft,):
-                ax.figure.savefig(draft, dpi=120, format=draft.suffix[1:] or "png")
+            save_figure(ax, save)
     return ax
 
 

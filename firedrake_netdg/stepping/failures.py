@@ -4,9 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import NetworkError
-from ..forms.coefficients import cells_where
 from ..parallel import largest
-from ..system.part import Part
+from ..system.part import Part, describe_rows
 from ..system.stepper import StepError, Stepper
 from .step import Clock
 
@@ -31,9 +30,7 @@ def name_of(part: Part) -> str:
 
 def _place(part: Part, sizes: np.ndarray) -> str:
     """The cell with the largest of these values by row."""
-    holds = np.zeros(len(part.mesh.partition.parents), dtype=bool)
-    holds[part.unknowns.cell_of_row[sizes >= largest(part.mesh.comm, sizes)]] = True
-    return part.mesh.given.describe_cells(cells_where(part.mesh, holds))
+    return describe_rows(part, sizes >= largest(part.mesh.comm, sizes))
 
 
 def describe_error(part: Part, error: StepError, stepper: Stepper | None) -> str:

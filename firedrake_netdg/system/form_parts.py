@@ -61,11 +61,11 @@ class FormPart(Part):
         super().__init__(state, function)
         self.forms, self.layout, self.mirror = forms, layout, mirror
         self.storage, self.time, self.matrix, self.stored = storage, time, matrix, stored
-        self._in_operator = [leaf for e in forms.in_operator for leaf in leaves(e)]
-        self._in_mass = ([] if storage is None else leaves(storage)) + (
-            stored.leaves if stored else []
-        )
-        self._in_matrices = self._in_operator + self._in_mass
+        self._in_matrices = [leaf for e in forms.in_operator for leaf in leaves(e)]
+        if storage is not None:
+            self._in_matrices += leaves(storage)
+        if stored:
+            self._in_matrices += stored.leaves
         self._fitted, self._operator = Cached[None](), Cached[PETSc.Mat]()
         self._fitted.get(mirror.version(self._in_matrices), lambda: None)  # new forms are fitted
         self._assemble: Callable[[], object] | None = None

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from ..assembly.levelled import Levelled
 from ..errors import NetworkError
+from ..forms.coefficients import cells_where
 from ..results.fluxes import Fluxes, WallFlow
 from .storage import Stored
 
@@ -255,3 +256,10 @@ class Coupling(ABC):
 
     def rests(self) -> np.ndarray:
         return np.concatenate([part.state.rest.array_r for part in self.parts])
+
+
+def describe_rows(part: Part, is_chosen: np.ndarray) -> str:
+    """The network's cells that hold the chosen rows of a part, in words. It is collective."""
+    holds = np.zeros(len(part.mesh.partition.parents), dtype=bool)
+    holds[part.unknowns.cell_of_row[is_chosen]] = True
+    return part.mesh.given.describe_cells(cells_where(part.mesh, holds))

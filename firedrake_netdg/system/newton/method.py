@@ -15,12 +15,12 @@ from firedrake.petsc import PETSc
 
 from ...aliases import SolverParameters
 from ...errors import warn
-from ...forms.coefficients import cells_where
 from ...parallel import anywhere
 from ...solvers.checked import IMBALANCE
 from ...solvers.linear import LinearSolver
 from ..equations import Equations
 from ..form_parts import FormPart
+from ..part import describe_rows
 from .attempt import SOLVED, Attempt, Reason, Steps
 from .lagged import LaggedJacobian
 from .problem import Iterate, Jacobian, NonlinearProblem
@@ -124,9 +124,7 @@ class Newton:
         by_part = equations.unknowns.split(self._jacobian.is_growing)
         for part, own in zip(equations.parts, by_part, strict=True):
             if isinstance(part, FormPart) and anywhere(part.mesh.comm, own.any()):
-                holds = np.zeros(len(part.mesh.partition.parents), dtype=bool)
-                holds[part.unknowns.cell_of_row[own]] = True
-                return part.mesh.given.describe_cells(cells_where(part.mesh, holds))
+                return describe_rows(part, own)
         return ""
 
     def _judge(self, problem: NonlinearProblem, attempt: Attempt) -> None:
